@@ -1,0 +1,27 @@
+"""Differentiable tomographic reconstruction by Adaptive Graph Total Variation."""
+
+from torch_agtv.geometry import FanBeam, ParallelBeam
+from torch_agtv.graph.gradient import GraphGradient
+from torch_agtv.graph.graph import Graph, grid_graph
+from torch_agtv.graph.knn import knn_graph
+from torch_agtv.operators.radon import Radon
+from torch_agtv.operators.wavelet import WaveletTransform
+from torch_agtv.solver.module import AGTVReconstructor
+from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
+from torch_agtv.version import __version__
+
+__all__ = [
+    "AGTVReconstructor",
+    "FanBeam",
+    "Graph",
+    "GraphGradient",
+    "GraphOptions",
+    "IterationOptions",
+    "LearnOptions",
+    "ParallelBeam",
+    "Radon",
+    "WaveletTransform",
+    "__version__",
+    "grid_graph",
+    "knn_graph",
+]

@@ -1,0 +1,264 @@
+"""Immutable descriptions of a scan. `docs/conventions.md` states every convention."""
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from torch import Tensor
+
+from torch_agtv import checks
+
+Size = int | Sequence[int]
+Angles = int | Sequence[float] | np.ndarray | Tensor
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_MOST_VIEWS = 10_000_000
+
+
+@dataclass(frozen=True, init=False)
+class Geometry:
+    """What parallel and fan beams share."""
+
+    image_size: tuple[int, int]
+    angles: tuple[float, ...] = field(repr=False)
+    det_count: int
+    det_spacing: float
+    det_offset: float
+    pixel_size: float
+
+    period: ClassVar[float]
+    """The turn after which the views repeat."""
+
+    def __init__(
+        self,
+        image_size: Size,
+        angles: Angles,
+        *,
+        det_count: int | None = None,
+        det_spacing: float | None = None,
+        det_offset: float = 0.0,
+        pixel_size: float = 1.0,
+    ) -> None:
+        pixel_size = checks.positive("pixel_size", pixel_size)
+        if det_spacing is None:
+            det_spacing = pixel_size * self.magnification
+        self._set(
+            image_size=as_shape(image_size),
+            angles=_as_angles(angles, self.period),
+            det_spacing=checks.positive("det_spacing", det_spacing),
+            det_offset=checks.finite("det_offset", det_offset),
+            pixel_size=pixel_size,
+        )
+        reach = self.shadow()
+        if det_count is None:
+            det_count = math.ceil(2 * (reach + abs(self.det_offset)) - 1e-9)
+        self._set(det_count=checks.whole("det_count", det_count))
+        if abs(self.det_offset) >= self.det_count / 2 + reach:
+            raise ValueError(
+                f"det_offset {self.det_offset:g} puts the whole image beside the detector of "
+                f"{self.det_count} bins; give the axis's distance from the middle, in bins"
+            )
+
+    def _set(self, **values: Any) -> None:
+        self.__dict__.update(values)
+
+    def _with(self, **values: Any) -> Self:
+        changed = copy.copy(self)
+        changed._set(**values)
+        return changed
+
+    @property
+    def magnification(self) -> float:
+        """How much larger the axis's surroundings appear on the detector."""
+        return 1.0
+
+    @property
+    def sinogram_size(self) -> tuple[int, int]:
+        """(views, bins)."""
+        return len(self.angles), self.det_count
+
+    @property
+    def center(self) -> float:
+        """The bin that the axis projects to."""
+        return (self.det_count - 1) / 2 + self.det_offset
+
+    @property
+    def radius(self) -> float:
+        """Half the image's diagonal."""
+        return math.hypot(*self.image_size) * self.pixel_size / 2
+
+    def shadow(self) -> float:
+        """How many bins from `center` the image can reach."""
+        return self.radius / self.det_spacing
+
+    def bin_positions(self) -> np.ndarray:
+        """Each bin's signed distance from the axis's projection, along the detector."""
+        return (np.arange(self.det_count) - self.center) * self.det_spacing
+
+    def rays(self) -> tuple[np.ndarray, np.ndarray]:
+        """(angle, offset), each (views, bins): a ray is x cos(angle) - y sin(angle) = offset."""
+        angle, offset = np.broadcast_arrays(np.array(self.angles)[:, None], self.bin_positions())
+        return angle, offset
+
+    def in_pixels(self) -> Self:
+        """The same scan with the pixel as the unit of length."""
+        return self._with(det_spacing=self.det_spacing / self.pixel_size, pixel_size=1.0)
+
+    def refined(self, factor: int) -> Self:
+        """The same scan with each pixel and each bin cut into `factor` along every side."""
+        return self._with(
+            image_size=(self.image_size[0] * factor, self.image_size[1] * factor),
+            pixel_size=self.pixel_size / factor,
+            det_count=self.det_count * factor,
+            det_spacing=self.det_spacing / factor,
+            det_offset=self.det_offset * factor,
+        )
+
+    def padded(self, before: int, after: int) -> Self:
+        """The same scan with more bins at the detector's ends."""
+        count, shift = self.det_count + before + after, (before - after) / 2
+        return self._with(det_count=count, det_offset=self.det_offset + shift)
+
+
+class ParallelBeam(Geometry):
+    """Parallel rays.
+
+    Args:
+        image_size: An int or (H, W).
+        angles: Radians, or a count to spread evenly over a half turn.
+        det_count: Bins; by default enough to cover the image's diagonal.
+        det_spacing: The width of a bin; by default one pixel.
+        det_offset: The axis projects to bin `(det_count - 1) / 2 + det_offset`.
+        pixel_size: The width of a pixel, in the unit of all lengths.
+    """
+
+    period = math.pi
+
+
+@dataclass(frozen=True, init=False)
+class FanBeam(Geometry):
+    """Rays from a point source to a flat detector.
+
+    It takes the options of `ParallelBeam`. A count of angles spreads over a full turn, and
+    `det_spacing` is measured on the detector: by default a bin is one pixel wide at the axis.
+
+    Args:
+        source_distance: From the source to the axis.
+        det_distance: From the axis to the detector.
+    """
+
+    source_distance: float
+    det_distance: float
+
+    period = 2 * math.pi
+
+    def __init__(
+        self,
+        image_size: Size,
+        angles: Angles,
+        *,
+        source_distance: float,
+        det_distance: float,
+        det_count: int | None = None,
+        det_spacing: float | None = None,
+        det_offset: float = 0.0,
+        pixel_size: float = 1.0,
+    ) -> None:
+        self._set(
+            source_distance=checks.positive("source_distance", source_distance),
+            det_distance=checks.positive("det_distance", det_distance, or_zero=True),
+        )
+        super().__init__(
+            image_size,
+            angles,
+            det_count=det_count,
+            det_spacing=det_spacing,
+            det_offset=det_offset,
+            pixel_size=pixel_size,
+        )
+
+    @property
+    def span(self) -> float:
+        """From the source to the detector."""
+        return self.source_distance + self.det_distance
+
+    @property
+    def magnification(self) -> float:
+        return self.span / self.source_distance
+
+    def shadow(self) -> float:
+        if self.source_distance <= self.radius:
+            raise ValueError(
+                f"source_distance {self.source_distance:g} puts the source inside the image, whose "
+                f"corners are {self.radius:g} from the axis; move it further out, or check that "
+                f"pixel_size ({self.pixel_size:g}) is in the same unit"
+            )
+        tangent = self.radius / math.sqrt(self.source_distance**2 - self.radius**2)
+        return self.span * tangent / self.det_spacing
+
+    def rays(self) -> tuple[np.ndarray, np.ndarray]:
+        angle, position = super().rays()
+        fan = np.arctan2(position, self.span)
+        return angle - fan, self.source_distance * np.sin(fan)
+
+    def in_pixels(self) -> Self:
+        source, detector = self.source_distance, self.det_distance
+        scaled = super().in_pixels()
+        return scaled._with(
+            source_distance=source / self.pixel_size, det_distance=detector / self.pixel_size
+        )
+
+
+def as_shape(image_size: Any) -> tuple[int, int]:
+    """An int or a pair as (H, W)."""
+    sides = tuple(image_size) if np.ndim(image_size) else (image_size, image_size)
+    if len(sides) != 2:
+        raise ValueError(f"image_size must be an int or (H, W), but is {image_size!r}")
+    height, width = (checks.whole("image_size", side) for side in sides)
+    if height * width >= 2**31:
+        raise MemoryError(
+            f"an image of {height} x {width} pixels cannot fit in memory (the limit is 2**31 "
+            "pixels); bin the data"
+        )
+    return height, width
+
+
+def _as_angles(angles: Any, period: float) -> tuple[float, ...]:
+    if isinstance(angles, Tensor):
+        if angles.requires_grad:
+            raise ValueError("angles have no gradient; pass angles.detach()")
+        angles = angles.tolist()
+    if np.ndim(angles) == 0:
+        count = checks.whole("a count of angles", angles)
+        if count > _MOST_VIEWS:
+            raise MemoryError(f"{count} views cannot fit in memory; the limit is {_MOST_VIEWS}")
+        return tuple((np.arange(count) * period / count).tolist())
+    values = np.asarray(angles, dtype=np.float64)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"angles must be a flat, non-empty sequence, but has shape {values.shape}")
+    if not np.isfinite(values).all():
+        raise ValueError("angles holds NaN or infinite values; remove those views")
+    if values.size > 1 and np.ptp(values) == 0:
+        raise ValueError(f"all {values.size} angles equal {values[0]:g}; give each view's angle")
+    if _look_like_degrees(values):
+        warnings.warn(
+            f"angles run from {values.min():g} to {values.max():g}, which looks like degrees; "
+            "they are read as radians, so pass numpy.radians(angles)",
+            stacklevel=4,
+        )
+    return tuple(values.tolist())
+
+
+def _look_like_degrees(angles: np.ndarray) -> bool:
+    """Many turns in radians, unless the step divides a turn or is a golden angle."""
+    if np.ptp(angles) <= 8 * math.pi or np.abs(angles).max() > 720:
+        return False
+    step = float(np.median(np.diff(np.unique(angles))))
+    per_turn = 2 * math.pi / step
+    golden = math.pi * np.array([_GOLDEN, 1 - _GOLDEN, 2 * _GOLDEN, 2 - 2 * _GOLDEN])
+    divides = per_turn > 2.5 and abs(per_turn - round(per_turn)) < 1e-2
+    return not (divides or np.abs(golden - step).min() < 1e-3)

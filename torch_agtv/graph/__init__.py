@@ -1,0 +1,1 @@
+"""Patches, neighbour search and edge weights."""

@@ -1,0 +1,74 @@
+"""A weighted, undirected graph on the pixels of an image."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_agtv import checks
+from torch_agtv.geometry import Size, as_shape
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Graph:
+    """Pixels are numbered row by row, and each undirected edge is listed once.
+
+    Args:
+        edges: Integers of shape (2, E).
+        weights: Non-negative, of shape (E,). Gradients reach them.
+        image_size: An int or (H, W).
+    """
+
+    edges: Tensor
+    weights: Tensor
+    image_size: tuple[int, int]
+
+    def __init__(self, edges: Tensor, weights: Tensor, image_size: Size) -> None:
+        edges, weights = torch.as_tensor(edges), torch.as_tensor(weights)
+        height, width = as_shape(image_size)
+        if edges.ndim != 2 or len(edges) != 2 or edges.is_floating_point():
+            raise ValueError(
+                f"edges must be integers of shape (2, E), but are {edges.dtype} of shape "
+                f"{tuple(edges.shape)}"
+            )
+        if weights.shape != edges.shape[1:]:
+            raise ValueError(
+                f"weights has shape {tuple(weights.shape)}; give one for each of the "
+                f"{edges.shape[1]} edges"
+            )
+        if edges.numel() and not 0 <= edges.min() <= edges.max() < height * width:
+            raise ValueError(
+                f"edges name pixels {int(edges.min())} to {int(edges.max())}, but a {height} x "
+                f"{width} image has pixels 0 to {height * width - 1}"
+            )
+        if (edges[0] == edges[1]).any():
+            raise ValueError("an edge joins a pixel to itself; remove such edges")
+        weights = weights if weights.is_floating_point() else weights.float()
+        checks.all_non_negative("weights", weights)
+        self.__dict__.update(edges=edges.long(), weights=weights, image_size=(height, width))
+
+    def laplacian(self) -> Tensor:
+        """The combinatorial Laplacian D - W, as a sparse (N, N) tensor."""
+        start, end = self.edges
+        where = torch.stack([torch.cat([start, end, start, end]), torch.cat([start, end, end, start])])
+        values = torch.cat([self.weights, self.weights, -self.weights, -self.weights])
+        size = (self.image_size[0] * self.image_size[1],) * 2
+        return torch.sparse_coo_tensor(where, values, size, check_invariants=False).coalesce()
+
+
+def grid_graph(
+    image_size: Size, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+) -> Graph:
+    """Unit edges between horizontal and vertical neighbours: its graph TV is anisotropic TV."""
+    height, width = as_shape(image_size)
+    pixels = torch.arange(height * width, device=device).view(height, width)
+    start = torch.cat([pixels[:, :-1].flatten(), pixels[:-1].flatten()])
+    end = torch.cat([pixels[:, 1:].flatten(), pixels[1:].flatten()])
+    weights = torch.ones(len(start), dtype=dtype, device=device)
+    return Graph(torch.stack([start, end]), weights, (height, width))
+
+
+def root(weights: Tensor) -> Tensor:
+    """The square root, with a gradient of zero in place of infinity at zero."""
+    present = weights > 0
+    return torch.where(present, weights, 1).sqrt() * present

@@ -1,0 +1,126 @@
+"""The paper's patch graph."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_agtv import checks
+from torch_agtv.graph.graph import Graph, root
+from torch_agtv.graph.patches import as_points, check_patch_size, patches
+from torch_agtv.graph.search import METHODS, check_neighbours, nearest
+from torch_agtv.kernels.table import Table
+from torch_agtv.operators import fused
+
+LOCALITY = 1e-3
+"""GSPBox's weight on the coordinates, for an image that spans 0 to 1."""
+
+
+def unit_range_patches(images: Tensor, patch_size: int) -> Tensor:
+    """Patches of (B, H, W) images, free of each image's offset and scale."""
+    low, high = images.amin((1, 2), keepdim=True), images.amax((1, 2), keepdim=True)
+    return patches((images - low) / torch.where(high > low, high - low, 1), patch_size)
+
+
+def symmetrised(table: Table, weights: Tensor) -> Tensor:
+    """Average W with its transpose, and keep each undirected edge in one direction only."""
+    rows = table.index.mT.contiguous()
+    own = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    mutual = torch.stack(
+        [
+            torch.stack([(row.index_select(0, end) == own[:, None]).any(1) for end in ends])
+            for row, ends in zip(rows, table.index, strict=True)
+        ]
+    )
+    return weights * torch.where(mutual, (table.index > own).to(weights.dtype), 0.5)
+
+
+def gaussian_weights(table: Table, points: Tensor, width: Tensor | float, backend: str) -> Tensor:
+    """exp(-d²/σ²), where σ is `width` times the mean distance to a neighbour."""
+    squares = fused.distances(backend, table, points)
+    sigma = width * root(squares).mean((1, 2), keepdim=True)
+    return torch.exp(-squares / sigma.square().clamp(min=1e-18))
+
+
+class _Detached(torch.autograd.Function):
+    """Runs a search on plain tensors, also under `torch.func`. A choice has no derivative."""
+
+    @staticmethod
+    def forward(search: Any, *tensors: Tensor) -> Tensor:
+        with torch.autocast(tensors[0].device.type, enabled=False):
+            return search(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        return None
+
+
+def detached(search: Any, *tensors: Tensor) -> Tensor:
+    return _Detached.apply(search, *(each.detach() for each in tensors))
+
+
+def knn_graph(
+    image: Tensor, k: int = 15, patch_size: int = 3, *, search: str = "faiss",
+    locality: float = LOCALITY, window: int | None = None,
+) -> Graph:  # fmt: skip
+    """Join each pixel to the `k` whose patches are most like its own.
+
+    Weights are exp(-d²/σ²), with σ the mean distance d to a neighbour, averaged with their
+    transpose. They are differentiable in `image`; the choice of neighbours is not.
+
+    Args:
+        image: (H, W).
+        search: "faiss" is exact up to 80² pixels and approximate, about N log N, above. "exact"
+            is always exact. "torch" is "faiss" without FAISS, on the image's device.
+        locality: The distance that a step of one pixel adds, as a share of the image's range.
+        window: Look no further than this many rows and columns.
+    """
+    image = checks.real_tensor("image", image)
+    size = (image.shape[-2], image.shape[-1])
+    if image.numel() != size[0] * size[1]:
+        raise ValueError(
+            f"image has shape {tuple(image.shape)}, but a graph belongs to one (H, W) image; "
+            "call knn_graph on each"
+        )
+    check_patch_size(patch_size)
+    checks.one_of("search", search, METHODS)
+    locality = max(checks.positive("locality", locality, or_zero=True), 1e-12)
+    window = None if window is None else checks.whole("window", window)
+    check_neighbours(checks.whole("k", k), size, window)
+    needed = image.numel() * (40 * k + 16 * patch_size**2)
+    checks.fits_in_memory("the graph", needed, image.device, "lower k or bin the image")
+    checks.all_finite("image", image)
+
+    features = unit_range_patches(image.reshape(1, *size).to(checks.working_dtype(image.dtype)), patch_size)
+    index = detached(lambda f: nearest(f, k, locality, search, window=window), features[0])
+    table = Table(index[None])
+    weights = gaussian_weights(table, as_points(features, locality), 1.0, "auto")
+    share = symmetrised(table, torch.ones_like(weights))
+    return table_to_graph(index, (weights * share)[0].to(image.dtype), share[0] > 0, size)
+
+
+def table_to_graph(index: Tensor, weights: Tensor, keep: Tensor, size: tuple[int, int]) -> Graph:
+    """The kept entries of a (K, N) table, as edges with the lower pixel first."""
+    start, slot = keep.T.nonzero().unbind(1)
+    end = index[slot, start].long()
+    return Graph(torch.stack([start.minimum(end), start.maximum(end)]), weights[slot, start], size)
+
+
+def graph_to_table(graph: Graph) -> tuple[Tensor, Tensor]:
+    """A graph as a padded (K, N) table of ends, and their weights."""
+    pixels = graph.image_size[0] * graph.image_size[1]
+    degree = torch.bincount(graph.edges.flatten(), minlength=pixels)
+    # The end with fewer edges owns each one, so that a hub does not make the table tall.
+    owner, end = torch.where(
+        degree[graph.edges[0]] <= degree[graph.edges[1]], graph.edges, graph.edges.flip(0)
+    )
+    owner, order = owner.sort(stable=True)
+    slot = torch.arange(len(owner), device=owner.device) - torch.searchsorted(owner, owner)
+    height = int(slot.max()) + 1 if len(slot) else 1
+    index = torch.arange(pixels, dtype=torch.int32, device=owner.device).repeat(height, 1)
+    index[slot, owner] = end[order].int()
+    return index, graph.weights.new_zeros(index.shape).index_put((slot, owner), graph.weights[order])

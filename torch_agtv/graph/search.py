@@ -1,0 +1,129 @@
+"""K nearest neighbours of pixels, by their features and their place.
+
+A window around each pixel is searched first. Place is part of the distance, so a pixel whose K
+neighbours there are nearer than the window's edge is settled; so is all of a flat region, which
+would otherwise make hubs. Only the other pixels go to FAISS: against every pixel in a small image,
+and in a large one against each other, in cells, followed by a look at their neighbours' neighbours.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_agtv import kernels
+from torch_agtv.graph import engines
+from torch_agtv.graph.partition import partition
+from torch_agtv.graph.patches import as_points
+
+METHODS = ("faiss", "exact", "torch")
+EXACT_PIXELS = 80**2
+_RADIUS = 5
+_CELL = 256
+_ROWS_AT_ONCE = 2**15
+
+
+def check_neighbours(k: int, size: tuple[int, ...], window: int | None = None) -> None:
+    """Every pixel, a corner's too, must have `k` others to choose from."""
+    most = math.prod(side if window is None else min(side, window + 1) for side in size) - 1
+    if k > most:
+        where = "image" if window is None else f"image with window={window}"
+        raise ValueError(
+            f"k is {k}, but in a {size[0]} x {size[1]} {where} a pixel may have only {most} "
+            "others; lower k"
+        )
+
+
+def nearest(
+    features: Tensor, k: int, locality: float, method: str = "faiss", *, window: int | None = None,
+    previous: Tensor | None = None, effort: int = 2, margin: float = 1.0, backend: str = "auto",
+) -> Tensor:  # fmt: skip
+    """The neighbours, (K, N) int32, of the pixels of (C, H, W) `features`.
+
+    Args:
+        locality: What a step of one pixel adds to the distance, as one more coordinate.
+        method: One of `METHODS`.
+        window: Look no further than this many rows and columns.
+        previous: An earlier result, to start from.
+        effort: How many partitions, and looks at the neighbours' neighbours, a large image gets.
+        margin: In a large image, pixels count as settled up to this multiple of the exact bound.
+    """
+    device = features.device
+    if method != "torch" and not (features.is_cuda and engines.faiss_has_gpu()):
+        features = features.cpu()
+    features = features.detach().float()
+    radius = window or _smallest_radius(k, features.shape[1:])
+    in_window = kernels.kernel("nearest_in_window", backend, features.device)
+    index, worst = in_window(features, locality, k, radius)
+    exact = method == "exact" or index.shape[1] <= EXACT_PIXELS
+    bound = (locality * (radius + 1) * (1 if exact else margin)) ** 2
+    rows = (worst > bound).nonzero().squeeze(1)
+    if window is None and len(rows):
+        search = _Search(as_points(features, locality), rows, index, method, backend)
+        if exact:
+            search.everywhere()
+        else:
+            search.approximately(effort, previous)
+    return index.to(device)
+
+
+def _smallest_radius(k: int, size: torch.Size) -> int:
+    radius = _RADIUS
+    while math.prod(min(side, radius + 1) for side in size) <= k:
+        radius += 1
+    return radius
+
+
+class _Search:
+    """Improves `index[:, rows]` in place."""
+
+    def __init__(
+        self, points: Tensor, rows: Tensor, index: Tensor, method: str, backend: str
+    ) -> None:
+        self.points, self.rows, self.index = points, rows, index
+        self.engine = engines.search_torch if method == "torch" else engines.search_faiss
+        self.merge = kernels.kernel("merge_candidates", backend, points.device)
+
+    def _candidates(self, queries: Tensor, points: Tensor, spare: int) -> Tensor:
+        # Both engines expand the square, which loses digits far from the origin.
+        middle = points.mean(1, keepdim=True)
+        count = min(len(self.index) + spare, points.shape[1])
+        return self.engine(queries - middle, points - middle, count)
+
+    def everywhere(self) -> None:
+        found = self._candidates(self.points[None, self.rows], self.points[None], spare=3)
+        self.merge(self.points, self.rows, found[0], self.index)
+
+    def approximately(self, effort: int, previous: Tensor | None) -> None:
+        if previous is not None:
+            earlier = previous.to(self.rows.device).index_select(1, self.rows)
+            self.merge(self.points, self.rows, earlier.T, self.index)
+        unsettled = self.points.index_select(0, self.rows)
+        for seed in range(effort):
+            self._in_cells(partition(unsettled, max(_CELL, 8 * len(self.index)), seed))
+        for _ in range(effort - 1):
+            self._through_neighbours()
+
+    def _in_cells(self, cells: Tensor) -> None:
+        pixels = self.rows[cells]
+        found = self.rows.new_empty(len(self.rows), min(len(self.index) + 1, cells.shape[1]))
+        for first in range(0, len(cells), _CELL):
+            own, members = cells[first : first + _CELL], pixels[first : first + _CELL]
+            points = self.points.index_select(0, members.flatten()).view(*members.shape, -1)
+            local = self._candidates(points, points, spare=1)
+            ends = members.gather(1, local.flatten(1).clamp(min=0)).view(own.numel(), -1)
+            _assign_once(found, own.flatten(), ends)
+        self.merge(self.points, self.rows, found, self.index)
+
+    def _through_neighbours(self) -> None:
+        known = self.index.T.contiguous()
+        for rows in self.rows.split(_ROWS_AT_ONCE):
+            ends = known.index_select(0, known.index_select(0, rows)[:, :16].flatten())
+            self.merge(self.points, rows, ends.view(len(rows), -1), self.index)
+
+
+def _assign_once(target: Tensor, rows: Tensor, values: Tensor) -> None:
+    """`target[rows] = values`, where the last of a repeated row wins whatever the threads do."""
+    order = torch.arange(len(rows), device=rows.device)
+    last = rows.new_full((len(target),), -1).scatter_reduce_(0, rows, order, "amax")
+    target.index_copy_(0, rows, values.index_select(0, last[rows]))

@@ -1,0 +1,63 @@
+"""Arithmetic only, one folder per back end. `find` is the one place that picks among them."""
+
+import functools
+import importlib
+import importlib.util
+import warnings
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import torch
+
+from torch_agtv import checks
+from torch_agtv.geometry import Geometry
+
+_FOLDERS = {"numba": "cpu", "torch": "plain", "triton": "triton", "torch_radon": "torch_radon"}
+BACKENDS = ("auto", *_FOLDERS)
+
+
+def _load(backend: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{_FOLDERS[backend]}")
+
+
+def require(backend: str, geometry: Geometry) -> None:
+    """Say at once if a back end that was asked for by name cannot serve."""
+    checks.one_of("backend", backend, BACKENDS)
+    if backend == "torch_radon":
+        _load(backend).require(geometry)
+    if backend == "triton" and importlib.util.find_spec("triton") is None:
+        raise ImportError("backend='triton' needs Triton: pip install triton, or use 'auto'")
+
+
+@functools.cache
+def _automatic(device: torch.device) -> str:
+    if device.type == "cpu":
+        return "numba"
+    if device.type != "cuda" or importlib.util.find_spec("triton") is None:
+        return "torch"
+    try:
+        importlib.import_module(f"{__name__}.selftest").compare(_load("triton"), device)
+    except Exception as error:
+        warnings.warn(
+            f"the Triton kernels failed their check on {device} ({error!r}); using the slower "
+            "plain torch path. Pass backend='torch' to skip the check",
+            stacklevel=2,
+        )
+        return "torch"
+    return "triton"
+
+
+@functools.cache
+def find(name: str, backend: str, device: torch.device) -> Callable[..., Any] | None:
+    """The back end's own kernel `name` for tensors on `device`, if it has one."""
+    if backend == "auto":
+        backend = _automatic(device)
+    if backend == "numba" and device.type != "cpu":
+        raise ValueError(f"backend='numba' takes CPU tensors, but got {device}; use 'auto'")
+    return getattr(_load(backend), name, None)
+
+
+def kernel(name: str, backend: str, device: torch.device) -> Callable[..., Any]:
+    """As `find`, with the plain kernel standing in for a missing one."""
+    return find(name, backend, device) or getattr(_load("torch"), name)

@@ -1,0 +1,22 @@
+"""Threaded, vectorised numba kernels for CPU tensors in float32 and float64."""
+
+from torch_agtv.kernels.cpu.backprojection import backproject, smear, smear_transpose
+from torch_agtv.kernels.cpu.distances import distances, distances_backward
+from torch_agtv.kernels.cpu.graph import dual_step, dual_step_backward
+from torch_agtv.kernels.cpu.projection import project
+from torch_agtv.kernels.cpu.search import merge_candidates, nearest_in_window
+from torch_agtv.kernels.cpu.wavelet import wavelet
+
+__all__ = [
+    "backproject",
+    "distances",
+    "distances_backward",
+    "dual_step",
+    "dual_step_backward",
+    "merge_candidates",
+    "nearest_in_window",
+    "project",
+    "smear",
+    "smear_transpose",
+    "wavelet",
+]

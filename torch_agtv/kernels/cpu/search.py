@@ -1,0 +1,112 @@
+"""The dense parts of the neighbour search, in float32. `plain.search` states what each does."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.kernels import threads
+from torch_agtv.kernels.cpu import simd
+from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.simd import LANES
+from torch_agtv.kernels.window import window_offsets
+
+_OUTSIDE = 1e15
+_LARGEST_KEY = 2**31 - 1
+
+
+@kernel
+def _window(
+    padded: np.ndarray, radius: int, width: int, offsets: np.ndarray, costs: np.ndarray, mask: int,
+    top: int, bottom: int, index: np.ndarray, worst: np.ndarray,
+) -> None:  # fmt: skip
+    """Eight pixels keep their best keys sorted; a key is a distance tagged with its offset."""
+    _, channels, stride = padded.shape
+    count = len(index)
+    best = np.empty((count, LANES), np.int32)
+    last = best.view(np.float32)[count - 1]
+    shifts = offsets[:, 0] * channels * stride + offsets[:, 1]
+    steps = offsets[:, 0] * width + offsets[:, 1]
+    for row in range(top, bottom):
+        for column in range(0, width, LANES):
+            here = (row + radius) * channels * stride + column + radius
+            best[:] = _LARGEST_KEY
+            for tag in range(len(offsets)):
+                total, bar = simd.splat(padded, costs[tag]), simd.load(best, (count - 1) * LANES)
+                if not simd.any_below(simd.sort_key(total, mask, tag), bar):
+                    break  # position alone rules out the rest
+                shift = shifts[tag]
+                for at in range(here, here + channels * stride, stride):
+                    change = simd.load(padded, at + shift) - simd.load(padded, at)
+                    total = total + change * change
+                key = simd.sort_key(total, mask, tag)
+                for slot in range(0, count * LANES, LANES):
+                    held = simd.load(best, slot)
+                    simd.store(best, slot, simd.minimum(held, key))
+                    key = simd.maximum(held, key)
+            for i in range(min(LANES, width - column)):
+                pixel = row * width + column + i
+                worst[pixel] = last[i]
+                for k in range(count):
+                    index[k, pixel] = pixel + steps[best[k, i] & mask]
+
+
+@kernel
+def _merge(
+    points: np.ndarray, rows: np.ndarray, candidates: np.ndarray, start: int, stop: int,
+    index: np.ndarray,
+) -> None:  # fmt: skip
+    count = len(index)
+    ends, squares = np.empty(count, np.int32), np.empty(count, np.float32)
+    for n in range(start, stop):
+        pixel = rows[n]
+        squares[:] = np.finfo(np.float32).max
+        ends[:] = -1
+        for m in range(count + candidates.shape[1]):
+            other = index[m, pixel] if m < count else candidates[n, m - count]
+            if other < 0 or other == pixel:
+                continue
+            total = np.float32(0)
+            for c in range(points.shape[1]):
+                change = points[other, c] - points[pixel, c]
+                total += change * change
+            if total >= squares[count - 1]:
+                continue
+            known = False
+            for k in range(count):
+                known |= ends[k] == other
+            if not known:
+                k = count - 1
+                while k > 0 and squares[k - 1] > total:
+                    ends[k], squares[k] = ends[k - 1], squares[k - 1]
+                    k -= 1
+                ends[k], squares[k] = other, total
+        for k in range(count):
+            index[k, pixel] = ends[k]
+
+
+def nearest_in_window(
+    features: Tensor, locality: float, k: int, radius: int
+) -> tuple[Tensor, Tensor]:
+    channels, height, width = features.shape
+    padded = np.full((height + 2 * radius, channels, width + 2 * radius + LANES), _OUTSIDE, "f4")
+    padded[radius:-radius, :, radius : radius + width] = features.numpy().transpose(1, 0, 2)
+    offsets = window_offsets(radius)
+    costs = (locality**2 * (offsets**2).sum(1)).astype(np.float32)
+    mask = 2 ** len(offsets).bit_length() - 1
+    index, worst = np.empty((k, height * width), np.int32), np.empty(height * width, np.float32)
+
+    def task(band: int) -> None:
+        top, bottom = 16 * band, min(16 * band + 16, height)
+        _window(padded, radius, width, offsets, costs, mask, top, bottom, index, worst)
+
+    threads.run(task, -(-height // 16), padded.size * len(offsets))
+    return torch.from_numpy(index), torch.from_numpy(worst)
+
+
+def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Tensor) -> None:
+    operands = array(points), array(rows), array(candidates.int())
+
+    def task(_: int, start: int, stop: int) -> None:
+        _merge(*operands, start, stop, index.numpy())
+
+    threads.run_ranges(task, 1, len(rows), candidates.numel() * points.shape[1])

@@ -1,0 +1,219 @@
+"""An eight-lane vector type for numba, lowered to portable LLVM vector instructions.
+
+LLVM will not vectorise a loop that interpolates at computed positions, and hardware gathers are
+slow. Neighbouring lanes read neighbouring values, though, so `take8` and `take16` load a short run
+and permute it in registers. Where that instruction is missing they fall back on `take`.
+Arrays are C-ordered and indexed flat, with no bounds check.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_I32 = ir.IntType(32)
+_INDEX = ir.VectorType(_I32, LANES)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    blank = context.get_value_type(wanted)(ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, kind, wanted.dtype), _I32(0))
+    return builder.shuffle_vector(first, blank, _INDEX(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of `array[offset]`, for the first two arguments."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _load(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        return _load(builder, _address(context, builder, signature, args), kind)
+
+    return Vector(array.dtype)(array, offset), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=4)
+
+    return types.none(array, offset, Vector(array.dtype)), emit
+
+
+@intrinsic
+def splat(typing: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the dtype of the array or vector `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _as_vector(context, builder, args[1], value, signature.return_type)
+
+    return Vector(like.dtype)(like, value), emit
+
+
+@intrinsic
+def lane(typing: Any, vector: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return vector.dtype(vector, index), emit
+
+
+def _binary(real: Callable[..., Any], whole: Callable[..., Any] | None) -> Any:
+    """A lane-wise operation; either side may be a scalar."""
+
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, Vector) else right
+        build = real if isinstance(kind.dtype, types.Float) else whole
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            assert build is not None
+            pairs = zip(args, signature.args, strict=True)
+            return build(builder, *(_as_vector(context, builder, a, t, kind) for a, t in pairs))
+
+        return kind(left, right), emit
+
+    return apply
+
+
+def _arithmetic(symbol: Any, real: str, whole: str) -> None:
+    apply = _binary(
+        lambda builder, a, b: getattr(builder, real)(a, b, flags=["contract"]),
+        lambda builder, a, b: getattr(builder, whole)(a, b),
+    )
+
+    @overload(symbol)
+    def _(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+
+
+def _extreme(comparison: str) -> Any:
+    return _binary(
+        lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b),
+        lambda builder, a, b: builder.select(builder.icmp_signed(comparison, a, b), a, b),
+    )
+
+
+_arithmetic(operator.add, "fadd", "add")
+_arithmetic(operator.sub, "fsub", "sub")
+_arithmetic(operator.mul, "fmul", "mul")
+_arithmetic(operator.truediv, "fdiv", "sdiv")
+minimum = _extreme("<")
+maximum = _extreme(">")
+
+
+def _unary(name: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _call(builder, f"llvm.{name}.v{LANES}f{vector.dtype.bitwidth}", *args)
+
+        return vector(vector), emit
+
+    return apply
+
+
+floor = _unary("floor")
+absolute = _unary("fabs")
+
+
+@intrinsic
+def to_index(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fptosi(args[0], _INDEX)
+
+    return Vector(types.int32)(vector), emit
+
+
+@intrinsic
+def sort_key(typing: Any, vector: Any, mask: Any, tag: Any) -> Any:
+    """Integers that sort as the non-negative float32 lanes do, with `tag` in the bits of `mask`."""
+    kind = Vector(types.int32)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        low, label = (_as_vector(context, builder, args[i], signature.args[i], kind) for i in (1, 2))
+        return builder.or_(builder.and_(builder.bitcast(args[0], _INDEX), builder.not_(low)), label)
+
+    return kind(vector, mask, tag), emit
+
+
+@intrinsic
+def any_below(typing: Any, left: Any, right: Any) -> Any:
+    """Whether any integer lane of `left` is below its lane of `right`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.icmp_signed("<", *args), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(left, right), emit
+
+
+def _taker(reach: int | None) -> Any:
+    """`array[offset + index]` for lanes of `index` that lie in [0, reach)."""
+
+    @intrinsic
+    def apply(typing: Any, array: Any, offset: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            start = _address(context, builder, signature, args)
+            if reach and array.dtype == types.float32 and "+avx2" in _features(context):
+                runs = [builder.gep(start, [_I32(i)]) for i in range(0, reach, LANES)]
+                parts = [
+                    _call(builder, "llvm.x86.avx2.permps", _load(builder, run, kind), args[2])
+                    for run in runs
+                ]
+                in_last = builder.icmp_signed(">", args[2], _INDEX([LANES - 1] * LANES))
+                return builder.select(in_last, parts[-1], parts[0])
+            result = kind(ir.Undefined)
+            for i in map(_I32, range(LANES)):
+                value = builder.load(builder.gep(start, [builder.extract_element(args[2], i)]))
+                result = builder.insert_element(result, value, i)
+            return result
+
+        return Vector(array.dtype)(array, offset, index), emit
+
+    return apply
+
+
+def _features(context: Any) -> str:
+    return context.codegen().magic_tuple()[2]
+
+
+take = _taker(None)
+take8 = _taker(8)
+take16 = _taker(16)

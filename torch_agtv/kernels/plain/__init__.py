@@ -1,0 +1,18 @@
+"""Plain torch kernels for any device: the reference that every fast path is tested against."""
+
+from torch_agtv.kernels.plain.graph import distances, dual_step
+from torch_agtv.kernels.plain.projection import backproject, project, smear, smear_transpose
+from torch_agtv.kernels.plain.search import merge_candidates, nearest_in_window
+from torch_agtv.kernels.plain.wavelet import wavelet
+
+__all__ = [
+    "backproject",
+    "distances",
+    "dual_step",
+    "merge_candidates",
+    "nearest_in_window",
+    "project",
+    "smear",
+    "smear_transpose",
+    "wavelet",
+]

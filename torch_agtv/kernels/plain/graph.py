@@ -1,0 +1,53 @@
+"""Arithmetic on a neighbour table. Autograd differentiates these as they stand."""
+
+import torch
+from torch import Tensor
+
+from torch_agtv.kernels.table import Table
+
+
+def at_ends(table: Table, values: Tensor) -> Tensor:
+    """The value at each edge's far end: (B, N) to (B, K, N)."""
+    return values.gather(1, table.index.flatten(1).long()).view(table.index.shape)
+
+
+def differences(table: Table, values: Tensor) -> Tensor:
+    return at_ends(table, values) - values.unsqueeze(1)
+
+
+def arriving(table: Table, flow: Tensor) -> Tensor:
+    """The sum over the edges that end at each pixel: (B, K, N) to (B, N)."""
+    total = flow.new_zeros(len(flow), flow.shape[2])
+    for ends, part in zip(table.index.unbind(1), flow.unbind(1), strict=True):
+        total = total.scatter_add(1, ends.long(), part)
+    return total
+
+
+def dual_step(
+    table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor, relax: float,
+    grouped: bool, reuse: bool = False,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """Ascend along `D image`, project on the ball of `radius`, relax; return that and `Dᵀ` of it.
+
+    `D` is `gain * differences`. The ball is the l2 ball of each pixel's edges if `grouped`, and an
+    interval for each edge if not. `image` and `radius` are (B, N); `dual` and `gain` are (B, K, N).
+    """
+    moved, bound = dual + gain * differences(table, image), radius.unsqueeze(1)
+    if grouped:
+        squares = moved.square().sum(1, keepdim=True)
+        outside = squares > bound.square()
+        inside = moved * torch.where(outside, bound * torch.where(outside, squares, 1).rsqrt(), 1)
+    else:
+        inside = torch.where(moved.abs() > bound, bound * moved.sign(), moved)
+    new = dual.lerp(inside, relax)
+    flow = gain * new
+    return new, arriving(table, flow) - flow.sum(1)
+
+
+def distances(table: Table, points: Tensor) -> Tensor:
+    """The squared distance along each edge: (B, N, C) to (B, K, N)."""
+    rows = [
+        (points.gather(1, ends.long().unsqueeze(2).expand_as(points)) - points).square().sum(2)
+        for ends in table.index.unbind(1)
+    ]
+    return torch.stack(rows, 1)

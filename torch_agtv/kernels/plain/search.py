@@ -1,0 +1,48 @@
+"""The dense parts of the neighbour search, in bounded memory."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_agtv.kernels.window import window_offsets
+
+_CHUNK = 2**23
+
+
+def nearest_in_window(
+    features: Tensor, locality: float, k: int, radius: int
+) -> tuple[Tensor, Tensor]:
+    """Each pixel's `k` nearest within a square window, as (K, N), and the last one's distance².
+
+    `features` is (C, H, W); a step of one pixel adds `locality` as one more coordinate does.
+    """
+    _, height, width = features.shape
+    padded = pad(features, (radius,) * 4, value=1e15)
+    offsets = window_offsets(radius).tolist()
+    best = features.new_empty(0, height * width)
+    steps = torch.empty_like(best, dtype=torch.int32)
+    for first in range(0, len(offsets), max(k, 16)):
+        found, taken = [best], [steps]
+        for down, across in offsets[first : first + max(k, 16)]:
+            other = padded.narrow(1, radius + down, height).narrow(2, radius + across, width)
+            square = (other - features).square().sum(0).view(1, -1)
+            found.append(square + locality**2 * (down**2 + across**2))
+            taken.append(torch.full_like(square, down * width + across, dtype=torch.int32))
+        best, order = torch.cat(found).topk(k, dim=0, largest=False)
+        steps = torch.cat(taken).gather(0, order)
+    return steps + torch.arange(height * width, dtype=torch.int32, device=steps.device), best[-1]
+
+
+def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Tensor) -> None:
+    """Improve `index[:, rows]` in place with `candidates`, which is (len(rows), M).
+
+    Repeats, the pixel itself and negative entries are ignored.
+    """
+    step = max(1, _CHUNK // ((candidates.shape[1] + len(index)) * points.shape[1]))
+    for own, more in zip(rows.split(step), candidates.split(step), strict=True):
+        ends = torch.cat([index[:, own].T.long(), more.long()], 1).sort(1).values
+        squares = (points[ends] - points[own, None]).square().sum(2)
+        useless = (ends < 0) | (ends == own[:, None])
+        useless[:, 1:] |= ends[:, 1:] == ends[:, :-1]
+        order = squares.masked_fill(useless, torch.inf).topk(len(index), largest=False).indices
+        index[:, own] = ends.gather(1, order).T.int()

@@ -1,0 +1,80 @@
+"""The numbers that every back end's projector works from, in pixels and bins.
+
+Joseph's weight of a pixel on a ray is `length * hat(distance / m)`, where `m` is the larger
+component of the ray's unit direction and `length = pixel_size / m`. `joseph_rays` states that from
+the ray's side and `footprints` from the pixel's, so both directions can gather.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_agtv.geometry import FanBeam, Geometry
+
+
+class Rays(NamedTuple):
+    """Tables of shape (views, bins). A ray meets line `i` at `start + i * slope`."""
+
+    steep: np.ndarray  # whether those lines are rows; if not, they are columns
+    start: np.ndarray
+    slope: np.ndarray
+    length: np.ndarray
+
+
+def joseph_rays(geometry: Geometry) -> Rays:
+    angle, offset = geometry.in_pixels().rays()
+    cos, sin = np.cos(angle), np.sin(angle)
+    steep = np.abs(cos) >= np.abs(sin)
+    major = np.where(steep, cos, -sin)
+    slope = np.where(steep, sin, -cos) / major
+    y, x = ((side - 1) / 2 for side in geometry.image_size)
+    start = offset / major + np.where(steep, x - y * slope, y - x * slope)
+    return Rays(steep, start, slope, geometry.pixel_size / np.abs(major))
+
+
+class Footprints(NamedTuple):
+    """Where the pixel at (x, y) from the axis lands in each view.
+
+    With `depth = 1 - inverse_source * (x sin + y cos)`, it lands on the fractional bin
+    `q = center + scale * (x cos - y sin) / depth`. Its Joseph weight on bin `k` is
+    `length[k] * hat((k - q) * depth * sharpness[k])`, which is zero beyond `reach / depth` bins.
+    Its weight in filtered backprojection is `hat(k - q) / depth**2`.
+    """
+
+    cos: np.ndarray  # (views,)
+    sin: np.ndarray
+    reach: np.ndarray
+    length: np.ndarray  # (views, bins), or (views, 1) for parallel rays
+    sharpness: np.ndarray
+    center: float
+    scale: float
+    inverse_source: float
+    taps: int  # the most bins that one pixel touches
+
+
+@functools.lru_cache(maxsize=8)
+def footprints(geometry: Geometry) -> Footprints:
+    unit = geometry.in_pixels()
+    views = np.array(unit.angles)
+    scale = unit.magnification / unit.det_spacing
+    if isinstance(unit, FanBeam):
+        angle, inverse_source = unit.rays()[0], 1 / unit.source_distance
+    else:
+        angle, inverse_source = views[:, None], 0.0
+    major = np.maximum(np.abs(np.cos(angle)), np.abs(np.sin(angle)))
+    sharpness = np.cos(angle - views[:, None]) / (major * scale)
+    reach = 1 / sharpness.min(1)
+    nearest = 1 - inverse_source * math.hypot(*(side - 1 for side in unit.image_size)) / 2
+    return Footprints(
+        np.cos(views),
+        np.sin(views),
+        reach,
+        geometry.pixel_size / major,
+        sharpness,
+        unit.center,
+        scale,
+        inverse_source,
+        taps=max(1, math.ceil(2 * reach.max() / nearest - 1e-12)),
+    )

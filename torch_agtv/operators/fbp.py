@@ -1,0 +1,87 @@
+"""Filtered backprojection as a linear map."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv import kernels
+from torch_agtv.geometry import FanBeam, Geometry
+from torch_agtv.kernels.constants import constant
+from torch_agtv.operators.coverage import ray_shares
+from torch_agtv.operators.linear import LinearMap
+
+WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda frequency: np.cos(np.pi * frequency),
+    "hamming": lambda frequency: 0.54 + 0.46 * np.cos(2 * np.pi * frequency),
+    "hann": lambda frequency: 0.5 + 0.5 * np.cos(2 * np.pi * frequency),
+}
+
+
+def fft_length(least: int) -> int:
+    """An even length of at least `least` that has only small factors."""
+    return min(odd * 2 ** max(1, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 9, 15))
+
+
+def ramp_response(length: int) -> np.ndarray:
+    """|f| from the band-limited impulse response, which gets the mean right; sampling does not."""
+    lag = np.minimum(np.arange(length), length - np.arange(length))
+    impulse = np.where(lag % 2, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0)
+    impulse[0] = 1 / 4
+    return np.fft.rfft(impulse).real
+
+
+def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
+    """Filter the last dimension, zero-padded to `length`."""
+    return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)
+
+
+@functools.lru_cache(maxsize=16)
+def _tables(
+    geometry: Geometry, window: str, cutoff: float, length: int, device: torch.device,
+    dtype: torch.dtype,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    weights = ray_shares(geometry) * geometry.magnification / geometry.det_spacing
+    if isinstance(geometry, FanBeam):
+        weights = weights * geometry.span / np.hypot(geometry.span, geometry.bin_positions())
+    frequency = np.fft.rfftfreq(length) / cutoff
+    response = ramp_response(length) * WINDOWS[window](frequency) * (frequency <= 0.5)
+    return constant(weights, device, dtype), constant(response, device, dtype)
+
+
+class FilteredBackprojection(LinearMap):
+    """Sinogram to image; `cutoff` crops the filter to that share of the Nyquist frequency.
+
+    A filtered view has tails beyond the detector. They are kept, since the image's corners need
+    them to come out as zero.
+    """
+
+    def __init__(self, geometry: Geometry, backend: str, window: str, cutoff: float = 1.0) -> None:
+        super().__init__()
+        self.geometry, self.backend, self.window, self.cutoff = geometry, backend, window, cutoff
+        self.image_size, self.sinogram_size = geometry.image_size, geometry.sinogram_size
+        reach = min(geometry.shadow(), 4 * geometry.det_count)
+        self.before = max(0, math.ceil(reach - geometry.center))
+        after = max(0, math.ceil(geometry.center + reach + 1 - geometry.det_count))
+        self.wide = geometry.padded(self.before, after)
+        self.length = fft_length(2 * (geometry.det_count + max(self.before, after)))
+
+    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
+        return self.sinogram_size if transpose else self.image_size
+
+    def compute(self, batch: Tensor, transpose: bool) -> Tensor:
+        weights, response = _tables(
+            self.geometry, self.window, self.cutoff, self.length, batch.device, batch.dtype
+        )
+        smear = kernels.kernel("smear_transpose" if transpose else "smear", self.backend, batch.device)
+        if transpose:
+            filtered = convolve(smear(self.wide, batch), response, self.length)
+            return filtered.narrow(2, self.before, self.geometry.det_count) * weights
+        padded = torch.nn.functional.pad(batch * weights, (self.before, 0))
+        filtered = convolve(padded, response, self.length)
+        return smear(self.wide, filtered.narrow(2, 0, self.wide.det_count))

@@ -1,0 +1,94 @@
+"""The orthonormal wavelet transform."""
+
+import numpy as np
+from torch import Tensor, nn
+
+from torch_agtv import checks, kernels
+from torch_agtv.operators.linear import LinearMap, check_values
+
+
+def _filter_bank(name: str) -> np.ndarray:
+    """PyWavelets' filters, polished: some of its tables are orthonormal to only 1e-11."""
+    import pywt
+
+    try:
+        low = np.array(pywt.Wavelet(name).rec_lo)
+        high, taps = np.array(pywt.Wavelet(name).rec_hi), len(low)
+    except (ValueError, TypeError, AttributeError):
+        raise ValueError(f"unknown wavelet {name!r}; use 'haar', 'dbN', 'symN' or 'coifN'") from None
+    shifts = np.array([np.eye(taps, k=k) + np.eye(taps, k=-k) for k in range(0, taps, 2)])
+    jacobian = shifts @ low
+    defect = jacobian @ low / 2 - np.eye(taps // 2)[0]
+    alternate = (-1.0) ** np.arange(taps)
+    if np.abs(defect).max() > 1e-8 or not np.allclose(high, alternate * low[::-1]):
+        raise ValueError(f"wavelet {name!r} is not orthogonal; use 'haar', 'dbN', 'symN' or 'coifN'")
+    low = low - np.linalg.lstsq(jacobian, defect, rcond=1e-4)[0]
+    return np.stack([low, alternate * low[::-1]])
+
+
+class WaveletMap(LinearMap):
+    """Image to coefficients."""
+
+    def __init__(self, name: str, levels: int | None, backend: str) -> None:
+        super().__init__()
+        self.name, self.levels, self.backend, self.bank = name, levels, backend, _filter_bank(name)
+        self.taps = self.bank.shape[1]
+
+    def depth(self, size: tuple[int, ...]) -> int:
+        """The number of levels for an image of `size`."""
+        side, most, usual = min(size), 0, 0
+        while -(-side // 2**most) >= self.taps:
+            most += 1
+        while side >= (self.taps - 1) * 2 ** (usual + 1):
+            usual += 1
+        if self.levels is None:
+            return min(most, max(usual, 1))
+        if self.levels > most:
+            raise ValueError(
+                f"{self.levels} levels of {self.name} make a band shorter than its {self.taps} "
+                f"taps on {size[0]} x {size[1]} pixels; use at most {most}, or levels=None"
+            )
+        return self.levels
+
+    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
+        return size
+
+    def compute(self, batch: Tensor, transpose: bool) -> Tensor:
+        transform = kernels.kernel("wavelet", self.backend, batch.device)
+        return transform(batch, self.bank, self.depth(batch.shape[1:]), transpose)
+
+
+class WaveletTransform(nn.Module):
+    """The periodised 2-D wavelet transform, exactly orthonormal at every image size.
+
+    Coefficients have the image's shape, laid out as by `pywt.coeffs_to_array`.
+
+    Args:
+        wavelet: The PyWavelets name of an orthogonal wavelet.
+        levels: By default as many as PyWavelets would take, and one if only that fits.
+        backend: "auto", "numba" or "torch" (pytorch-wavelets).
+    """
+
+    def __init__(
+        self, wavelet: str = "db4", levels: int | None = None, *, backend: str = "auto"
+    ) -> None:
+        super().__init__()
+        checks.one_of("backend", backend, ("auto", "numba", "torch"))
+        levels = None if levels is None else checks.whole("levels", levels, least=0)
+        self._map = WaveletMap(wavelet, levels, backend)
+
+    def forward(self, image: Tensor) -> Tensor:
+        """(..., H, W) to coefficients of the same shape."""
+        return self._transform("image", image, transpose=False)
+
+    def adjoint(self, coefficients: Tensor) -> Tensor:
+        """The transpose, which is also the inverse."""
+        return self._transform("coefficients", coefficients, transpose=True)
+
+    def _transform(self, name: str, value: Tensor, transpose: bool) -> Tensor:
+        value = checks.real_tensor(name, value)
+        check_values(name, value)
+        return self._map(value, transpose)
+
+    def extra_repr(self) -> str:
+        return f"{self._map.name!r}, levels={self._map.levels}"

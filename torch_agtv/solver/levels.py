@@ -1,0 +1,81 @@
+"""What the automatic choices know of a scan: three numbers, and a weight for each ray."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from torch_agtv.solver.noise import fill_masked, local_mean, ray_variances
+from torch_agtv.solver.system import System
+
+_COARSE_SIDE = 32
+_LEAST_VARIANCE = 0.1  # of the typical ray's, so that noise-free air does not outweigh the object
+
+
+class Levels(NamedTuple):
+    """Tensors with the batch's shape, or scalars that hold for every sample."""
+
+    contrast: Tensor
+    """A typical value inside the object, times the pixel size: what one pixel adds to a ray."""
+    noise: Tensor
+    """The standard deviation of a typical ray through the object."""
+    extent: Tensor
+    """The square root of the object's area, in pixels."""
+
+
+class Measured(NamedTuple):
+    """A batch of sinograms divided by `levels.contrast`; per-sample values are (B, 1, 1)."""
+
+    data: Tensor
+    fbp: Tensor
+    levels: Levels
+    variances: Tensor  # in the units of `data`
+    given: Tensor | None  # the caller's ray weights over their mean
+    given_mean: Tensor | float
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum((1, 2), keepdim=True)
+
+
+def measure(
+    system: System, sinograms: Tensor, weights: Tensor | None, levels: Levels | None = None
+) -> Measured:
+    """Normalise (B, views, bins) by their own levels, or by the given ones."""
+    given_mean: Tensor | float = 1.0
+    if weights is not None:
+        given_mean = _total(weights) / _total(weights > 0)
+        sinograms, weights = fill_masked(sinograms, weights > 0), weights / given_mean
+    # Everything below is equivariant to this scale, which only keeps float32 in range.
+    peak = sinograms.detach().abs().amax((1, 2), keepdim=True)
+    peak = torch.where(peak > 1e-30, peak, 1)
+    sinograms = sinograms / peak
+    fbp = system.smooth_fbp(sinograms)
+    variances = ray_variances(sinograms, weights)
+    mass = local_mean(sinograms).abs() + 1e-6
+    typical = _total(mass * variances) / _total(mass)
+    if levels is None:
+        cell = [max(1, side // _COARSE_SIDE) for side in fbp.shape[1:]]
+        coarse = avg_pool2d(fbp.unsqueeze(1), cell).squeeze(1).abs() + 1e-7
+        contrast = _total(coarse**3) / _total(coarse**2)
+        extent = (_total(coarse**2) * (cell[0] * cell[1])).sqrt() / contrast
+        levels = Levels(contrast * peak, typical.sqrt() * peak, extent)
+    scale = peak / levels.contrast
+    relative = (variances / typical + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)
+    variances = relative * (levels.noise / levels.contrast).square()
+    return Measured(sinograms * scale, fbp * scale, levels, variances, weights, given_mean)
+
+
+def warn_if_signed(measured: Measured) -> None:
+    with torch.no_grad():
+        level = local_mean(measured.data)
+        below = (-level - 2 * measured.variances.sqrt()).relu()
+        signed = bool((_total(below) > 0.1 * _total(level.abs())).any())
+    if signed:
+        warnings.warn(
+            "the sinogram is plainly signed, but the image is held non-negative; pass "
+            "nonnegative=False, or correct the background",
+            stacklevel=2,
+        )

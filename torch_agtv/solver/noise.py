@@ -1,0 +1,75 @@
+"""Each ray's noise, fitted from the sinogram itself, smoothly enough to differentiate."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_KNOTS = 6
+_REFITS = 4
+_OUTLIER = 9.0  # a squared difference this many times the variance counts half
+_GAUSSIAN_GAIN = 1.1062  # what that down-weighting costs Gaussian noise, undone
+_PRIOR_RAYS = 30.0
+_TINY = 1e-12
+
+
+def _stencil(rows: Tensor, taps: tuple[float, ...]) -> Tensor:
+    length = rows.shape[-1] - len(taps) + 1
+    total = taps[0] * rows[..., :length]
+    for i, tap in enumerate(taps[1:], 1):
+        total = total.add(rows[..., i : i + length], alpha=tap)
+    return total
+
+
+def local_mean(sinograms: Tensor) -> Tensor:
+    padded = torch.nn.functional.pad(sinograms, (2, 2), mode="replicate")
+    return _stencil(padded, (0.2,) * 5)
+
+
+def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
+    """The variance of a ray of unit weight, as a function of its value: (B, views, bins).
+
+    Fourth differences along the detector remove the object, except at its edges, which a robust
+    mean leaves out. That mean is taken around a few values and interpolated between them.
+    """
+    if sinograms.shape[-1] < 5:
+        return torch.full_like(sinograms, _TINY)
+    squares = _stencil(sinograms, (1, -4, 6, -4, 1)).square() / 70
+    valid = torch.ones_like(squares)
+    if weights is not None:
+        valid = (_stencil((weights == 0).to(squares.dtype), (1,) * 5) == 0).to(squares.dtype)
+        squares = squares * weights[..., 2:-2]
+    level = local_mean(sinograms)
+    low, high = level.amin((1, 2), keepdim=True), level.amax((1, 2), keepdim=True)
+    place = (level - low) / (high - low + 1e-6) * (_KNOTS - 1)
+    knots = torch.arange(_KNOTS, device=place.device, dtype=place.dtype).view(-1, 1, 1)
+    basis = (1 - (place.unsqueeze(1) - knots).abs()).relu()
+    inner, squares, valid = basis[..., 2:-2].flatten(2), squares.flatten(1), valid.flatten(1)
+
+    def mean(values: Tensor, trust: Tensor) -> Tensor:
+        total, count = (inner @ torch.stack([trust * values, trust], 2)).unbind(2)
+        overall = total.sum(1, keepdim=True) / (count.sum(1, keepdim=True) + 1e-6)
+        return ((total + _PRIOR_RAYS * overall) / (count + _PRIOR_RAYS)).unsqueeze(1)
+
+    variances = mean((squares + _TINY).sqrt(), valid).square() * math.pi / 2
+    for _ in range(_REFITS):
+        ratio = squares / (_OUTLIER * (variances @ inner).squeeze(1) + _TINY)
+        variances = _GAUSSIAN_GAIN * mean(squares, valid / (1 + ratio.clamp(max=1e6).square()))
+    return (variances @ basis.flatten(2)).view_as(sinograms) + _TINY
+
+
+def fill_masked(sinograms: Tensor, known: Tensor) -> Tensor:
+    """Interpolate the rays that are not `known` along the detector, or else across the views."""
+    filled = _interpolate(torch.where(known, sinograms, 0), known)
+    return _interpolate(filled.mT, known.any(2, keepdim=True).expand_as(known).mT).mT
+
+
+def _interpolate(rows: Tensor, known: Tensor) -> Tensor:
+    length = rows.shape[-1]
+    place = torch.arange(length, device=rows.device)
+    left = torch.where(known, place, -1).cummax(-1).values
+    right = torch.where(known, place, length).flip(-1).cummin(-1).values.flip(-1)
+    left, right = torch.where(left < 0, right, left), torch.where(right == length, left, right)
+    left, right = left.clamp(0, length - 1), right.clamp(0, length - 1)
+    share = (place - left).to(rows.dtype) / (right - left).clamp(min=1)
+    return rows.gather(-1, left).lerp(rows.gather(-1, right), share * (right > left))
