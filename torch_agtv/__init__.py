@@ -8,6 +8,7 @@ from torch_agtv.operators.radon import Radon
 from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
+from torch_agtv.solver.tuning import tune_strength
 from torch_agtv.version import __version__
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "__version__",
     "grid_graph",
     "knn_graph",
+    "tune_strength",
 ]

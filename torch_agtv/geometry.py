@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -107,6 +107,10 @@ class Geometry:
     def in_pixels(self) -> Self:
         """The same scan with the pixel as the unit of length."""
         return self._with(det_spacing=self.det_spacing / self.pixel_size, pixel_size=1.0)
+
+    def with_views(self, views: Iterable[int]) -> Self:
+        """The same scan with only these views."""
+        return self._with(angles=tuple(self.angles[view] for view in views))
 
     def refined(self, factor: int) -> Self:
         """The same scan with each pixel and each bin cut into `factor` along every side."""

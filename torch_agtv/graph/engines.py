@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_agtv.kernels import threads
 
 _QUERIES_PER_TASK = 1024
-_BLOCKS_PER_TASK = 16
+_BLOCKS_PER_TASK = 64
 _GPU_LOCK = threading.Lock()
 
 

@@ -35,6 +35,18 @@ def coordinates(like: Tensor) -> Tensor:
 
 
 def as_points(features: Tensor, locality: Tensor | float) -> Tensor:
-    """(..., C, H, W) to one row a pixel, (..., N, C + 2), ending in its scaled coordinates."""
+    """(..., C, H, W) to one row a pixel, with its scaled coordinates and zeros.
+
+    The zeros fill the row to a multiple of eight, which the CPU kernels load at once.
+    """
     place = (locality * coordinates(features)).expand(*features.shape[:-3], -1, -1, -1)
-    return torch.cat([features, place], -3).flatten(-2).mT.contiguous()
+    return as_rows(torch.cat([features, place], -3).flatten(-2))
+
+
+def as_rows(channels: Tensor) -> Tensor:
+    """(..., C, N) to (..., N, C and zeros). A product is several times faster than a transpose."""
+    count = channels.shape[-2]
+    if channels.is_cuda:  # where a product may round to TF32
+        return torch.nn.functional.pad(channels.mT, (0, -count % 8)).contiguous()
+    spread = torch.eye(count, count + -count % 8, dtype=channels.dtype, device=channels.device)
+    return channels.mT @ spread

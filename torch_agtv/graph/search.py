@@ -19,7 +19,10 @@ from torch_agtv.graph.patches import as_points
 METHODS = ("faiss", "exact", "torch")
 EXACT_PIXELS = 80**2
 _RADIUS = 5
-_CELL = 256
+_LARGEST = 1e9
+_CELL = 64
+_CELLS_AT_ONCE = 1024
+_TRUSTED = 8  # the nearest neighbours, whose own neighbours are candidates
 _ROWS_AT_ONCE = 2**15
 
 
@@ -51,7 +54,9 @@ def nearest(
     device = features.device
     if method != "torch" and not (features.is_cuda and engines.faiss_has_gpu()):
         features = features.cpu()
-    features = features.detach().float()
+    # The window marks the image's outside by a huge value, which no feature may rival.
+    features = features.detach().nan_to_num().clamp(-_LARGEST, _LARGEST).float()
+    locality = min(locality, _LARGEST) if math.isfinite(locality) else _LARGEST
     radius = window or _smallest_radius(k, features.shape[1:])
     in_window = kernels.kernel("nearest_in_window", backend, features.device)
     index, worst = in_window(features, locality, k, radius)
@@ -100,15 +105,15 @@ class _Search:
             self.merge(self.points, self.rows, earlier.T, self.index)
         unsettled = self.points.index_select(0, self.rows)
         for seed in range(effort):
-            self._in_cells(partition(unsettled, max(_CELL, 8 * len(self.index)), seed))
+            self._in_cells(partition(unsettled, max(_CELL, 4 * len(self.index)), seed))
         for _ in range(effort - 1):
             self._through_neighbours()
 
     def _in_cells(self, cells: Tensor) -> None:
         pixels = self.rows[cells]
         found = self.rows.new_empty(len(self.rows), min(len(self.index) + 1, cells.shape[1]))
-        for first in range(0, len(cells), _CELL):
-            own, members = cells[first : first + _CELL], pixels[first : first + _CELL]
+        for first in range(0, len(cells), _CELLS_AT_ONCE):
+            own, members = (each[first : first + _CELLS_AT_ONCE] for each in (cells, pixels))
             points = self.points.index_select(0, members.flatten()).view(*members.shape, -1)
             local = self._candidates(points, points, spare=1)
             ends = members.gather(1, local.flatten(1).clamp(min=0)).view(own.numel(), -1)
@@ -118,7 +123,7 @@ class _Search:
     def _through_neighbours(self) -> None:
         known = self.index.T.contiguous()
         for rows in self.rows.split(_ROWS_AT_ONCE):
-            ends = known.index_select(0, known.index_select(0, rows)[:, :16].flatten())
+            ends = known.index_select(0, known.index_select(0, rows)[:, :_TRUSTED].flatten())
             self.merge(self.points, rows, ends.view(len(rows), -1), self.index)
 
 

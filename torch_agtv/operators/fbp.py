@@ -80,8 +80,8 @@ class FilteredBackprojection(LinearMap):
         )
         smear = kernels.kernel("smear_transpose" if transpose else "smear", self.backend, batch.device)
         if transpose:
-            filtered = convolve(smear(self.wide, batch), response, self.length)
+            filtered = convolve(smear(self.wide, batch, 2), response, self.length)
             return filtered.narrow(2, self.before, self.geometry.det_count) * weights
         padded = torch.nn.functional.pad(batch * weights, (self.before, 0))
         filtered = convolve(padded, response, self.length)
-        return smear(self.wide, filtered.narrow(2, 0, self.wide.det_count))
+        return smear(self.wide, filtered.narrow(2, 0, self.wide.det_count), 2)

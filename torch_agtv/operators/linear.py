@@ -4,6 +4,7 @@ Every map runs through the operator `torch_agtv::linear`, which finds it by a ha
 a tensor, so compiled code is not specialised on one geometry.
 """
 
+import inspect
 import itertools
 import math
 import weakref
@@ -106,6 +107,10 @@ class _Rule(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
         return _Rule.apply(tangent, ctx.handle, ctx.transpose, *ctx.result_size)
+
+
+# `apply` inspects this on every call, which costs more than projecting a small image.
+vars(_Rule.forward)["__signature__"] = inspect.signature(_Rule.forward)
 
 
 def _evaluate(x: Tensor, handle: Tensor, transpose: bool, rows: int, columns: int) -> Tensor:

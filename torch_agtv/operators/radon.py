@@ -1,5 +1,7 @@
 """The Radon transform."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from torch_agtv import checks, kernels
@@ -29,6 +31,13 @@ def as_sinogram(sinogram: Tensor, size: tuple[int, int]) -> Tensor:
     sinogram = checks.real_tensor("sinogram", sinogram)
     meaning = f"the geometry has {size[0]} views of {size[1]} bins"
     checks.trailing_shape("sinogram", sinogram, size, meaning)
+    return sinogram
+
+
+def checked_sinogram(sinogram: Tensor, size: tuple[int, int]) -> Tensor:
+    """Check a sinogram's type, shape and values."""
+    sinogram = as_sinogram(sinogram, size)
+    check_values("sinogram", sinogram)
     return sinogram
 
 
@@ -74,7 +83,7 @@ class Radon(nn.Module):
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """The transpose: (..., views, bins) to (..., H, W)."""
-        return self._projection(self._checked(sinogram), transpose=True)
+        return self._projection(checked_sinogram(sinogram, self._projection.sinogram_size), transpose=True)
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered backprojection, in the image's own units.
@@ -82,12 +91,15 @@ class Radon(nn.Module):
         `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann".
         """
         checks.one_of("filter", filter, WINDOWS)
-        return self._inverses[filter](self._checked(sinogram))
-
-    def _checked(self, sinogram: Tensor) -> Tensor:
-        sinogram = as_sinogram(sinogram, self._projection.sinogram_size)
-        check_values("sinogram", sinogram)
-        return sinogram
+        return self._inverses[filter](checked_sinogram(sinogram, self._projection.sinogram_size))
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, views={len(self.geometry.angles)}, backend={self.backend!r}"
+
+
+def as_radon(value: Any) -> Radon:
+    """A `Radon`, or the one behind an object of `torch_agtv.compat`."""
+    radon = value.as_radon() if hasattr(value, "as_radon") else value
+    if not isinstance(radon, Radon):
+        raise TypeError(f"radon is a {type(value).__name__}; pass Radon(geometry)")
+    return radon

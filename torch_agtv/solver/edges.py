@@ -10,6 +10,7 @@ from torch_agtv.graph import knn
 from torch_agtv.graph.graph import Graph, root
 from torch_agtv.graph.patches import as_points, coordinates, patches
 from torch_agtv.graph.search import nearest
+from torch_agtv.kernels.plain.graph import differences
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators import fused
 from torch_agtv.solver.options import GraphOptions
@@ -42,7 +43,7 @@ class GraphBuilder:
 
     @property
     def rebuilds(self) -> bool:
-        return self.options.rebuild and self.given.graph is None
+        return self.options.rebuild and self.given.graph is None and self.options.penalty != "tv"
 
     def __call__(
         self, problem: Problem, image: Tensor, settings: Settings, outer: int
@@ -52,6 +53,9 @@ class GraphBuilder:
             index, gain = index.to(image.device), root(weights.to(image))
             table = Table(index.expand(len(image), -1, -1).contiguous())
             return (Edges(table, gain.expand(len(image), -1, -1), grouped=False),)
+        if self.options.penalty == "tv":
+            table = Table(self._adjacent(image).index[:, 2:].contiguous())
+            return (Edges(table, image.new_ones(table.index.shape), grouped=True),)
         build = self._paper if self.options.penalty == "paper" else self._adaptive
         return build(problem, image, settings, outer)
 
@@ -130,7 +134,7 @@ class GraphBuilder:
                 nearest(
                     sample, options.k, step, options.search, window=options.window, effort=effort,
                     previous=earlier[0][i] if earlier else None, margin=margin,
-                    backend=problem.system.backend,
+                    backend="torch" if problem.system.backend == "torch" else "auto",
                 )
                 for i, (sample, step) in enumerate(zip(batch, localities.tolist(), strict=True))
             ]  # fmt: skip
@@ -160,7 +164,7 @@ class GraphBuilder:
         row, column = coordinates(image).flatten(1)
         cos, sin = math.cos(system.mean_view), math.sin(system.mean_view)
         along, across = (
-            fused.distances(system.backend, table, axis.expand(len(image), -1).unsqueeze(2))
+            differences(table, axis.expand(len(image), -1)).square()
             for axis in (row * cos + column * sin, column * cos - row * sin)
         )
         alignment = (along - across) / (along + across + 1e-6)

@@ -68,7 +68,7 @@ def measure(
     return Measured(sinograms * scale, fbp * scale, levels, variances, weights, given_mean)
 
 
-def warn_if_signed(measured: Measured) -> None:
+def warn_if_signed(measured: Measured, switch: str = "nonnegative=False") -> None:
     with torch.no_grad():
         level = local_mean(measured.data)
         below = (-level - 2 * measured.variances.sqrt()).relu()
@@ -76,6 +76,6 @@ def warn_if_signed(measured: Measured) -> None:
     if signed:
         warnings.warn(
             "the sinogram is plainly signed, but the image is held non-negative; pass "
-            "nonnegative=False, or correct the background",
+            f"{switch}, or correct the background",
             stacklevel=2,
         )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_agtv import checks
 from torch_agtv.graph.search import check_neighbours
-from torch_agtv.operators.radon import Radon
+from torch_agtv.operators.radon import as_radon
 from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver import saving
 from torch_agtv.solver.inputs import Batch
@@ -29,6 +29,17 @@ _WAVELET_LEVELS = 3
 def _expect(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} is a {type(value).__name__}; pass {example}")
+
+
+def paper_settings() -> dict[str, Any]:
+    """The constructor's options for Algorithm 1 on Eq. 1."""
+    return {
+        "nonnegative": False,
+        "noise_weights": False,
+        "wavelet": "db4",
+        "graph": GraphOptions.paper(),
+        "iterations": IterationOptions.paper(),
+    }
 
 
 class AGTVReconstructor(nn.Module):
@@ -69,20 +80,21 @@ class AGTVReconstructor(nn.Module):
         recompute: bool = False,
     ) -> None:
         super().__init__()
-        self.radon: Radon = radon.as_radon() if hasattr(radon, "as_radon") else radon
-        _expect("radon", self.radon, Radon, "Radon(geometry)")
+        self.radon = as_radon(radon)
         _expect("graph", graph, GraphOptions, "GraphOptions(...); a fixed Graph goes to the call")
         _expect("iterations", iterations, IterationOptions, "IterationOptions(outer=, inner=)")
         size = self.radon.geometry.image_size
         check_neighbours(graph.k, size, graph.window)
         if nonnegative and iterations.method == "paper":
             raise ValueError("Algorithm 1 has no constraints; pass nonnegative=False")
-        if graph_net is not None and graph.penalty == "paper":
+        if graph_net is not None and graph.penalty != "adaptive":
             raise ValueError("graph_net needs GraphOptions(penalty='adaptive')")
         strength = checks.positive("strength", strength, or_zero=True)
         self._method = Method(
             strength, bool(nonnegative), bool(noise_weights), graph, iterations, bool(recompute)
         )
+        given = isinstance(wavelet, WaveletTransform)
+        self._wavelet_spec = (wavelet._map.name, wavelet._map.levels) if given else wavelet
         if not isinstance(wavelet, WaveletTransform):
             levels = min(_WAVELET_LEVELS, WaveletTransform(wavelet)._map.depth(size))
             backend = "torch" if self.radon.backend == "torch" else "auto"
@@ -98,14 +110,7 @@ class AGTVReconstructor(nn.Module):
     @classmethod
     def paper(cls, radon: Any, lam: Weight = 0.5, gamma: Weight = 1.0, **options: Any) -> Self:
         """Algorithm 1 on Eq. 1, with the paper's settings; `options` go to the constructor."""
-        settings: dict[str, Any] = {
-            "nonnegative": False,
-            "noise_weights": False,
-            "wavelet": "db4",
-            "graph": GraphOptions.paper(),
-            "iterations": IterationOptions.paper(),
-        }
-        return cls(radon, lam, gamma, **settings | options)
+        return cls(radon, lam, gamma, **paper_settings() | options)
 
     @classmethod
     def pretrained(cls, radon: Any, **options: Any) -> Self:
@@ -133,9 +138,8 @@ class AGTVReconstructor(nn.Module):
         if network == "shipped":
             with torch.random.fork_rng(devices=[]):
                 saved["graph_net"] = GraphNet()
-        name, levels = saved.pop("wavelet")
-        usual = levels is not None and levels >= _WAVELET_LEVELS and saved.pop("usual_levels", True)
-        saved["wavelet"] = name if usual and levels == _WAVELET_LEVELS else WaveletTransform(name, levels)
+        if not isinstance(saved["wavelet"], str):
+            saved["wavelet"] = WaveletTransform(*saved["wavelet"])
         saved["graph"] = GraphOptions(**saved["graph"])
         saved["iterations"] = IterationOptions(**saved["iterations"])
         saved["learnable"] = bool(saved["learnable"]) and LearnOptions(**saved["learnable"])
@@ -145,11 +149,11 @@ class AGTVReconstructor(nn.Module):
         return model
 
     def get_extra_state(self) -> Tensor:
-        network = self.graph_net and ("shipped" if type(self.graph_net) is GraphNet else "own")
+        network = {type(None): None, GraphNet: "shipped"}.get(type(self.graph_net), "own")
         return saving.encode(
             vars(self._method)
             | {"lam": self.weights.lam, "gamma": self.weights.gamma, "learnable": self._learn}
-            | {"wavelet": (self.wavelet._map.name, self.wavelet._map.levels), "graph_net": network}
+            | {"wavelet": self._wavelet_spec, "graph_net": network}
         )
 
     def set_extra_state(self, state: Any) -> None:

@@ -106,4 +106,4 @@ class Rule:
 
     def inner_iterations(self) -> int:
         """Only the priors fill a missing wedge, and they do so slowly."""
-        return round(12 + 60 * min(self.missing, 0.5))
+        return round(10 + 60 * min(self.missing, 0.5))

@@ -25,7 +25,7 @@ class System:
     def __init__(self, geometry: Geometry, backend: str) -> None:
         self.geometry = unit = geometry.in_pixels()
         self.pixel_size = geometry.pixel_size
-        self.backend = backend if backend in ("numba", "torch") else "auto"
+        self.backend = "auto" if backend == "torch_radon" else backend
         """The back end of everything but the projector."""
         self.project = Projection(unit, backend)
         self.fbp = FilteredBackprojection(unit, backend, "ramp")
@@ -60,7 +60,7 @@ class System:
             filtered = convolve(self.project(image), single, self.length)
             return self.project(filtered[..., : self.geometry.det_count], transpose=True)
 
-        return response / self._bound("ramp", like, lambda ones: _largest_eigenvalue(normal, ones))
+        return response / self._bound("ramp", like, lambda ones: largest_eigenvalue(normal, ones))
 
     def squared_norm(self, like: Tensor) -> float:
         """An upper bound on ‖A‖², by Collatz and Wielandt: A has no negative entry."""
@@ -85,7 +85,7 @@ def system_for(geometry: Geometry, backend: str) -> System:
     return System(geometry, backend)
 
 
-def _largest_eigenvalue(normal: Callable[[Tensor], Tensor], ones: Tensor) -> Tensor:
+def largest_eigenvalue(normal: Callable[[Tensor], Tensor], ones: Tensor) -> Tensor:
     """Lanczos's largest Ritz value, plus its residual bound and a margin."""
     noise = np.random.default_rng(0).standard_normal(ones.shape) + 0.3
     vector = constant(noise / np.linalg.norm(noise), ones.device, ones.dtype)

@@ -3,6 +3,7 @@
 from torch_agtv.kernels.cpu.backprojection import backproject, smear, smear_transpose
 from torch_agtv.kernels.cpu.distances import distances, distances_backward
 from torch_agtv.kernels.cpu.graph import dual_step, dual_step_backward
+from torch_agtv.kernels.cpu.kaczmarz import kaczmarz, row_energies
 from torch_agtv.kernels.cpu.projection import project
 from torch_agtv.kernels.cpu.search import merge_candidates, nearest_in_window
 from torch_agtv.kernels.cpu.wavelet import wavelet
@@ -13,9 +14,11 @@ __all__ = [
     "distances_backward",
     "dual_step",
     "dual_step_backward",
+    "kaczmarz",
     "merge_candidates",
     "nearest_in_window",
     "project",
+    "row_energies",
     "smear",
     "smear_transpose",
     "wavelet",

@@ -15,6 +15,8 @@ from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import footprints
 
 _TILE = 8  # rows that stay in cache while all views are added to them
+_BITS = 28
+_ONE = 2**_BITS
 
 
 @kernel
@@ -22,40 +24,45 @@ def _two_taps(
     data: np.ndarray, views: np.ndarray, center: float, width: int, top: int, bottom: int,
     out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Parallel rays on bins at least a pixel wide: eight pixels lie within nine bins."""
+    """Parallel rays on bins at least a pixel wide, in float32: eight pixels lie within nine bins.
+
+    Positions are fixed-point, so the scalar that says where to load and the vector that says what
+    to take from there advance separately and still agree exactly.
+    """
     stride, last = data.shape[1], data.shape[1] - LANES - 1
-    lanes = simd.load(np.arange(LANES).astype(data.dtype), 0)
     middle = (out.shape[0] - 1) / 2
+    offsets = np.empty(LANES, np.int32)
     for tile in range(top, bottom, _TILE):
         for view in range(len(data)):
-            across, down = views[view, 0], views[view, 1]
-            sharpness = simd.splat(data, 1 / views[view, 2])
+            across, down, sharpness = views[view, 0], views[view, 1], 1 / views[view, 2]
             shift = min(0.0, (LANES - 1) * across)
-            ahead = lanes * across - shift
+            for i in range(LANES):
+                offsets[i] = min((i * across - shift) * _ONE, (LANES - 1) * _ONE)
+            ahead, step = simd.load(offsets, 0), round(LANES * across * _ONE)
+            slope, late = simd.splat(data, sharpness / _ONE), simd.splat(data, 1 - sharpness)
             corner = center + shift - (width - 1) / 2 * across
-            for column in range(0, width, LANES):
-                for row in range(tile, min(tile + _TILE, bottom)):
-                    lowest = corner + column * across - (row - middle) * down
-                    base = np.floor(lowest)
-                    if base < 0 or base > last:
-                        continue
-                    position = ahead + (lowest - base)
-                    cell = simd.minimum(simd.floor(position), LANES - 1)
-                    index, at = simd.to_index(cell), view * stride + int(base)
-                    gone = (position - cell) * sharpness
-                    here = row * out.shape[1] + column
-                    total = simd.load(out, here)
-                    total = total + simd.take8(data, at, index) * simd.maximum(1 - gone, 0)
-                    weight = simd.maximum(gone + (1 - sharpness), 0)
-                    simd.store(out, here, total + simd.take8(data, at + 1, index) * weight)
+            for row in range(tile, min(tile + _TILE, bottom)):
+                lowest = round((corner - (row - middle) * down) * _ONE)
+                phase = simd.splat(offsets, lowest)
+                for here in range(row * out.shape[1], (row + 1) * out.shape[1], LANES):
+                    base = lowest >> _BITS
+                    if np.uint64(base) <= np.uint64(last):
+                        position = (phase & (_ONE - 1)) + ahead
+                        index, gone = position >> _BITS, simd.to_float(position & (_ONE - 1))
+                        left = simd.take8(data, view * stride + base, index)
+                        right = simd.take8(data, view * stride + base + 1, index)
+                        total = simd.load(out, here) + left * simd.maximum(1 - gone * slope, 0)
+                        simd.store(out, here, total + right * simd.maximum(gone * slope + late, 0))
+                    lowest += step
+                    phase = phase + step
 
 
 @kernel
 def _any_taps(
-    data: np.ndarray, sharpness: np.ndarray, views: np.ndarray, center: float, smooth: bool,
+    data: np.ndarray, sharpness: np.ndarray, views: np.ndarray, center: float, falloff: int,
     width: int, top: int, bottom: int, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Any geometry; see `Footprints`. `smooth` picks the weights of filtered backprojection."""
+    """Any geometry; see `Footprints`. `falloff` is 0 for Joseph's weights, or as in `smear`."""
     stride = data.shape[1]
     lanes = simd.load(np.arange(LANES).astype(data.dtype), 0)
     for tile in range(top, bottom, _TILE):
@@ -70,8 +77,8 @@ def _any_taps(
                     zoom = 1 / depth
                     position = (x * across - y * down) * zoom + center
                     half, gain = zoom * reach, simd.splat(data, 1)
-                    if smooth:
-                        half, depth, gain = gain, gain, zoom * zoom
+                    if falloff:
+                        half, depth, gain = gain, gain, zoom * zoom if falloff == 2 else zoom
                     widest = max(simd.lane(half, 0), simd.lane(half, LANES - 1))
                     taps = min(math.ceil(2 * widest), stride - 2 * LANES)
                     cell = simd.maximum(simd.floor(position - widest) + 1, 0)
@@ -100,7 +107,8 @@ def _any_taps(
 
 @kernel
 def _scatter(
-    image: np.ndarray, views: np.ndarray, center: float, first: int, stop: int, out: np.ndarray
+    image: np.ndarray, views: np.ndarray, center: float, falloff: int, first: int, stop: int,
+    out: np.ndarray,
 ) -> None:
     height, width = image.shape
     for view in range(first, stop):
@@ -113,7 +121,8 @@ def _scatter(
                 zoom = 1 / (1 - x * near_x - y * near_y)
                 position = (x * across - y * down) * zoom + center
                 if 0 <= position < len(line) - 1:
-                    cell, value = int(position), image[row, column] * zoom * zoom
+                    cell, value = int(position), image[row, column] * zoom
+                    value *= zoom if falloff == 2 else 1
                     line[cell] += value * (cell + 1 - position)
                     line[cell + 1] += value * (position - cell)
 
@@ -130,21 +139,21 @@ def _tables(geometry: Geometry, dtype: np.dtype, smooth: bool) -> tuple[np.ndarr
     return views, sharpness, (np.ones(1) if smooth else f.length).astype(dtype)
 
 
-def _gather(geometry: Geometry, sinograms: Tensor, smooth: bool) -> Tensor:
+def _gather(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
     source = array(sinograms)
     height, width = geometry.image_size
     f = footprints(geometry)
-    views, sharpness, length = _tables(geometry, source.dtype, smooth)
+    views, sharpness, length = _tables(geometry, source.dtype, falloff > 0)
     data = np.zeros((len(source), *sharpness.shape), source.dtype)
     np.multiply(source, length, out=data[..., 2 * LANES : -3 * LANES])
     center = f.center + 2 * LANES
     out = np.zeros((len(source), height, width + -width % LANES), source.dtype)
 
     def task(i: int, top: int, bottom: int) -> None:
-        if f.inverse_source == 0 and f.scale <= 1:
+        if f.inverse_source == 0 and f.scale <= 1 and out.dtype == np.float32:
             _two_taps(data[i], views, center, width, top, bottom, out[i])
         else:
-            _any_taps(data[i], sharpness, views, center, smooth, width, top, bottom, out[i])
+            _any_taps(data[i], sharpness, views, center, falloff, width, top, bottom, out[i])
 
     threads.run_ranges(task, len(source), height, out.size * len(views))
     return torch.from_numpy(np.ascontiguousarray(out[..., :width]))
@@ -152,21 +161,21 @@ def _gather(geometry: Geometry, sinograms: Tensor, smooth: bool) -> Tensor:
 
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
     """The exact transpose of `project`: (B, views, bins) to (B, H, W)."""
-    return _gather(geometry, sinograms, smooth=False)
+    return _gather(geometry, sinograms, falloff=0)
 
 
-def smear(geometry: Geometry, sinograms: Tensor) -> Tensor:
-    """The interpolating backprojection that FBP uses."""
-    return _gather(geometry, sinograms, smooth=True)
+def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
+    """Interpolating backprojection, weighted by 1 / depth to the power `falloff`, 1 or 2."""
+    return _gather(geometry, sinograms, falloff)
 
 
-def smear_transpose(geometry: Geometry, images: Tensor) -> Tensor:
+def smear_transpose(geometry: Geometry, images: Tensor, falloff: int) -> Tensor:
     source = array(images)
     views = _tables(geometry, source.dtype, True)[0]
     out = np.zeros((len(source), len(views), geometry.det_count + 2), source.dtype)
 
     def task(i: int, first: int, stop: int) -> None:
-        _scatter(source[i], views, geometry.center + 1, first, stop, out[i])
+        _scatter(source[i], views, geometry.center + 1, falloff, first, stop, out[i])
 
     threads.run_ranges(task, len(source), len(views), 8 * source.size * len(views))
     return torch.from_numpy(np.ascontiguousarray(out[..., 1:-1]))

@@ -41,12 +41,13 @@ def _packets(geometry: Geometry, dtype: np.dtype) -> tuple[Packets, Packets]:
         a, b = (np.take_along_axis(table[packet], donor, 1) for table in (start, slope))
         safe = np.where(np.abs(b) < 1e-12, 1e-12, b)
         enter, leave = np.sort([(-1 - a) / safe, (columns - a) / safe], axis=0).clip(-1, rows)
-        top = np.ceil(enter.min(1)).clip(0, rows)
-        bottom = (np.floor(leave.max(1)) + 1).clip(0, rows)
+        top = np.ceil(np.where(leave > enter, enter, rows).min(1)).clip(0, rows)
+        bottom = (np.floor(np.where(leave > enter, leave, -1).max(1)) + 1).clip(0, rows)
         # The lowest lane is concave in the row and the highest convex: the ends bound both.
         ends = np.stack([a + b * top[:, None], a + b * bottom[:, None]])
         low = ends.min(2) - 0.05
-        narrow = (ends.max(2) - low).max(0) < 14.9
+        in_row = (low > 1 - _PAD) & (low < columns + _PAD - 2 * LANES - 2)
+        narrow = ((ends.max(2) - low < 14.9) & in_row).all(0)
         rise = (low[1] - low[0]) / np.maximum(bottom - top, 1)
         base = (low[0] - rise * top + _PAD) * _FIXED
         spans = np.stack([packet * LANES, top, bottom, narrow, base, rise * _FIXED], 1)

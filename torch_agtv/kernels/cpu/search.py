@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.distances import squared_distance
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.window import window_offsets
 
@@ -55,31 +56,32 @@ def _merge(
     points: np.ndarray, rows: np.ndarray, candidates: np.ndarray, start: int, stop: int,
     index: np.ndarray,
 ) -> None:  # fmt: skip
-    count = len(index)
-    ends, squares = np.empty(count, np.int32), np.empty(count, np.float32)
+    """All distances come first, in a loop with no branch, so that their cache misses overlap."""
+    count, offered = len(index), candidates.shape[1]
+    ends, squares = np.empty(count + offered, np.int32), np.empty(count + offered, np.float32)
     for n in range(start, stop):
         pixel = rows[n]
-        squares[:] = np.finfo(np.float32).max
-        ends[:] = -1
-        for m in range(count + candidates.shape[1]):
-            other = index[m, pixel] if m < count else candidates[n, m - count]
-            if other < 0 or other == pixel:
-                continue
-            total = np.float32(0)
-            for c in range(points.shape[1]):
-                change = points[other, c] - points[pixel, c]
-                total += change * change
-            if total >= squares[count - 1]:
-                continue
-            known = False
-            for k in range(count):
-                known |= ends[k] == other
-            if not known:
-                k = count - 1
-                while k > 0 and squares[k - 1] > total:
-                    ends[k], squares[k] = ends[k - 1], squares[k - 1]
-                    k -= 1
-                ends[k], squares[k] = other, total
+        for k in range(count):
+            ends[k] = index[k, pixel]
+        for m in range(offered):
+            ends[count + m] = pixel if candidates[n, m] < 0 else candidates[n, m]
+        for m in range(count + offered):
+            squares[m] = squared_distance(points, pixel, ends[m])
+        for m in range(1, count + offered):
+            other, square = ends[m], squares[m]
+            if m >= count:
+                if square >= squares[count - 1]:
+                    continue
+                known = other == pixel
+                for k in range(count):
+                    known |= ends[k] == other
+                if known:
+                    continue
+            slot = min(m, count - 1)
+            while slot > 0 and squares[slot - 1] > square:
+                ends[slot], squares[slot] = ends[slot - 1], squares[slot - 1]
+                slot -= 1
+            ends[slot], squares[slot] = other, square
         for k in range(count):
             index[k, pixel] = ends[k]
 

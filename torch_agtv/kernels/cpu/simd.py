@@ -133,6 +133,8 @@ _arithmetic(operator.add, "fadd", "add")
 _arithmetic(operator.sub, "fsub", "sub")
 _arithmetic(operator.mul, "fmul", "mul")
 _arithmetic(operator.truediv, "fdiv", "sdiv")
+_arithmetic(operator.and_, "", "and_")
+_arithmetic(operator.rshift, "", "ashr")
 minimum = _extreme("<")
 maximum = _extreme(">")
 
@@ -158,6 +160,26 @@ def to_index(typing: Any, vector: Any) -> Any:
         return builder.fptosi(args[0], _INDEX)
 
     return Vector(types.int32)(vector), emit
+
+
+@intrinsic
+def to_float(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sitofp(args[0], ir.VectorType(ir.FloatType(), LANES))
+
+    return Vector(types.float32)(vector), emit
+
+
+@intrinsic
+def add_lanes(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (total,) = args
+        for half in (4, 2, 1):
+            partner = _INDEX([i ^ half for i in range(LANES)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, partner))
+        return builder.extract_element(total, _I32(0))
+
+    return vector.dtype(vector), emit
 
 
 @intrinsic

@@ -24,9 +24,12 @@ def footprint_tables(geometry: Geometry, device: torch.device, dtype: torch.dtyp
 
 
 def _entries(
-    geometry: Geometry, like: Tensor, smooth: bool
+    geometry: Geometry, like: Tensor, falloff: int
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Views, and the bin and weight, each (views, N), of one tap of every pixel."""
+    """Views, and the bin and weight, each (views, N), of one tap of every pixel.
+
+    `falloff` is 0 for Joseph's weights; 1 or 2 interpolates, and divides by that power of the depth.
+    """
     f = footprints(geometry)
     tables = footprint_tables(geometry, like.device, like.dtype)
     (height, width), (count, bins) = geometry.image_size, geometry.sinogram_size
@@ -43,12 +46,12 @@ def _entries(
         )
         depth = 1 - f.inverse_source * (x * sin + y * cos)
         position = f.center + f.scale * (x * cos - y * sin) / depth
-        lowest = (position - (1 if smooth else reach / depth)).floor().clamp(min=-1) + 1
-        for tap in range(min(2 if smooth else f.taps, bins)):
+        lowest = (position - (1 if falloff else reach / depth)).floor().clamp(min=-1) + 1
+        for tap in range(min(2 if falloff else f.taps, bins)):
             cell = lowest + tap
             index, away = cell.clamp(max=bins - 1).long(), (cell - position).abs()
-            if smooth:
-                weight = (1 - away).relu() / depth**2
+            if falloff:
+                weight = (1 - away).relu() / depth**falloff
             else:
                 hat = (1 - away * depth * sharpness.gather(1, index)).relu()
                 weight = hat * length.gather(1, index)
@@ -59,23 +62,23 @@ def _rows(sinograms: Tensor, views: slice) -> Tensor:
     return sinograms.narrow(1, views.start, views.stop - views.start)
 
 
-def _to_sinogram(geometry: Geometry, images: Tensor, smooth: bool) -> Tensor:
+def _to_sinogram(geometry: Geometry, images: Tensor, falloff: int) -> Tensor:
     out = images.new_zeros(len(images), *geometry.sinogram_size)
-    for views, index, weight in _entries(geometry, images, smooth):
+    for views, index, weight in _entries(geometry, images, falloff):
         values = images.reshape(len(images), 1, -1) * weight
         _rows(out, views).scatter_add_(2, index.expand_as(values), values)
     return out
 
 
-def _to_image(geometry: Geometry, sinograms: Tensor, smooth: bool) -> Tensor:
+def _to_image(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
     out = sinograms.new_zeros(len(sinograms), *geometry.image_size)
-    for views, index, weight in _entries(geometry, sinograms, smooth):
+    for views, index, weight in _entries(geometry, sinograms, falloff):
         values = _rows(sinograms, views).gather(2, index.expand(len(out), -1, -1))
         out += (values * weight).sum(1).view_as(out)
     return out
 
 
-project = functools.partial(_to_sinogram, smooth=False)
-backproject = functools.partial(_to_image, smooth=False)
-smear = functools.partial(_to_image, smooth=True)
-smear_transpose = functools.partial(_to_sinogram, smooth=True)
+project = functools.partial(_to_sinogram, falloff=0)
+backproject = functools.partial(_to_image, falloff=0)
+smear = _to_image
+smear_transpose = _to_sinogram

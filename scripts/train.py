@@ -1,0 +1,123 @@
+"""Learns the default rule's exponents, or the pretrained model, by backprop through the solver.
+
+    python scripts/train.py rule --data DATA --out torch_agtv/solver/rule.json
+    python scripts/train.py network --data DATA --out torch_agtv/solver/pretrained.pt
+
+For one process a core, put `torchrun --nproc-per-node 2 --master-addr 127.0.0.1` in place of
+`python`. Both start from the rule in the package.
+"""
+
+import argparse
+import json
+import math
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as distributed
+from training_data import random_geometry, random_scan, read_slices
+
+from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon
+from torch_agtv.solver.network import GraphNet
+from torch_agtv.solver.rule import LEARNED
+
+RULE_RATE = {"rule": 0.03, "network": 0.004}
+NETWORK_RATE = 2e-3
+RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
+LONG_RUNS = 0.06  # the share of small scans that get many graphs, so that more never hurt
+
+
+def save(table, network, path):
+    if network is None:
+        rows = (f' "{n}": {json.dumps([round(v, 3) for v in r])}' for n, r in zip(LEARNED, table.tolist(), strict=True))
+        path.write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    else:
+        model = AGTVReconstructor(Radon(ParallelBeam(64, 8)), graph_net=network)
+        model.rule = table.detach().clone()
+        torch.save(model.state_dict(), path)
+
+
+def starting_point(what, resume):
+    model = AGTVReconstructor(Radon(ParallelBeam(64, 8)))
+    if resume:
+        model = AGTVReconstructor.from_state_dict(model.radon, torch.load(resume, weights_only=True))
+        return model.rule.requires_grad_(), model.graph_net
+    network = GraphNet() if what == "network" else None
+    if network is not None:
+        with torch.no_grad():  # begin as the default does
+            network.leave.weight.mul_(0.3)
+            network.leave.bias.zero_()
+    return model.rule.requires_grad_(), network
+
+
+def sample_gradient(table, network, parameters, rng, shared_rng, slices):
+    """One scan's log error, and its gradient clipped so that no scan rules a step."""
+    geometry = random_geometry(shared_rng)  # the same on all ranks, so that none waits
+    long_run = geometry.image_size[0] <= 96 and shared_rng.random() < 2 * LONG_RUNS
+    sinogram, truth = random_scan(rng, slices, geometry)
+    iterations = IterationOptions(outer=16 if long_run else None)
+    model = AGTVReconstructor(Radon(geometry), graph_net=network, iterations=iterations)
+    model.rule = table
+    error = (model(sinogram) - truth).square().mean()
+    loss = (error / truth.square().mean() + 3e-5).log()
+    gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+    flat = torch.cat([each.flatten() for each in gradients]).nan_to_num(0, 0, 0)
+    return loss.item(), flat
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("what", choices=list(RULE_RATE))
+    parser.add_argument("--data", required=True, help="the folder that holds clinical_ct/")
+    parser.add_argument("--out", required=True, type=Path)
+    parser.add_argument("--minutes", type=float, default=30)
+    parser.add_argument("--rate", type=float, default=1, help="scales the learning rates")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--resume", type=Path, help="a saved network to go on from")
+    args = parser.parse_args()
+
+    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    if ranks > 1:
+        distributed.init_process_group("gloo")
+    torch.manual_seed(args.seed)
+    torch.set_flush_denormal(True)
+    slices = list(read_slices(args.data, held_out=False).values())
+    table, network = starting_point(args.what, args.resume)
+    groups = [{"params": [table], "peak": RULE_RATE[args.what]}]
+    if network is not None:
+        groups.append({"params": list(network.parameters()), "peak": NETWORK_RATE})
+    parameters = [each for group in groups for each in group["params"]]
+    optimiser = torch.optim.Adam(groups, betas=(0.9, 0.98))
+    rng, shared_rng = np.random.default_rng([args.seed, rank + 1]), np.random.default_rng(args.seed)
+
+    began, done, losses, usual = time.monotonic(), 0.0, [], None
+    while done < 1:
+        loss, flat = sample_gradient(table, network, parameters, rng, shared_rng, slices)
+        norm = float(flat.norm()) + 1e-12
+        usual = usual or norm
+        usual *= 1.03 if norm > usual else 1 / 1.03  # a running median
+        clock = (time.monotonic() - began) / (60 * args.minutes)
+        message = torch.cat([flat * min(1 / usual, 1 / norm), torch.tensor([clock, loss])]) / ranks
+        if ranks > 1:
+            distributed.all_reduce(message)
+        *pieces, (done, loss) = message.split([*(each.numel() for each in parameters), 2])
+        for parameter, piece in zip(parameters, pieces, strict=True):
+            parameter.grad = piece.view_as(parameter)
+        losses.append(float(loss))
+        share = args.rate * min(1, len(losses) / 15) * (1 + math.cos(math.pi * min(done, 1))) / 2
+        for group in optimiser.param_groups:
+            group["lr"] = group["peak"] * share
+        optimiser.step()
+        with torch.no_grad():
+            table[:, 1:] *= 1 - RIDGE * optimiser.param_groups[0]["lr"]
+        if rank == 0 and (len(losses) % 50 == 0 or done >= 1):
+            print(f"step {len(losses)}, {done:.0%}: {4.343 * np.mean(losses[-200:]):.2f} dB", flush=True)
+            save(table, network, args.out)
+    if ranks > 1:
+        distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()

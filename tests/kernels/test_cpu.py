@@ -1,0 +1,86 @@
+"""The fast CPU kernels against the plain ones."""
+
+import threading
+
+import pytest
+import torch
+
+from tests.helpers import distance, python
+from torch_agtv.graph.patches import as_points
+from torch_agtv.kernels import cpu, plain
+from torch_agtv.kernels import threads as team
+from torch_agtv.kernels.table import Table
+from torch_agtv.operators import fused
+
+
+def random(*shape):
+    return torch.rand(shape, dtype=torch.float64, requires_grad=True)
+
+
+def agree(fast, reference, inputs):
+    results = [each(*inputs) for each in (fast, reference)]
+    results = [each if isinstance(each, tuple) else (each,) for each in results]
+    seeds = [torch.randn_like(each) for each in results[0]]
+    got, expected = ((*each, *torch.autograd.grad(each, inputs, seeds)) for each in results)
+    return max(map(distance, got, expected)) < 1e-12
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("pixels", [37, 9001])
+def test_the_fused_step_and_its_gradients(grouped, pixels):
+    table = Table(torch.randint(pixels, (2, 3, pixels), dtype=torch.int32))
+    radius = (1.5 * torch.rand(2, pixels).double() - 0.2).relu().requires_grad_()
+    inputs = random(2, pixels), random(2, 3, pixels), random(2, 3, pixels), radius
+    assert agree(
+        lambda *x: fused.dual_step("numba", table, *x, 1.7, grouped),
+        lambda *x: plain.dual_step(table, *x, 1.7, grouped),
+        inputs,
+    )
+
+
+def test_distances_and_their_gradients():
+    table = Table(torch.randint(9001, (2, 3, 9001), dtype=torch.int32))
+    fast = lambda x: fused.distances("numba", table, x)  # noqa: E731
+    assert agree(fast, lambda x: plain.distances(table, x), [random(2, 9001, 16)])
+
+
+def test_the_window_search_and_the_merge():
+    features = torch.rand(3, 19, 21)
+    points = as_points(features, 0.05)
+
+    def lengths(index):
+        return plain.distances(Table(index[None]), points[None])[0].sort(0).values
+
+    (fast, worst), (index, expected) = (k.nearest_in_window(features, 0.05, 5, 3) for k in (cpu, plain))
+    assert distance(lengths(fast), lengths(index)) < 1e-4 and distance(worst, expected) < 1e-4
+    rows, candidates, twin = torch.arange(0, 399, 2), torch.randint(-1, 399, (200, 150)), index.clone()
+    cpu.merge_candidates(points, rows, candidates, twin)
+    plain.merge_candidates(points, rows, candidates, index)
+    assert torch.equal(twin.sort(0).values, index.sort(0).values)
+    assert lengths(index).sum() < lengths(fast).sum()
+
+
+@pytest.mark.parametrize("own_pool", [False, True])
+@pytest.mark.parametrize("count", [1, 3])
+def test_tasks_use_exactly_torchs_number_of_threads(count, own_pool, threads, monkeypatch):
+    if own_pool:
+        monkeypatch.setattr(team, "_openmp", lambda: None)
+    threads(count)
+    together, seen = threading.Barrier(count, timeout=60), set()
+    team.run(lambda _: (together.wait(), seen.add(threading.get_ident())), 6, work=1e9)
+    assert len(seen) == count
+    with pytest.raises(ZeroDivisionError):
+        team.run(lambda i: 1 / (i - 4), 6, work=1e9)
+
+
+def test_a_processor_without_avx2_and_no_place_for_the_cache():
+    code = """
+import numba.core.caching, torch
+from torch_agtv import FanBeam, ParallelBeam, Radon
+numba.core.caching.CacheImpl._locator_classes = []
+for geometry in ParallelBeam(20, 7), FanBeam(20, 7, source_distance=30, det_distance=9):
+    x = torch.rand(20, 20)
+    fast, plain = (r.adjoint(r(x)) for r in (Radon(geometry), Radon(geometry, "torch")))
+    print(torch.allclose(fast, plain, rtol=1e-4))
+"""
+    assert python("-c", code, NUMBA_CPU_NAME="generic").split() == ["True", "True"]

@@ -1,0 +1,79 @@
+"""What can be proved of the GPU path with fake CUDA tensors, which raise if they are read."""
+
+import sys
+import types
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_agtv import FanBeam, ParallelBeam, Radon, WaveletTransform
+from torch_agtv.graph import engines
+from torch_agtv.kernels.table import Table
+from torch_agtv.solver.forward_backward import ForwardBackward
+from torch_agtv.solver.loop import _advance
+from torch_agtv.solver.preconditioned import Preconditioned
+from torch_agtv.solver.problem import Edges, Problem
+from torch_agtv.solver.rule import Settings
+from torch_agtv.solver.system import System
+
+
+class Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.devices = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        self.devices |= {t.device.type for t in tree_leaves(result) if isinstance(t, torch.Tensor)}
+        return result
+
+
+def stays_on_the_device(function):
+    function()  # the first call uploads the geometry's tables
+    with Watch() as watch:
+        function()
+    return watch.devices == {"cuda"}
+
+
+def cuda(*shape, dtype=torch.float32):
+    return torch.empty(shape, device="cuda", dtype=dtype)
+
+
+@pytest.mark.parametrize("geometry", [ParallelBeam((11, 17), 3), FanBeam((11, 17), 3, source_distance=31, det_distance=3)])
+def test_the_plain_kernels_stay_on_the_device(geometry):
+    radon, wavelet = Radon(geometry, "torch"), WaveletTransform("db2", backend="torch")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x, y = cuda(2, *geometry.image_size), cuda(2, *geometry.sinogram_size)
+        assert stays_on_the_device(lambda: (radon.adjoint(radon(x)), radon.fbp(y), wavelet(x)))
+        for inner, a, b in ((radon._projection, x, y), (radon._inverses["hann"], y, x), (wavelet._map, x, x)):
+            assert stays_on_the_device(lambda m=inner, a=a, b=b: (m.compute(a, False), m.compute(b, True)))
+
+
+@pytest.mark.parametrize("method", [Preconditioned, ForwardBackward])
+def test_inner_iterations_and_their_stopping_test_stay_on_the_device(method):
+    system, wavelet = System(ParallelBeam(12, 5), "torch"), WaveletTransform("haar")._map
+    system.ramp(torch.ones(1)), system.squared_norm(torch.ones(1))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        one, data = cuda(2, 1, 1), cuda(2, *system.geometry.sinogram_size)
+        edges = Edges(Table(cuda(2, 3, 144, dtype=torch.int32)), cuda(2, 3, 144), True)
+        problem = Problem(system, data, data, wavelet, one, one, True, None, (edges,))
+        iteration = method(problem, Settings(*[one] * len(Settings._fields)))
+        state, running = iteration.start(cuda(2, 12, 12), ()), cuda(2, dtype=torch.bool)
+        assert stays_on_the_device(lambda: _advance(iteration, state, 2, 1e-6, running))
+
+
+def test_a_gpu_build_of_faiss_gets_the_tensors_themselves(monkeypatch):
+    def knn_gpu(resources, queries, points, k, device):
+        return torch.cdist(queries, points).topk(k, largest=False)
+
+    stand_in = types.SimpleNamespace(StandardGpuResources=object, get_num_gpus=lambda: 1, knn_gpu=knn_gpu)
+    for name in ("faiss", "faiss.contrib", "faiss.contrib.torch_utils"):
+        monkeypatch.setitem(sys.modules, name, stand_in)
+    monkeypatch.setattr(engines, "_gpu_resources", lambda device: None)
+    monkeypatch.setattr(torch.cuda, "device", lambda index: torch.no_grad())
+    points = torch.tensor([[[0.0], [1.0], [5.0]], [[5.0], [1.0], [0.0]]])
+    assert engines.faiss_has_gpu()
+    assert engines._faiss_gpu(points[:, :1], points, 2).tolist() == [[[0, 1]], [[0, 1]]]

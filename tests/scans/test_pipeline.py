@@ -1,0 +1,184 @@
+import errno
+import json
+import subprocess
+import sys
+import time
+
+import h5py
+import mrcfile
+import numpy as np
+import psutil
+import pytest
+import tifffile
+import torch
+
+from tests.helpers import brief, distance, ellipse_image, ellipse_sinogram
+from torch_agtv import ParallelBeam, Radon, __version__, simulate
+from torch_agtv.cli import main
+from torch_agtv.scans import Settings, cluster, open_scan, reconstruct
+from torch_agtv.scans.plan import Plan
+from torch_agtv.scans.store import Store
+
+GEOMETRY = ParallelBeam(24, 20, det_count=24)
+ROWS = 44
+
+
+@pytest.fixture(scope="module")
+def stack():
+    rows = ellipse_sinogram(GEOMETRY) * torch.linspace(1, 2, ROWS)[:, None, None]
+    return simulate.gaussian_noise(rows, 0.02).transpose(0, 1).float().numpy()
+
+
+@pytest.fixture(scope="module")
+def whole(stack):
+    return reconstruct(open_scan(stack, angles=np.arange(20) * 9)).array
+
+
+@pytest.fixture
+def folder(tmp_path, stack, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("in.npy", stack)
+    np.savetxt("in.tlt", np.arange(20) * 9)
+    return tmp_path
+
+
+def agtv(*more, output="out.npy"):
+    return main(["reconstruct", "in.npy", "-o", output, "--quiet", *more])
+
+
+def names(folder):
+    return {path.name for path in folder.iterdir()} - {"in.npy", "in.tlt"}
+
+
+def test_rows_alone_are_the_rows_of_the_whole_volume(folder, whole):
+    assert distance(whole[-1], 2 * ellipse_image(GEOMETRY)) < 0.08
+    assert agtv("--rows", "5:7", "--preview") == 0
+    assert distance(np.load("out.npy"), whole[5:7]) < 1e-3
+    assert names(folder) == {"out.npy", "out.npy.json", "out.png"}
+
+
+def test_every_format_carries_the_voxel_size_the_settings_and_the_version(folder):
+    for name in ("v.npy", "v.mrc", "v.TIF", "v.h5"):
+        assert agtv("--rows", ":2", "--pixel-size", "0.5", "--unit", "nm", output=name) == 0
+    assert mrcfile.validate("v.mrc")
+    with mrcfile.open("v.mrc") as mrc, tifffile.TiffFile("v.TIF") as tiff, h5py.File("v.h5") as h5:
+        assert all(np.array_equal(v, np.load("v.npy")) for v in (mrc.data, tiff.asarray(), h5["volume"]))
+        assert mrc.voxel_size.item() == (5, 5, 5) and __version__ in mrc.get_labels()[0]
+        assert (tiff.imagej_metadata["spacing"], tiff.pages[0].resolution) == (0.5, (2, 2))
+        texts = [tiff.imagej_metadata["Info"], h5.attrs["torch_agtv"], (folder / "v.npy.json").read_text()]
+    for record in map(json.loads, texts):
+        assert (record["format"], record["version"], record["settings"]["rows"]) == (1, __version__, [None, 2])
+
+
+@pytest.mark.parametrize("model", ["paper", "pretrained", "saved.pt"])
+def test_each_model_can_be_picked(folder, whole, model):
+    torch.save(brief(Radon(ParallelBeam(99, 7)), learnable=True).state_dict(), "saved.pt")
+    assert agtv("--rows", ":1", "--model", model) == 0
+    assert 1e-3 < distance(np.load("out.npy"), whole[:1]) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-o", "in.npy", "--force"], "never overwritten"),
+        (["-o", "out.xyz"], ".mrc"),
+        (["-o", "no/out.npy"], "does not exist"),
+        (["--rows", "40:50"], "0:44"),
+        (["--center", "99"], "off the detector"),
+        (["--angles", "missing.tlt"], "does not exist"),
+        (["--bin", "0"], "at least 1"),
+        (["--gamma", "-1"], "non-negative"),
+        (["--device", "cuda:77"], "not available"),
+        (["--model", "in.tlt"], "not a state dict"),
+        (["--source-distance", "90"], "both"),
+        (["--thickness", "50000000"], "memory"),
+    ],
+)
+def test_bad_input_ends_with_one_line_and_no_file(folder, capsys, stack, arguments, message):
+    assert agtv(*arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and not names(folder) and np.array_equal(np.load("in.npy"), stack)
+
+
+def test_an_output_is_replaced_only_by_force(folder):
+    (folder / "out.npy").write_text("precious")
+    assert agtv("--rows", ":1") == 1 and (folder / "out.npy").read_text() == "precious"
+    assert agtv("--rows", ":1", "--force") == 0 and np.load("out.npy").shape == (1, 24, 24)
+
+
+def failing_at(slab, error, monkeypatch):
+    real = Store.put
+
+    def put(self, index, *rest):
+        if index == slab:
+            raise error
+        real(self, index, *rest)
+
+    monkeypatch.setattr(Store, "put", put)
+
+
+def test_a_full_disk_is_named_and_an_unfinished_run_never_mixes(folder, capsys, monkeypatch, stack):
+    with monkeypatch.context() as patch:
+        failing_at(1, OSError(errno.ENOSPC, "No space left on device"), patch)
+        assert agtv("--rows", ":10") == 1 and "disk is full" in capsys.readouterr().err
+    assert names(folder) == {"out.npy.partial"}
+    assert agtv("--rows", ":10", "--strength", "2") == 1 and "different strength" in capsys.readouterr().err
+    with Store(folder / "out.npy").locked():
+        assert agtv("--rows", ":10") == 1 and "another run" in capsys.readouterr().err
+    np.save("in.npy", 2 * stack)
+    assert agtv("--rows", ":10") == 1 and "different input" in capsys.readouterr().err
+    assert agtv("--rows", ":10", "--force") == 0 and names(folder) == {"out.npy", "out.npy.json"}
+
+
+def test_an_interrupted_run_redoes_only_what_is_missing_or_damaged(folder, whole, monkeypatch):
+    with monkeypatch.context() as patch:
+        failing_at(3, KeyboardInterrupt(), patch)
+        assert agtv() == 130
+    (folder / "out.npy.partial/slab-000001.npz").write_bytes(b"damaged")
+    solved, real = [], Plan.solve
+    monkeypatch.setattr(Plan, "solve", lambda self, i, device: solved.append(i) or real(self, i, device))
+    assert agtv() == 0 and solved == [1, 3, 4, 5] and np.array_equal(np.load("out.npy"), whole)
+
+
+def test_a_killed_run_resumes_to_the_same_volume(folder, whole):
+    with subprocess.Popen([sys.executable, "-m", "torch_agtv", "reconstruct", "in.npy", "-o", "out.npy"]) as run:
+        while run.poll() is None and not list(folder.glob("*/slab-*")):
+            time.sleep(0.005)
+        run.kill()
+    assert names(folder) == {"out.npy.partial"}
+    assert agtv() == 0 and np.array_equal(np.load("out.npy"), whole)
+
+
+def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, monkeypatch):
+    with cluster.connect(None, 2) as client:
+        workers = [psutil.Process(pid) for pid in client.run(lambda: __import__("os").getpid()).values()]
+        sockets = [c for p in (psutil.Process(), *workers) for c in p.net_connections()]
+        assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
+        real = Store.put
+
+        def put(self, *slab):
+            if len(workers) == 2:
+                workers.pop().kill()
+            real(self, *slab)
+
+        monkeypatch.setattr(Store, "put", put)
+        assert agtv("--scheduler", client.scheduler.address) == 0 and len(workers) == 1
+    assert np.array_equal(np.load("out.npy"), whole)
+
+
+def test_info_and_demo(folder, capsys):
+    assert main(["info", "in.npy"]) == 0
+    assert "20 views, 44 rows, 24 bins" in (text := capsys.readouterr().out) and "0 to 171 degrees" in text
+    assert main(["demo"]) == 0 and (folder / "agtv-demo.png").read_bytes()[1:4] == b"PNG"
+    fbp, ours = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:3])
+    assert ours < 0.28 < 0.5 < fbp
+
+
+def test_the_tooth_predicts_views_that_were_left_out(folder, data):
+    assert main(["reconstruct", str(data / "tooth/tooth.h5"), "-o", "t.npy", "--center", "295.5", "--every", "4"]) == 0
+    with h5py.File(data / "tooth/tooth.h5") as file:
+        counts, flat, dark = (file[f"exchange/data{name}"][:, 1] for name in ("", "_white", "_dark"))
+        angles = np.radians(file["exchange/theta"][2::4])
+    unseen = -np.log((counts[2::4] - dark.mean(0)) / (flat.mean(0) - dark.mean(0)))
+    radon = Radon(ParallelBeam(640, angles, det_count=640, det_offset=-24))
+    assert distance(radon(torch.from_numpy(np.load("t.npy")[1])), unseen) < 0.025

@@ -1,0 +1,110 @@
+"""The algebraic methods, with the paper's settings as defaults."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_agtv import checks, kernels
+from torch_agtv.geometry import Geometry
+from torch_agtv.kernels.constants import constant
+from torch_agtv.operators.linear import LinearMap
+from torch_agtv.operators.radon import Radon, as_image, as_radon, checked_sinogram
+from torch_agtv.solver.system import largest_eigenvalue
+
+_HOST = torch.device("cpu")
+_GRAZING = 1e-3  # a ray with less of the largest energy than this would only amplify noise
+
+
+def _inverse_energies(geometry: Geometry) -> np.ndarray:
+    energies = kernels.kernel("row_energies", "auto", _HOST)(geometry)
+    return np.where(energies > _GRAZING * energies.max(), 1 / energies.clip(min=1e-300), 0)
+
+
+class _Algebraic(nn.Module):
+    def __init__(self, radon: Radon, iterations: int, relaxation: float) -> None:
+        super().__init__()
+        self.radon, self.iterations = as_radon(radon), checks.whole("iterations", iterations, 0)
+        self.relaxation = checks.positive("relaxation", relaxation)
+        if relaxation >= 2:
+            raise ValueError(f"relaxation is {relaxation}; the method converges only below 2")
+
+    def forward(self, sinogram: Tensor, *, initial: Tensor | None = None) -> Tensor:
+        """(..., views, bins) to (..., H, W), starting from FBP or from `initial`."""
+        sinogram = checked_sinogram(sinogram, self.radon.geometry.sinogram_size)
+        data = sinogram.to(checks.working_dtype(sinogram.dtype))
+        start = self.radon.fbp(data) if initial is None else initial
+        start = as_image("initial", start, self.radon.geometry.image_size).to(data)
+        return self._improve(start, data).to(sinogram.dtype)
+
+    def _improve(self, image: Tensor, data: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class _Sweeps(LinearMap):
+    """Kaczmarz's correction is linear in the residual, so it is differentiated as any map is."""
+
+    def __init__(self, geometry: Geometry, sweeps: int, relaxation: float, seed: int | None) -> None:
+        super().__init__()
+        self.geometry, self.sweeps, self.seed = geometry, sweeps, seed
+        self.rates = relaxation * _inverse_energies(geometry)
+
+    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
+        return self.geometry.sinogram_size if transpose else self.geometry.image_size
+
+    def orders(self) -> list[np.ndarray]:
+        (rays,) = self.rates.nonzero()
+        if self.seed is None:
+            return [rays] * self.sweeps
+        rng, energy = np.random.default_rng(self.seed), 1 / self.rates[rays]
+        return list(rng.choice(rays, (self.sweeps, len(rays)), p=energy / energy.sum()))
+
+    def compute(self, batch: Tensor, transpose: bool) -> Tensor:
+        run = kernels.kernel("kaczmarz", "auto", _HOST)
+        return run(self.geometry, batch.cpu(), self.orders(), self.rates, transpose).to(batch.device)
+
+
+class ART(_Algebraic):
+    """Kaczmarz's method: one ray at a time, on the CPU. An iteration is a sweep of all rays.
+
+    With `randomised`, rays are drawn in proportion to their squared norms, fixed by `seed`.
+    """
+
+    def __init__(
+        self, radon: Radon, iterations: int = 100, relaxation: float = 0.25, *,
+        randomised: bool = False, seed: int = 0,
+    ) -> None:  # fmt: skip
+        super().__init__(radon, iterations, relaxation)
+        chance = seed if randomised else None
+        self._sweeps = _Sweeps(self.radon.geometry, iterations, relaxation, chance)
+
+    def _improve(self, image: Tensor, data: Tensor) -> Tensor:
+        return image + self._sweeps(data - self.radon(image))
+
+
+class SIRT(_Algebraic):
+    """`x += relaxation · C Aᵀ R (b - Ax)`, for all rays at once.
+
+    For "sart", R and C are the inverse row and column sums. For "cimmino", R is the inverse
+    squared row norms, and C the number that makes a relaxation of 2 the limit of convergence.
+    """
+
+    def __init__(
+        self, radon: Radon, iterations: int = 100, relaxation: float = 0.25, *, variant: str = "sart"
+    ) -> None:
+        super().__init__(radon, iterations, relaxation)
+        checks.one_of("variant", variant, ("sart", "cimmino"))
+        self.variant = variant
+
+    def _improve(self, image: Tensor, data: Tensor) -> Tensor:
+        radon, geometry = self.radon, self.radon.geometry
+        ones = data.new_ones(geometry.image_size)
+        if self.variant == "sart":
+            sums = radon(ones), radon.adjoint(data.new_ones(geometry.sinogram_size))
+            rows, columns = (torch.where(s > 1e-6 * s.max(), 1 / s, 0) for s in sums)
+        else:
+            inverse = _inverse_energies(geometry).reshape(geometry.sinogram_size)
+            rows = constant(inverse, data.device, data.dtype)
+            columns = 1 / largest_eigenvalue(lambda x: radon.adjoint(rows * radon(x)), ones)
+        for _ in range(self.iterations):
+            image = image + self.relaxation * columns * radon.adjoint(rows * (data - radon(image)))
+        return image

@@ -1,0 +1,53 @@
+"""Graph-TV denoising of the sinogram, before another method reconstructs it."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_agtv import checks
+from torch_agtv.graph.graph import root
+from torch_agtv.graph.knn import graph_to_table, knn_graph
+from torch_agtv.kernels.table import Table
+from torch_agtv.operators import fused
+from torch_agtv.solver.noise import ray_variances
+from torch_agtv.solver.problem import Edges
+
+
+class DenoisedSinogram(nn.Module):
+    """Minimises ‖z - b‖² + γ‖∇_G z‖₁ on the sinogram's own patch graph, then calls `method`.
+
+    Args:
+        method: For example `FBP(radon)` or `SIRT(radon)`.
+        gamma: By default the noise's standard deviation, as fitted from each sinogram.
+    """
+
+    def __init__(
+        self, method: nn.Module, gamma: float | None = None, *, k: int = 10, iterations: int = 100
+    ) -> None:
+        super().__init__()
+        self.method, self.k, self.iterations = method, k, checks.whole("iterations", iterations)
+        self.gamma = None if gamma is None else checks.positive("gamma", gamma, or_zero=True)
+
+    def forward(self, sinogram: Tensor) -> Tensor:
+        return self.method(self.denoise(sinogram))
+
+    def denoise(self, sinogram: Tensor) -> Tensor:
+        sinogram = checks.real_tensor("sinogram", sinogram)
+        checks.all_finite("sinogram", sinogram)
+        flat = sinogram.reshape(-1, *sinogram.shape[-2:]).to(checks.working_dtype(sinogram.dtype))
+        results = [self._one(each) for each in flat]
+        return torch.stack(results).view_as(sinogram).to(sinogram.dtype) if results else sinogram
+
+    def _one(self, sinogram: Tensor) -> Tensor:
+        """Projected ascent on the dual, for which z = b - ∇ᵀv / 2."""
+        index, weights = graph_to_table(knn_graph(sinogram, self.k))
+        edges = Edges(Table(index[None]), root(weights)[None], grouped=False)
+        peak = sinogram.detach().abs().max().clamp(min=1e-30)
+        noise = ray_variances(sinogram[None] / peak, None).mean().sqrt() * peak
+        step = 1 / edges.degrees().max().clamp(min=1e-12)
+        data, gain = sinogram.reshape(1, -1), edges.gain * step.sqrt()
+        radius = ((noise if self.gamma is None else self.gamma) * step.rsqrt()).expand_as(data)
+        estimate, dual = data, torch.zeros_like(gain)
+        for _ in range(self.iterations):
+            dual, pull = fused.dual_step("auto", edges.table, estimate, dual, gain, radius, 1.0, False)
+            estimate = data - pull / 2
+        return estimate.view_as(sinogram)

@@ -1,0 +1,132 @@
+"""The 2-D classes of both torch-radon APIs, for CPU and GPU. `docs/torch-radon.md` lists the gaps."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv import checks
+from torch_agtv.compat.scanner import Scanner, as_angles
+from torch_agtv.compat.volume import Grid, Volume2D
+from torch_agtv.graph.patches import coordinates
+from torch_agtv.operators import radon
+
+__all__ = ["FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D"]
+
+
+class Radon(Scanner):
+    """Version 1's parallel beam. As there, `angles` holds the negated angles."""
+
+    def __init__(
+        self, resolution: int, angles: Any, det_count: int = -1, det_spacing: float = 1.0,
+        clip_to_circle: bool = False,
+    ) -> None:  # fmt: skip
+        self._size, self.angles = (resolution, resolution), -as_angles(angles)
+        self.det_count = det_count if det_count > 0 else resolution
+        self.det_spacing, self.clip_to_circle = det_spacing, clip_to_circle
+        self._pair(self._size, -self.angles)
+
+    def _detector(self) -> dict[str, Any]:
+        return {"det_count": self.det_count, "det_spacing": self.det_spacing}
+
+    def _clipped(self, image: Tensor) -> Tensor:
+        if not self.clip_to_circle:
+            return image
+        place = coordinates(torch.empty(self._size, device=image.device))
+        return image * (place.square().sum(0) <= (self.det_count / 2) ** 2)
+
+    def as_radon(self) -> radon.Radon:
+        """This scan as a `torch_agtv.Radon`, which does not clip to the circle."""
+        return self._pair(self._size, -self.angles)[0]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.as_radon()(self._clipped(radon.as_image("x", x, self._size)))
+
+    def backprojection(self, sinogram: Tensor) -> Tensor:
+        return self._clipped(self._backproject(sinogram, self._size, -self.angles))
+
+    backward = backprojection
+
+
+class RadonFanbeam(Radon):
+    """Version 1's fan beam. As there, leaving out `det_distance` forces a spacing of 2."""
+
+    def __init__(
+        self, resolution: int, angles: Any, source_distance: float, det_distance: float = -1,
+        det_count: int = -1, det_spacing: float = -1, clip_to_circle: bool = False,
+    ) -> None:  # fmt: skip
+        if det_distance < 0:
+            det_distance, det_spacing = source_distance, 2.0
+        elif det_spacing < 0:
+            det_spacing = (source_distance + det_distance) / source_distance
+        self.source_distance, self.det_distance = source_distance, det_distance
+        super().__init__(resolution, angles, det_count, det_spacing, clip_to_circle)
+
+    def _detector(self) -> dict[str, Any]:
+        fan = {"source_distance": self.source_distance, "det_distance": self.det_distance}
+        return super()._detector() | fan
+
+
+class ParallelBeam(Scanner):
+    """Version 2's parallel beam. A tuple of three is (start, end, count), without the end."""
+
+    def __init__(
+        self, det_count: int, angles: Any, det_spacing: float = 1.0, volume: Volume2D | None = None
+    ) -> None:
+        if isinstance(angles, tuple) and len(angles) == 3:
+            count = checks.whole("the count in (start, end, count)", angles[2])
+            angles = np.linspace(angles[0], angles[1], count, endpoint=False)
+        self.det_count, self.det_spacing = det_count, det_spacing
+        self.angles, self.volume = as_angles(angles), volume or Volume2D()
+
+    def _detector(self) -> dict[str, Any]:
+        return {"det_count": self.det_count, "det_spacing": self.det_spacing}
+
+    def _chosen(self, angles: Any) -> Tensor:
+        return self.angles if angles is None else as_angles(angles)
+
+    def as_radon(self) -> radon.Radon:
+        """This scan as a `torch_agtv.Radon`; without a size, the image is `det_count` square."""
+        volume = self.volume
+        if not volume.has_size():
+            volume = Volume2D(volume.center, volume.voxel_size)
+            volume.set_size(self.det_count, self.det_count)
+        grid = Grid(volume)
+        if not grid.is_plain:
+            raise ValueError("reconstruction needs a centred Volume2D with square voxels")
+        return self._pair(grid.size, self.angles, pixel_size=grid.pixel_size)[0]
+
+    def forward(self, x: Tensor, angles: Any = None, exec_cfg: Any = None) -> Tensor:
+        """Project, and remember the image's size for `backward`."""
+        x = checks.real_tensor("x", x)
+        self.volume.set_size(*x.shape[-2:])
+        grid = Grid(self.volume)
+        project = self._pair(grid.size, self._chosen(angles), pixel_size=grid.pixel_size)[0]
+        return project(grid.enter(x))
+
+    def backward(
+        self, sinogram: Tensor, angles: Any = None, volume: Volume2D | None = None,
+        exec_cfg: Any = None,
+    ) -> Tensor:  # fmt: skip
+        grid, angles = Grid(volume or self.volume), self._chosen(angles)
+        return grid.leave(self._backproject(sinogram, grid.size, angles, pixel_size=grid.pixel_size))
+
+
+class FanBeam(ParallelBeam):
+    """Version 2's fan beam."""
+
+    def __init__(
+        self, det_count: int, angles: Any, src_dist: float | None = None,
+        det_dist: float | None = None, det_spacing: float | None = None,
+        volume: Volume2D | None = None,
+    ) -> None:  # fmt: skip
+        self.src_dist = det_count if src_dist is None else src_dist
+        self.det_dist = self.src_dist if det_dist is None else det_dist
+        if det_spacing is None:
+            det_spacing = (self.src_dist + self.det_dist) / self.src_dist
+        super().__init__(det_count, angles, det_spacing, volume)
+
+    def _detector(self) -> dict[str, Any]:
+        fan = {"source_distance": self.src_dist, "det_distance": self.det_dist}
+        return super()._detector() | fan

@@ -1,0 +1,62 @@
+"""torch-radon's `Volume2D`, and its place on a centred grid of square pixels."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv import checks
+from torch_agtv.kernels.constants import constant
+
+
+class Volume2D:
+    """Where an image lies. Both pairs are (x, y): along a row, then down a column."""
+
+    def __init__(
+        self, center: tuple[float, float] = (0.0, 0.0), voxel_size: tuple[float, float] = (1.0, 1.0)
+    ) -> None:
+        self.center, self.voxel_size = center, voxel_size
+        self.height = self.width = -1
+
+    def set_size(self, height: int, width: int) -> None:
+        self.height, self.width = checks.whole("height", height), checks.whole("width", width)
+
+    def has_size(self) -> bool:
+        return self.height > 0 and self.width > 0
+
+
+class Grid:
+    """The centred, square-pixel grid that covers a volume; values move by their areas of overlap."""
+
+    def __init__(self, volume: Volume2D) -> None:
+        if not volume.has_size():
+            raise ValueError(
+                "the image's size is unknown; call forward first, or volume.set_size(height, width)"
+            )
+        self.pixel_size = min(checks.positive("voxel_size", side) for side in volume.voxel_size)
+        self.is_plain = not any(volume.center) and max(volume.voxel_size) == self.pixel_size
+        self.size = (volume.height, volume.width)
+        if not self.is_plain:
+            axes = zip(self.size, volume.center[::-1], volume.voxel_size[::-1], strict=True)
+            self._overlaps = [self._overlap(*axis) for axis in axes]
+            self.size = (len(self._overlaps[0]), len(self._overlaps[1]))
+
+    def _overlap(self, count: int, center: float, step: float) -> np.ndarray:
+        given = (center + (np.arange(count + 1) - count / 2) * step) / self.pixel_size
+        cells = math.ceil(2 * np.abs(given).max() - 1e-9)
+        own = (np.arange(cells + 1) - cells / 2)[:, None]
+        return (np.minimum(own[1:], given[1:]) - np.maximum(own[:-1], given[:-1])).clip(min=0)
+
+    def _resampled(self, image: Tensor, matrices: list[np.ndarray]) -> Tensor:
+        dtype: torch.dtype = checks.working_dtype(image.dtype)
+        rows, columns = (constant(each, image.device, dtype) for each in matrices)
+        return (rows @ image.to(dtype) @ columns.T).to(image.dtype)
+
+    def enter(self, image: Tensor) -> Tensor:
+        return image if self.is_plain else self._resampled(image, self._overlaps)
+
+    def leave(self, image: Tensor) -> Tensor:
+        if self.is_plain:
+            return image
+        return self._resampled(image, [(each / each.sum(0)).T for each in self._overlaps])

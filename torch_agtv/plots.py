@@ -1,0 +1,90 @@
+"""Pictures. Each takes named (H, W) images; the curves draw on the axes given, or on new ones."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_agtv import metrics
+
+__all__ = ["comparison", "profiles", "ring_correlations", "show_images", "spectra"]
+
+Images = Mapping[str, Tensor]
+
+
+def _host(image: Tensor) -> Tensor:
+    return image.detach().float().cpu()
+
+
+def _limits(image: Tensor) -> tuple[float, float]:
+    values = _host(image).flatten().sort().values
+    return float(values[len(values) // 500]), float(values[-1 - len(values) // 500])
+
+
+def _draw(figure: Any, images: Images, columns: int, limits: tuple[float, float]) -> None:
+    grid = figure.subplots(-(-len(images) // columns), columns, squeeze=False)
+    for axes in grid.flat:
+        axes.set_axis_off()
+    for axes, (name, image) in zip(grid.flat, images.items(), strict=False):
+        axes.imshow(_host(image).numpy(), cmap="gray", vmin=limits[0], vmax=limits[1])
+        axes.set_title(name, fontsize=10)
+
+
+def show_images(
+    images: Images, *, columns: int | None = None, limits: tuple[float, float] | None = None
+) -> Figure:
+    """Side by side on one grey scale: `limits`, or by default that of the first image."""
+    columns = columns or len(images)
+    figure = Figure((3 * columns, 3.3 * -(-len(images) // columns)), layout="constrained")
+    _draw(figure, images, columns, limits or _limits(next(iter(images.values()))))
+    return figure
+
+
+def _curves(
+    images: Images, curve: Callable[[Tensor], tuple[Tensor, Tensor]], axes: Axes | None, **look: str
+) -> Axes:
+    axes = axes or Figure((6, 3.5), layout="constrained").subplots()
+    for name, image in images.items():
+        axes.plot(*(each.numpy() for each in curve(_host(image))), label=name, linewidth=1)
+    axes.set(**look)
+    axes.legend(fontsize=8)
+    return axes
+
+
+def profiles(images: Images, axes: Axes | None = None, **line: tuple[float, float]) -> Axes:
+    """`metrics.intensity_profile` of each image, along the same `start` and `end`."""
+
+    def curve(image: Tensor) -> tuple[Tensor, Tensor]:
+        values = metrics.intensity_profile(image, **line)
+        return torch.arange(len(values)), values
+
+    return _curves(images, curve, axes, xlabel="pixels along the line", ylabel="value")
+
+
+def spectra(images: Images, axes: Axes | None = None) -> Axes:
+    """The radially averaged power spectrum of each image."""
+    look = {"xlabel": "cycles per pixel", "ylabel": "power", "yscale": "log"}
+    return _curves(images, metrics.radial_power_spectrum, axes, **look)
+
+
+def ring_correlations(images: Images, reference: Tensor, axes: Axes | None = None) -> Axes:
+    """The Fourier ring correlation of each image with `reference`."""
+
+    def curve(image: Tensor) -> tuple[Tensor, Tensor]:
+        return metrics.fourier_ring_correlation(image, _host(reference))
+
+    return _curves(images, curve, axes, xlabel="cycles per pixel", ylabel="ring correlation")
+
+
+def comparison(images: Images) -> Figure:
+    """The images on the last one's grey scale, above their middle rows and their spectra."""
+    figure = Figure((max(9, 4 * len(images)), 7.5), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(4.5, 3))
+    _draw(top, images, len(images), _limits(list(images.values())[-1]))
+    left, right = bottom.subplots(1, 2)
+    profiles(images, left)
+    spectra(images, right)
+    return figure

@@ -1,0 +1,175 @@
+"""Angle files as people save them: .tlt, .rawtlt, .mdoc, plain text and CSV."""
+
+import codecs
+import csv
+import itertools
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+_LARGEST_FILE = 2**25
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?", re.I | re.A)
+_ANGLE_WORD = re.compile(r"angle|tilt|theta|deg|\brad|alpha|winkel|θ", re.I)
+_RADIAN_WORD = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.I)
+_TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " "} | dict.fromkeys(
+    (0xB0, 0xBA, 0xFEFF, 0x200B, 0x1A)
+)
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+def decode(raw: bytes) -> str:
+    """Text in whatever encoding it marks or shows, with typographic signs made plain."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif raw.count(0) > len(raw) / 4:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return text.translate(_TYPOGRAPHY)
+
+
+def read_angles(path: Path, radians: bool = False) -> np.ndarray:
+    """The file's angles in radians. They are read as degrees, unless `radians` or a header says."""
+    if not path.is_file():
+        raise FileNotFoundError(f"the angle file {path} does not exist")
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} is over {_LARGEST_FILE >> 20} MB, too large for a list of angles")
+    try:
+        text = decode(path.read_bytes())
+        if path.suffix.lower() == ".mdoc":
+            values, title = _parse_mdoc(text), ""
+        else:
+            values, title = parse_table(text)
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path}: {error}") from None
+    return np.array(values) if radians or _RADIAN_WORD.search(title) else np.radians(values)
+
+
+def _number(line: int, cell: str) -> float:
+    if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
+        raise ValueError(f"line {line} has {cell[:30]!r} where an angle should be; correct it")
+    return value
+
+
+def _parse_mdoc(text: str) -> list[float]:
+    """In the order of ZValue, which is each tilt's place in the stack."""
+    tilts: dict[int, float | None] = {}
+    section = None
+    for line, content in enumerate(text.splitlines(), 1):
+        key, _, value = (part.strip(' \t[]"') for part in content.partition("="))
+        if content.lstrip().startswith("["):
+            section = int(_number(line, value)) if key.lower() == "zvalue" else None
+            if section in tilts:
+                raise ValueError(f"line {line} repeats ZValue {section}; remove one")
+            if section is not None:
+                tilts[section] = None
+        elif key.lower() == "tiltangle" and section is not None:
+            tilts[section] = _number(line, value)
+    if not tilts:
+        raise ValueError("it has no [ZValue] sections, so it does not describe a tilt series")
+    for section, tilt in tilts.items():
+        if tilt is None:
+            raise ValueError(f"ZValue {section} has no TiltAngle; add it")
+    return [tilt for _, tilt in sorted(tilts.items()) if tilt is not None]
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """What separates the cells, going by the lines that start like data; None for spaces."""
+    data = [line for line in lines if re.match(r"""["'\[\s]*[+-]?[.,]?\d""", line)] or lines
+    text = re.sub(r'"[^"]*"', "0", "\n".join(data))
+    for mark in ";\t|":
+        if mark in text and not (mark == "\t" and re.search(r",\s", text)):
+            return mark
+    if "," not in text:
+        return None
+    words = text.split()
+    if len(words) < 2 or not all(map(_DECIMAL_COMMA.fullmatch, words)):
+        return ","
+    header = [line for line in lines if line not in data][-1:]
+    if header and len(names := header[0].split(",")) == 2 and all("," in w for w in words):
+        if any(_ANGLE_WORD.search(name) for name in names) and " " not in header[0].replace(", ", ","):
+            return ","
+    pairs = [word.partition(",") for word in words]
+    if all(pair[2].isdigit() for pair in pairs) and _is_index([float(pair[0]) for pair in pairs]):
+        if all(int(a[2]) < int(b[2]) for a, b in itertools.pairwise(pairs)):
+            raise ValueError(
+                f"{words[-1]!r} could be an index and an angle, or have a decimal comma; add the "
+                "header index,angle or write decimal points"
+            )
+    return None
+
+
+def _is_index(values: list[float]) -> bool:
+    return values[0] in (0, 1) and all(b - a == 1 for a, b in itertools.pairwise(values))
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.strip("[] ")
+    cells = line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter), [])
+    cells = [re.sub(r"(?<=\d)\s*deg(rees?)?$", "", cell.strip(" \t\"'")) for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def parse_table(text: str) -> tuple[list[float], str]:
+    """The angles in a list or a table, and the heading above them."""
+    lines: dict[int, str] = {}
+    remark = ""
+    for number, line in enumerate(text.splitlines(), 1):
+        content, *comment = re.split(r"#|^\s*(?:%|//|sep=)", line, maxsplit=1)
+        if content.strip(" \t,;|\"\0"):
+            lines[number] = content.rstrip("\0")
+        elif comment and not lines:
+            remark = comment[0]
+    delimiter = _delimiter(list(lines.values()))
+    rows = [(number, _cells(line, delimiter)) for number, line in lines.items()]
+    rows = [row for row in rows if row[1]]
+
+    def is_data(row: Row) -> bool:
+        numbers = [bool(_NUMBER.fullmatch(cell)) for cell in row[1] if cell]
+        return all(numbers) or (any(numbers) and len(row[1]) == len(rows[-1][1]) and numbers == [
+            bool(_NUMBER.fullmatch(cell)) for cell in rows[-1][1] if cell
+        ])  # fmt: skip
+
+    first = next((i for i, row in enumerate(rows) if is_data(row)), None)
+    if first is None:
+        raise ValueError("it holds no angles; write one number on each line")
+    header = rows[first - 1][1] if first else _cells(remark, delimiter)
+    return _pick(rows[first:], header)
+
+
+def _pick(rows: list[Row], header: list[str]) -> tuple[list[float], str]:
+    def column(index: int) -> list[float]:
+        return [_number(line, cells[index] if index < len(cells) else "") for line, cells in rows]
+
+    width = len(rows[0][1])
+    named = [i for i, name in enumerate(header) if _ANGLE_WORD.search(name)]
+    named = [i for i in named if not re.search(r"index|number|axis|\bno\b|\bid\b", header[i], re.I)]
+    if len(rows) > 1 and 1 < width <= len(header) and len(named) == 1 and named[0] < width:
+        if width == len(header) or "" in header:
+            return column(named[0]), header[named[0]]
+    title = " ".join(header)
+    if len(rows) > 2 and all(len(cells) == 2 for _, cells in rows):
+        if rows[0][1][0] and _is_index(column(0)):
+            return column(1), title
+    values = [_number(line, cell) for line, cells in rows for cell in cells if cell]
+    steps = np.diff(values)
+    one_column = all(sum(map(bool, cells)) == 1 for _, cells in rows)
+    if len(rows) == 1 or one_column or (steps > 0).all() or (steps < 0).all():
+        return values, title
+    line, cells = max(rows, key=lambda row: len(row[1]))
+    raise ValueError(
+        f"line {line} has {len(cells)} columns, and no header says which holds the angles; name "
+        "it 'angle', or keep it alone"
+    )

@@ -1,0 +1,155 @@
+"""What a few sinograms, (rows, views, bins), show of the rotation axis and of the alignment."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_agtv.operators.coverage import coverage
+from torch_agtv.scans.prepare import ends
+
+_JITTER = 1.5  # bins
+
+
+class Views(NamedTuple):
+    sinograms: np.ndarray
+    angles: np.ndarray
+    span: float  # from the source to the detector, in bins; infinite for parallel rays
+
+
+def is_truncated(sinograms: np.ndarray) -> bool:
+    """Whether the sample reaches past the detector: its ends are far from zero, beyond noise."""
+    profiles = sinograms.mean(0)
+    noise = np.median(np.abs(np.diff(profiles))) / max(1, profiles.shape[1] // 50) ** 0.5
+    level = np.percentile(np.abs(profiles), 95)
+    return bool(np.mean(np.abs(ends(profiles)).max(1) > 0.15 * level + 3 * noise) > 0.25)
+
+
+def is_level(sinograms: np.ndarray) -> bool:
+    """Whether the detector's ends see one constant, as they do of a background."""
+    profiles = sinograms.mean(0)
+    outer = np.stack([profiles[:, :1], profiles[:, -1:]])
+    near = profiles.shape[1] // 25 + 1
+    inner = np.stack([profiles[:, near : near + 1], profiles[:, -near - 1 : -near]])
+    spread = np.ptp(np.percentile(profiles, [1, 99]))
+    return bool(ends(profiles).std() < 0.02 * spread and abs((inner - outer).mean()) < 0.01 * spread)
+
+
+def _centroid_fit(views: Views) -> tuple[float, np.ndarray] | None:
+    """A whole object's centroid circles the axis: that bin, and each view's miss of the circle."""
+    profiles = views.sinograms.mean(0, dtype=float)
+    bins = np.arange(profiles.shape[1])
+    left, right = np.median(ends(profiles), 0)
+    profiles = profiles - np.linspace(left, right, len(bins))
+    # Bins that the object never reaches add only noise, and with the longest lever.
+    box = max(1, len(bins) // 40)
+    smooth = np.stack([np.convolve(p, np.ones(box) / box, "same") for p in profiles])
+    noise = np.median(np.abs(np.diff(profiles))) / box**0.5
+    (seen,) = (smooth.max(0) > max(5 * noise, 0.03 * smooth.max())).nonzero()
+    if len(seen) == 0 or len(profiles) < 4:
+        return None
+    inside = slice(max(seen[0] - 2 * box - 1, 0), seen[-1] + 2 * box + 2)
+    mass = profiles[:, inside].sum(1)
+    if mass.min() <= 0 or mass.std() > 0.25 * mass.mean():
+        return None
+    centroids = profiles[:, inside] @ bins[inside] / mass
+    orders = (1, 2) if np.isfinite(views.span) and len(profiles) > 8 else (1,)
+    waves = [f(n * views.angles) for n in orders for f in (np.cos, np.sin)]
+    design = np.stack([np.ones_like(mass), *waves], 1)
+    fit = np.linalg.lstsq(design, centroids, rcond=None)[0]
+    return float(fit[0]), centroids - design @ fit
+
+
+def _mismatch(views: Views, order: np.ndarray, center: float) -> float:
+    """How badly rays agree with their reverses, if the axis is at `center`."""
+    turn, bins = 2 * np.pi, np.arange(views.sinograms.shape[2])
+    angles = np.mod(views.angles - views.angles.min(), turn)[order]
+    step = np.median(np.diff(angles))
+    mirrored = 2 * center - bins
+    shared = (mirrored >= 0) & (mirrored <= bins[-1])
+    bins, mirrored = bins[shared], np.rint(mirrored[shared]).astype(int)
+    asked = angles[:: max(1, len(angles) // 90)], order[:: max(1, len(angles) // 90)]
+    if angles[-1] < 1.2 * np.pi:
+        asked = angles[[0, 1, -2, -1]], order[[0, 1, -2, -1]]
+    opposite = asked[0][:, None] + np.pi - 2 * np.arctan((bins - center) / views.span)
+    opposite = np.mod(opposite + 1.6 * step, turn) - 1.6 * step
+    upper = np.searchsorted(angles, opposite).clip(1, len(angles) - 1)
+    gap = np.maximum(angles[upper] - angles[upper - 1], 1e-9)
+    share = (opposite - angles[upper - 1]) / gap
+    usable = (share > -1.6) & (share < 2.6) & (gap < 4 * step)
+    if usable.sum() < len(bins) or len(bins) < 4:
+        return np.inf
+    before, after = (views.sinograms[:, order[each], mirrored] for each in (upper - 1, upper))
+    own = views.sinograms[:, asked[1][:, None], bins][:, usable]
+    other = (before + share * (after - before))[:, usable]
+    return float(np.mean((own - other) ** 2) / (own.var() + other.var() + 1e-30))
+
+
+def _by_reverse_rays(views: Views) -> float | None:
+    rows, _, bins = views.sinograms.shape
+    padded = np.pad(views.sinograms, [(0, 0), (0, 0), (2, 2)], mode="edge")
+    smooth = sum(w * padded[..., i : i + bins] for i, w in enumerate((1, 4, 6, 4, 1))) / 16
+    views = views._replace(sinograms=np.asarray(smooth)[:: -(-rows // 4)])
+    order = np.argsort(np.mod(views.angles - views.angles.min(), 2 * np.pi))
+    coarse = max(1, bins // 128)
+    tried = np.arange(round(0.3 * bins), round(1.7 * bins), coarse) / 2
+    best = min(tried, key=lambda center: _mismatch(views, order, center))
+    tried = best + np.arange(-coarse - 1, coarse + 2) / 2
+    costs = np.array([_mismatch(views, order, center) for center in tried])
+    i = int(np.clip(costs.argmin(), 1, len(costs) - 2))
+    low, middle, high = costs[i - 1 : i + 2]
+    if not np.isfinite(low + middle + high) or low + high <= 2 * middle:
+        return None
+    return float(tried[i] + (low - high) / (low + high - 2 * middle) / 4)
+
+
+def find_center(views: Views, whole: bool) -> float:
+    """By rays and their reverses where the scan has many; else by the centroid of a `whole` object."""
+    arc = coverage(tuple(views.angles), 2 * np.pi).weights.sum()
+    fit = _centroid_fit(views) if whole else None
+    if fit and arc < (1.5 if np.isinf(views.span) else 1.05) * np.pi:
+        return fit[0]
+    found = _by_reverse_rays(views) if arc > 0.95 * np.pi else None
+    if found is not None or fit is not None:
+        return found or (fit[0] if fit else 0.0)
+    warnings.warn(
+        "the rotation centre cannot be found, as no view has an opposite and the sample has no "
+        "outline; the detector's middle is used. Pass --center if that is wrong",
+        stacklevel=3,
+    )
+    return (views.sinograms.shape[2] - 1) / 2
+
+
+def _shifts(profiles: np.ndarray) -> np.ndarray:
+    """Each view's shift from the one before, by cross-correlation over (rows, views, bins)."""
+    bins = profiles.shape[2]
+    spectra = np.fft.rfft((profiles - profiles.mean(2, keepdims=True)) * np.hanning(bins))
+    frequency = np.fft.rfftfreq(bins)
+    cross = (spectra[:, 1:] * spectra[:, :-1].conj()).sum(0) * frequency * np.exp(-30 * frequency)
+    return (np.fft.irfft(cross, bins).argmax(1) + bins // 2) % bins - bins // 2
+
+
+def warn_if_unaligned(views: Views, whole: bool) -> None:
+    order = np.argsort(views.angles)
+    if len(order) < 8:
+        return
+    stored, by_angle = (np.abs(np.diff(views.sinograms[:, o], axis=1)).mean() for o in (slice(None), order))
+    if by_angle > 1.5 * stored:
+        warnings.warn(
+            "the views vary smoothly as stored but not in the order of their angles; if the stack "
+            "has been sorted, give its sorted angles with --angles",
+            stacklevel=3,
+        )
+        return
+    if fit := _centroid_fit(views) if whole else None:
+        jitter = np.diff(fit[1][order]).std() / 2**0.5
+    elif np.median(np.diff(views.angles[order])) < np.radians(5):
+        jitter = 0.6 * np.median(np.abs(np.diff(_shifts(views.sinograms[:, order]))))
+    else:
+        return
+    if jitter > _JITTER:
+        warnings.warn(
+            f"the views look unaligned: they jump by about {jitter:.1f} bins. This program does not "
+            "align a tilt series; do that first, and check --tilt-axis",
+            stacklevel=3,
+        )

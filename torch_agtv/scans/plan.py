@@ -1,0 +1,203 @@
+"""The choices that a whole volume shares, and the reconstruction of one slab under them."""
+
+import math
+import pickle
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv import checks
+from torch_agtv.geometry import FanBeam, Geometry, ParallelBeam
+from torch_agtv.operators.radon import Radon
+from torch_agtv.scans import center
+from torch_agtv.scans.prepare import Preparation, ends, survey
+from torch_agtv.scans.scan import Scan
+from torch_agtv.scans.settings import MODELS, Settings
+from torch_agtv.solver.levels import Levels, measure, warn_if_signed
+from torch_agtv.solver.module import AGTVReconstructor
+
+WIDEST = 2**14
+"""No detector may have more bins after binning."""
+_SLAB_PIXELS = 2**20
+_MOST_SLAB_ROWS = 8
+_MARGIN = 0.2  # of the width, added on each side of a truncated image
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What was found from the data; a resumed run takes them from its record."""
+
+    center: float
+    truncated: bool
+    levels: tuple[float, ...]
+
+
+def build_model(geometry: Geometry, settings: Settings, signed: bool) -> AGTVReconstructor:
+    names = ("strength", "lam", "gamma", "nonnegative")
+    options: dict[str, Any] = {"nonnegative": False} if signed else {}
+    options |= {name: value for name in names if (value := getattr(settings, name)) is not None}
+    radon = Radon(geometry)
+    if settings.model == "paper" and settings.strength is not None:
+        raise ValueError("the paper's model has fixed weights; set lam and gamma, not strength")
+    if settings.model in MODELS:
+        builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
+        return builder(radon, **options)
+    if not Path(settings.model).is_file():
+        raise FileNotFoundError(f"model {settings.model!r} is not a file, nor one of {MODELS}")
+    try:
+        state = torch.load(settings.model, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
+        raise ValueError(f"{settings.model} is not a state dict; save model.state_dict()") from None
+    return AGTVReconstructor.from_state_dict(radon, state, **options)
+
+
+def _geometry(scan: Scan, settings: Settings, axis: float, truncated: bool) -> tuple[Geometry, tuple[int, int]]:
+    """The geometry to solve on, and the size of its middle that is kept."""
+    assert scan.angles is not None
+    angles, n = scan.angles[:: settings.every], settings.binning
+    bins = scan.stack.shape[2] // n
+    kept = (max(1, settings.thickness // n) if settings.thickness else bins, bins)
+    spacing, fan = (settings.pixel_size or 1.0) * n, {}
+    if settings.source_distance is not None:
+        fan = {"source_distance": settings.source_distance, "det_distance": settings.det_distance}
+    zoom = 1 + (settings.det_distance or 0) / (settings.source_distance or 1)
+    more = [0, 0]
+    if truncated:  # room for what lies outside the field of view, which would pile up at its rim
+        more = [round(_MARGIN * bins)] * 2
+        if settings.thickness:  # a slab: tilted rays cross it far to the side
+            slant = max(float(np.abs(np.cos(angles)).min()), 0.4)
+            more = [0, math.ceil((bins * (1 / slant - 1) + kept[0] * math.tan(math.acos(slant))) / 2)]
+    kind: Any = FanBeam if fan else ParallelBeam
+    geometry = kind(
+        (kept[0] + 2 * more[0], kept[1] + 2 * more[1]), angles, det_count=bins, det_spacing=spacing,
+        det_offset=(axis - (n - 1) / 2) / n - (bins - 1) / 2, pixel_size=spacing / zoom, **fan,
+    )  # fmt: skip
+    return geometry, kept
+
+
+def _extended(geometry: Geometry, sinograms: Tensor) -> tuple[Radon, Tensor]:
+    """Truncated views, faded out beyond the detector so that FBP makes no rim."""
+    more = max(1, round(_MARGIN * geometry.det_count))
+    fade = torch.linspace(0, math.pi / 2, more, device=sinograms.device).sin().square()
+    parts = sinograms[..., :1] * fade, sinograms, sinograms[..., -1:] * fade.flip(0)
+    return Radon(geometry.padded(more, more)), torch.cat(parts, -1)
+
+
+class Plan:
+    """Small enough to send to a worker: paths, settings and a few numbers."""
+
+    def __init__(self, scan: Scan, settings: Settings, choices: Choices | None = None) -> None:
+        self.scan, self.settings = scan, settings
+        self._check()
+        self.preparation, sample = survey(scan, settings)
+        self.rows = self._rows(self.preparation)
+        axis, truncated = (choices.center, choices.truncated) if choices else self._look(sample)
+        self.geometry, self.kept = _geometry(scan, settings, axis, truncated)
+        self.state = self.model().state_dict()
+        self.choices = choices or Choices(axis, truncated, self._levels(sample, truncated))
+        self.shape = (len(self.rows), *self.kept)
+        rows = min(max(_SLAB_PIXELS // math.prod(self.geometry.image_size), 1), _MOST_SLAB_ROWS)
+        self.slabs = [self.rows[i : i + rows] for i in range(0, len(self.rows), rows)]
+
+    def _check(self) -> None:
+        settings, (views, _, bins) = self.settings, self.scan.stack.shape
+        if self.scan.angles is None:
+            raise ValueError("the scan has no angles; pass --angles FILE or --angle-range FIRST LAST")
+        if len(range(0, views, settings.every)) < 2:
+            raise ValueError(f"every {settings.every} of {views} views leaves fewer than 2; lower it")
+        if not 4 <= bins // settings.binning <= WIDEST:
+            raise ValueError(
+                f"{bins} bins, binned by {settings.binning}, must leave 4 to {WIDEST}; change --bin"
+            )
+        if settings.center is not None and not 0 <= settings.center <= bins - 1:
+            raise ValueError(f"center {settings.center:g} is off the detector's bins 0 to {bins - 1}")
+        width = bins // settings.binning
+        pixels = width * (settings.thickness or bins) // settings.binning
+        size = 400 * pixels + 100 * views * bins
+        checks.fits_in_memory(f"a slice {width} wide", size, torch.device("cpu"), "raise --bin")
+
+    def _rows(self, preparation: Preparation) -> range:
+        (start, stop), total = self.settings.rows, self.scan.stack.shape[1]
+        step, start, stop = preparation.row_binning, start or 0, total if stop is None else stop
+        if stop > total or stop - start < step:
+            raise ValueError(
+                f"rows {start}:{stop} must hold at least {step} of the scan's rows 0:{total}"
+            )
+        return range(start, stop - step + 1, step)
+
+    def _look(self, sample: np.ndarray) -> tuple[float, bool]:
+        settings, n = self.settings, self.settings.binning
+        assert self.scan.angles is not None
+        span = math.inf
+        if settings.source_distance is not None:
+            span = settings.source_distance + (settings.det_distance or 0)
+        views = center.Views(sample, self.scan.angles[:: settings.every], span / (settings.pixel_size or 1) / n)
+        signed = self.scan.signal == "bright-field"
+        truncated = signed or center.is_truncated(sample)
+        if truncated and not signed and center.is_level(sample):
+            truncated = False
+            warnings.warn(
+                f"the background is near {np.median(ends(sample)):.6g}, not zero; pass "
+                "--background auto",
+                stacklevel=4,
+            )
+        truncated = truncated if settings.truncated is None else settings.truncated
+        whole = not (signed or truncated)
+        center.warn_if_unaligned(views, whole)
+        if settings.center is not None:
+            return settings.center, truncated
+        return center.find_center(views, whole) * n + (n - 1) / 2, truncated
+
+    def _levels(self, sample: np.ndarray, truncated: bool) -> tuple[float, ...]:
+        """One set for the volume, in which rows count by how much of the sample they hold."""
+        model, found = self.model(), []
+        for sinogram in torch.from_numpy(sample):
+            levels = model.levels(sinogram)
+            if truncated:
+                wide, faded = _extended(self.geometry, sinogram)
+                levels = AGTVReconstructor(wide).levels(faded)._replace(noise=levels.noise)
+            found.append([float(each) for each in levels])
+        weights = np.square(sample, dtype=float).sum((1, 2)) + 1e-300
+        if model._method.nonnegative:
+            fullest = torch.from_numpy(sample[weights.argmax()][None])
+            warn_if_signed(measure(model._system(), fullest, None), "--no-nonnegative")
+        return tuple(np.average(found, 0, weights).tolist())
+
+    def model(self) -> AGTVReconstructor:
+        if hasattr(self, "state"):  # a worker need not see the model's file
+            return AGTVReconstructor.from_state_dict(Radon(self.geometry), self.state)
+        return build_model(self.geometry, self.settings, self.scan.signal == "bright-field")
+
+    def _crop(self, images: Tensor) -> np.ndarray:
+        (top, left), (height, width) = np.subtract(images.shape[1:], self.kept) // 2, self.kept
+        return images[:, top : top + height, left : left + width].contiguous().cpu().numpy()
+
+    def _sinograms(self, rows: range) -> tuple[Tensor, int]:
+        values, repaired = self.preparation.sinograms(rows[0], rows[-1] + rows.step)
+        return torch.from_numpy(values), repaired
+
+    def _fbp(self, sinograms: Tensor, window: str) -> Tensor:
+        radon = Radon(self.geometry)
+        if self.choices.truncated:
+            radon, sinograms = _extended(self.geometry, sinograms)
+        return radon.fbp(sinograms, window)
+
+    def fbp(self, index: int) -> np.ndarray:
+        """One slice by FBP, for comparison."""
+        return self._crop(self._fbp(self._sinograms(self.rows[index : index + 1])[0], "ramp"))[0]
+
+    @torch.no_grad()
+    def solve(self, slab: int, device: str) -> tuple[np.ndarray, int]:
+        """One slab of the volume, and how many of its values were repaired."""
+        sinograms, repaired = self._sinograms(self.slabs[slab])
+        sinograms, model = sinograms.to(device), self.model().to(device)
+        initial = self._fbp(sinograms, "hann") if self.choices.truncated else None
+        levels = Levels(*map(torch.tensor, self.choices.levels))
+        with warnings.catch_warnings():  # an empty row is all noise; the survey judged the sign
+            warnings.filterwarnings("ignore", "the sinogram is plainly signed")
+            return self._crop(model(sinograms, levels=levels, initial=initial)), repaired

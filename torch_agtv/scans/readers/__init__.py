@@ -1,0 +1,30 @@
+"""One reader for each file format. Each gives a `Scan` whose axes are still as stored."""
+
+from pathlib import Path
+
+from torch_agtv.scans.scan import Scan
+
+_MRC = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec", ".map")
+_HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".hspy")
+
+
+def read(path: Path, dataset: str | None = None) -> Scan:
+    from torch_agtv.scans.readers import hdf5, mrc, npy, tiff
+
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    suffix = path.suffix.lower()
+    if dataset is not None and suffix not in _HDF5:
+        raise ValueError(f"a dataset is a part of an HDF5 file, and {path} is not one")
+    if path.is_dir() or suffix in tiff.SUFFIXES:
+        return tiff.read(path)
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty")
+    if suffix in _MRC or (suffix == ".gz" and Path(path.stem).suffix.lower() in _MRC):
+        return mrc.read(path)
+    if suffix in _HDF5:
+        return hdf5.read(path, dataset)
+    if suffix == ".npy":
+        return npy.read(path)
+    known = ", ".join((*_MRC, *tiff.SUFFIXES, *_HDF5, ".npy"))
+    raise ValueError(f"{path} has an unknown extension; use one of {known}, or a folder of TIFFs")

@@ -1,0 +1,79 @@
+"""Everything that decides a volume's values, apart from the scan itself."""
+
+import os
+from dataclasses import dataclass
+
+from torch_agtv import checks
+from torch_agtv.scans.scan import ANGSTROMS
+
+MODELS = ("default", "paper", "pretrained")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Bins and rows are counted on the detector as stored, before binning.
+
+    Attributes:
+        center: The bin of the rotation axis, counted from 0; found from the data if None.
+        rows: (start, stop) of the rows to reconstruct; None at either end means all.
+        every: Use every such view.
+        binning: Average this many rows and bins.
+        background: A level to subtract from the stored values, or "auto" to take it from the
+            detector's ends after the logarithm.
+        stripes: Remove stripes, which become rings, up to about this many bins wide.
+        despike: Also repair single pixels that stand far out from their neighbours.
+        truncated: Whether the sample is wider than the detector; judged from the data if None.
+        thickness: The image's height in bins; by default as its width, which is the detector's.
+        pixel_size: A bin's width. If given, distances are in its unit, and values are per it.
+        unit: The name of that unit: "A", "nm", "um", "mm", "cm" or "m".
+        source_distance: From the source to the axis, for a fan beam.
+        det_distance: From the axis to the detector, for a fan beam.
+        model: "default", "paper", "pretrained", or the path of a saved state dict.
+        strength: Scales the automatic λ and γ.
+        lam: λ, in place of the automatic one; likewise `gamma`.
+        nonnegative: By default on, except for bright-field data and the paper's model.
+    """
+
+    center: float | None = None
+    rows: tuple[int | None, int | None] = (None, None)
+    every: int = 1
+    binning: int = 1
+    background: float | str | None = None
+    stripes: int = 0
+    despike: bool = False
+    truncated: bool | None = None
+    thickness: int | None = None
+    pixel_size: float | None = None
+    unit: str | None = None
+    source_distance: float | None = None
+    det_distance: float | None = None
+    model: str = "default"
+    strength: float | None = None
+    lam: float | None = None
+    gamma: float | None = None
+    nonnegative: bool | None = None
+
+    def __post_init__(self) -> None:
+        rules = {
+            ("every", "binning", "thickness"): checks.whole,
+            ("stripes",): lambda name, value: checks.whole(name, value, least=0),
+            ("center", "background"): checks.finite,
+            ("pixel_size", "source_distance"): checks.positive,
+            ("det_distance", "strength", "lam", "gamma"): lambda name, value: checks.positive(
+                name, value, or_zero=True
+            ),
+        }
+        for names, check in rules.items():
+            for name in names:
+                value = getattr(self, name)
+                if value is not None and (name, value) != ("background", "auto"):
+                    object.__setattr__(self, name, check(name, value))
+        start, stop = (None if end is None else checks.whole("rows", end, 0) for end in self.rows)
+        object.__setattr__(self, "rows", (start, stop))
+        object.__setattr__(self, "model", os.fspath(self.model))
+        if self.unit is not None:
+            checks.one_of("unit", self.unit, ANGSTROMS)
+        if self.unit is not None and self.pixel_size is None:
+            raise ValueError("unit names the unit of pixel_size; give that too")
+        if (self.source_distance is None) != (self.det_distance is None):
+            raise ValueError("a fan beam needs both source_distance and det_distance")

@@ -1,0 +1,139 @@
+"""The folder beside an output in which finished slabs wait, so that a run can resume."""
+
+import contextlib
+import errno
+import hashlib
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+FORMAT = 1
+"""The version of the resume record and of the slabs."""
+_SAMPLES, _SAMPLE_BYTES = 64, 2**16
+
+
+def fingerprint(files: tuple[Path, ...]) -> str:
+    """Of each file's size and time, and of its bytes: all of a small file, samples of a large."""
+    digest, samples = hashlib.sha256(), max(1, _SAMPLES // max(1, len(files)))
+    for path in files:
+        status = path.stat()
+        digest.update(f"{status.st_size} {status.st_mtime_ns} ".encode())
+        with path.open("rb") as file:
+            for start in range(0, status.st_size, max(_SAMPLE_BYTES, status.st_size // samples)):
+                file.seek(start)
+                digest.update(file.read(_SAMPLE_BYTES))
+    return digest.hexdigest()
+
+
+def _flush(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+class Store:
+    """A context that locks the folder, and removes it on leaving if it holds no slab."""
+
+    def __init__(self, output: Path) -> None:
+        self.output, self.folder = output, output.with_name(output.name + ".partial")
+        self._record = self.folder / "record.json"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator["Store"]:
+        self.folder.mkdir(exist_ok=True)
+        if stranger := next((p for p in self.folder.iterdir() if not self._is_own(p)), None):
+            raise FileExistsError(f"{self.folder} is in the way (it holds {stranger.name}); move it")
+        try:
+            with filelock.FileLock(self.folder / "lock", timeout=0):
+                try:
+                    yield self
+                finally:
+                    for draft in self.folder.glob("draft.*"):
+                        draft.unlink()
+        except filelock.Timeout:
+            raise BlockingIOError(f"another run is writing {self.output}; wait for it") from None
+        except BaseException as error:
+            self._tidy()
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise OSError(
+                    f"the disk is full, or over a limit, at {self.output.parent} ({error.strerror}); "
+                    "free some space and run the same command to resume"
+                ) from None
+            raise
+        self._tidy()
+
+    @staticmethod
+    def _is_own(path: Path) -> bool:
+        return path.name in ("lock", "record.json") or path.name.startswith(("slab-", "draft.", "."))
+
+    def _tidy(self) -> None:
+        if not any(self.folder.glob("slab-*")):
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    @contextlib.contextmanager
+    def draft(self, target: Path) -> Iterator[Path]:
+        """A path to write, which becomes `target` once it is whole and on the disk."""
+        path = self.folder / f"draft.{target.name}"
+        yield path
+        _flush(path)
+        os.replace(path, target)
+
+    def resumable(self, identity: dict[str, Any], force: bool) -> dict[str, Any] | None:
+        """The choices of an earlier run on the same input and settings, if it left any slab."""
+        if not any(self.folder.glob("slab-*")):
+            return None
+        try:
+            record = json.loads(self._record.read_text("utf-8"))
+            earlier, now = record["identity"], json.loads(json.dumps(identity))
+            changed = [name for name in earlier if earlier[name] != now.get(name)]
+            reason = f"was made with a different {', '.join(changed)}" if changed else None
+            if record["format"] > FORMAT:
+                reason = "was made by a newer release"
+            if reason is None:
+                return dict(record["choices"])
+        except (OSError, ValueError, KeyError, TypeError):
+            reason = "has a damaged record"
+        if not force:
+            raise ValueError(
+                f"the unfinished run in {self.folder} {reason}; repeat that run to resume it, or "
+                "pass --force to start again"
+            )
+        self.clear()
+        return None
+
+    def begin(self, identity: dict[str, Any], choices: dict[str, Any], size: int) -> None:
+        """`size` is the volume's in bytes; the slabs and the output take as much each."""
+        needed = 2 * size - sum(path.stat().st_size for path in self.folder.glob("slab-*"))
+        if needed > (free := shutil.disk_usage(self.folder).free):
+            raise OSError(errno.ENOSPC, f"{needed / 1e6:,.1f} MB needed, {free / 1e6:,.1f} MB free")
+        with self.draft(self._record) as path:
+            record = {"format": FORMAT, "identity": identity, "choices": choices}
+            path.write_text(json.dumps(record, indent=1), "utf-8")
+
+    def clear(self) -> None:
+        for path in self.folder.glob("slab-*"):
+            path.unlink()
+
+    def _slab(self, index: int) -> Path:
+        return self.folder / f"slab-{index:06}.npz"
+
+    def put(self, index: int, images: np.ndarray, repaired: int) -> None:
+        with self.draft(self._slab(index)) as path:
+            np.savez(path, images=images, repaired=repaired)
+
+    def get(self, index: int) -> tuple[np.ndarray, int]:
+        with self._slab(index).open("rb") as file, np.load(file) as slab:
+            return slab["images"], int(slab["repaired"])
+
+    def repaired_in(self, index: int) -> int | None:
+        """None unless the slab is there and passes its checksum."""
+        try:
+            return self.get(index)[1]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
