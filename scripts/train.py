@@ -12,6 +12,7 @@ import json
 import math
 import os
 import time
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +24,12 @@ from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon
 from torch_agtv.solver.network import GraphNet
 from torch_agtv.solver.rule import LEARNED
 
-RULE_RATE = {"rule": 0.03, "network": 0.004}
+RULE_RATE = {"rule": 0.015, "network": 0.005}
 NETWORK_RATE = 2e-3
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
-LONG_RUNS = 0.06  # the share of small scans that get many graphs, so that more never hurt
+LONG_RUNS = 0.1  # the share of small scans that get many graphs, so that more never hurt
+WARM_UP = 0.2  # the share of the time in which the network learns only its guess at the image
+CROP, CROPS, GUESS_STEPS = 64, 6, 6
 
 
 def save(table, network, path):
@@ -52,19 +55,52 @@ def starting_point(what, resume):
     return model.rule.requires_grad_(), network
 
 
-def sample_gradient(table, network, parameters, rng, shared_rng, slices):
-    """One scan's log error, and its gradient clipped so that no scan rules a step."""
+class Replay:
+    """Recent inputs of the network with their truths: cheap, dense lessons for its guess."""
+
+    def __init__(self, network, rng):
+        self.network, self.rng, self.truth, self.seen = network, rng, None, deque(maxlen=1500)
+        network.register_forward_pre_hook(self.remember)
+
+    def remember(self, _, inputs):
+        if min(self.truth.shape) >= CROP:
+            pair = torch.cat([inputs[0][0].detach(), self.truth[None]])
+            self.seen.append((pair, (pair[0] - pair[-1]).square().mean() + 1e-4))
+
+    def loss(self):
+        crops, errors = [], []
+        for pair, error in (self.seen[i] for i in self.rng.integers(len(self.seen), size=CROPS)):
+            top, left = self.rng.integers(pair.shape[1] - CROP + 1, size=2)
+            crops.append(pair[:, top : top + CROP, left : left + CROP])
+            errors.append(error)
+        batch = torch.stack(crops)
+        misses = (self.network.maps(batch[:, :-1])[:, 0] - batch[:, -1]).square().mean((1, 2))
+        return (misses / torch.stack(errors) + 0.3).log().mean()
+
+
+def scan_loss(table, replay, rng, shared_rng, slices):
+    """The log error of one new scan."""
     geometry = random_geometry(shared_rng)  # the same on all ranks, so that none waits
-    long_run = geometry.image_size[0] <= 96 and shared_rng.random() < 2 * LONG_RUNS
+    long_run = geometry.image_size[0] <= 96 and shared_rng.random() < LONG_RUNS
     sinogram, truth = random_scan(rng, slices, geometry)
-    iterations = IterationOptions(outer=16 if long_run else None)
-    model = AGTVReconstructor(Radon(geometry), graph_net=network, iterations=iterations)
+    iterations = IterationOptions(outer=14 if long_run else None)
+    model = AGTVReconstructor(Radon(geometry), graph_net=replay and replay.network, iterations=iterations)
     model.rule = table
-    error = (model(sinogram) - truth).square().mean()
-    loss = (error / truth.square().mean() + 3e-5).log()
-    gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
-    flat = torch.cat([each.flatten() for each in gradients]).nan_to_num(0, 0, 0)
-    return loss.item(), flat
+    if replay:
+        replay.truth = truth / model.levels(sinogram).contrast
+    return ((model(sinogram) - truth).square().mean() / truth.square().mean() + 3e-5).log()
+
+
+def losses_to_follow(table, replay, rng, shared_rng, slices, progress):
+    """One loss for each step of the optimiser, until `progress()` reaches one."""
+    while progress() < 1:
+        warming = replay is not None and progress() < WARM_UP
+        with torch.set_grad_enabled(not warming):
+            loss = scan_loss(table, replay, rng, shared_rng, slices)
+        if not warming:
+            yield loss + 0.5 * replay.loss() if replay and replay.seen else loss
+        elif replay.seen:
+            yield from (replay.loss() for _ in range(GUESS_STEPS))
 
 
 def main():
@@ -93,13 +129,15 @@ def main():
     rng, shared_rng = np.random.default_rng([args.seed, rank + 1]), np.random.default_rng(args.seed)
 
     began, done, losses, usual = time.monotonic(), 0.0, [], None
-    while done < 1:
-        loss, flat = sample_gradient(table, network, parameters, rng, shared_rng, slices)
+    replay = network and Replay(network, rng)
+    for loss in losses_to_follow(table, replay, rng, shared_rng, slices, lambda: done):  # noqa: B023
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        flat = torch.cat([each.flatten() for each in gradients]).nan_to_num(0, 0, 0)
         norm = float(flat.norm()) + 1e-12
         usual = usual or norm
-        usual *= 1.03 if norm > usual else 1 / 1.03  # a running median
+        usual *= 1.03 if norm > usual else 1 / 1.03  # a running median, at which each gradient is clipped
         clock = (time.monotonic() - began) / (60 * args.minutes)
-        message = torch.cat([flat * min(1 / usual, 1 / norm), torch.tensor([clock, loss])]) / ranks
+        message = torch.cat([flat * min(1 / usual, 1 / norm), torch.tensor([clock, loss.item()])]) / ranks
         if ranks > 1:
             distributed.all_reduce(message)
         *pieces, (done, loss) = message.split([*(each.numel() for each in parameters), 2])
@@ -112,7 +150,7 @@ def main():
         optimiser.step()
         with torch.no_grad():
             table[:, 1:] *= 1 - RIDGE * optimiser.param_groups[0]["lr"]
-        if rank == 0 and (len(losses) % 50 == 0 or done >= 1):
+        if rank == 0 and (len(losses) % 100 == 0 or done >= 1):
             print(f"step {len(losses)}, {done:.0%}: {4.343 * np.mean(losses[-200:]):.2f} dB", flush=True)
             save(table, network, args.out)
     if ranks > 1:

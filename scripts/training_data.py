@@ -14,7 +14,7 @@ from torch_agtv.simulate.phantoms import draw
 HELD_OUT = ("A062055", "A072894")
 """Subjects that no constant and no weight has seen."""
 
-SIZES = {32: 0.06, 48: 0.06, 64: 0.14, 96: 0.24, 128: 0.28, 176: 0.1, 256: 0.12}
+SIZES = {32: 0.04, 48: 0.06, 64: 0.22, 96: 0.27, 128: 0.23, 176: 0.06, 256: 0.12}
 
 
 def read_slices(data, held_out):
@@ -36,11 +36,11 @@ def log_uniform(rng, low, high):
 
 def random_geometry(rng):
     size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
-    views = max(10, round(size * log_uniform(rng, 0.1, 1.0 if size > 128 else 2.5)))
+    views = max(10, round(size * log_uniform(rng, 0.1, 0.75 if size > 128 else 2.0)))
     arc = rng.uniform(0.45, 0.88) if rng.random() < 0.3 else 1.0
-    start = rng.choice([0, -arc / 2]) * math.pi if rng.random() < 0.5 else rng.uniform(0, math.pi)
+    start = rng.choice([0, -arc / 2], p=[0.3, 0.7]) * math.pi if rng.random() < 0.5 else rng.uniform(0, math.pi)
     angles = start + np.arange(views) * arc * math.pi / views
-    if rng.random() < 0.8:
+    if rng.random() < 0.88:
         return ParallelBeam(size, angles, det_offset=rng.uniform(-0.5, 0.5) * (rng.random() < 0.5))
     distance = size * rng.uniform(1.5, 5)
     angles = angles * (2 if arc == 1 else 1)
@@ -68,11 +68,11 @@ def anatomy(rng, slices, size):
 
 def phantom(rng, size):
     """Ellipses; or a body with a shell and holes; sometimes blurred, as real objects are."""
-    if rng.random() < 0.55:
+    if rng.random() < 0.5:
         image = simulate.random_ellipses(size, rng.integers(4, 30), seed=rng.integers(10**6, 10**9))
     else:
         a, b = rng.uniform(0.3, 0.93, 2)
-        tilt, shell = rng.uniform(0, 180), rng.choice([0, rng.uniform(0.5, 4)])
+        tilt, shell = rng.uniform(0, 180), rng.choice([0, rng.uniform(0.5, 5)], p=[0.3, 0.7])
         inner = 1 - rng.uniform(0.03, 0.12)
         parts = [(1 + shell, a, b, 0, 0, tilt), (-shell, a * inner, b * inner, 0, 0, tilt)]
         for _ in range(rng.integers(2, 14)):
@@ -86,7 +86,7 @@ def phantom(rng, size):
 
 
 def add_noise(rng, clean):
-    level, seed, kind = log_uniform(rng, 0.003, 0.2), rng.integers(2**31), rng.random()
+    level, seed, kind = log_uniform(rng, 0.004, 0.22), rng.integers(2**31), rng.random()
     if kind < 0.05:
         return clean
     if kind < 0.55:

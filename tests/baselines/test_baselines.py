@@ -59,7 +59,7 @@ def test_cimmino_reaches_the_weighted_least_squares_solution():
     norms = a.norm(dim=1)
     used = norms**2 > 1e-3 * norms.max() ** 2
     expected = torch.linalg.lstsq((a / norms[:, None])[used], (sinogram.flatten() / norms)[used, None]).solution
-    assert distance(baselines.SIRT(radon, 600, 1.9, variant="cimmino")(sinogram).view(16, 1), expected) < 1e-5
+    assert distance(baselines.SIRT(radon, 6000, 1.9, variant="cimmino")(sinogram).view(16, 1), expected) < 1e-5
 
 
 def test_the_variational_methods_are_the_one_solver_on_their_graphs():
@@ -84,5 +84,5 @@ def test_denoising_reaches_its_minimum():
     z = cvxpy.Variable(sinogram.numel())
     objective = cvxpy.sum_squares(z - sinogram.flatten().numpy()) + 0.5 * cvxpy.norm1(gradient @ z)
     cvxpy.Problem(cvxpy.Minimize(objective)).solve("CLARABEL")
-    denoiser = baselines.DenoisedSinogram(torch.nn.Identity(), 0.5, k=4, iterations=500)
+    denoiser = baselines.DenoisedSinogram(torch.nn.Identity(), 0.5, k=4, iterations=3000)
     assert distance(denoiser(sinogram).flatten(), z.value) < 1e-4

@@ -65,9 +65,9 @@ def test_flat_regions_make_no_hub(image):
 def test_flat_regions_cost_faiss_nothing(monkeypatch):
     asked, real = [0], engines.search_faiss
 
-    def counting(queries, points, k):
-        asked[0] += queries[..., 0].numel()
-        return real(queries, points, k)
+    def counting(queries, points, sizes, k):
+        asked[0] += sum(sizes)
+        return real(queries, points, sizes, k)
 
     monkeypatch.setattr(engines, "search_faiss", counting)
     knn_graph(torch.zeros(200, 200))

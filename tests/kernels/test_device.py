@@ -76,4 +76,4 @@ def test_a_gpu_build_of_faiss_gets_the_tensors_themselves(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device", lambda index: torch.no_grad())
     points = torch.tensor([[[0.0], [1.0], [5.0]], [[5.0], [1.0], [0.0]]])
     assert engines.faiss_has_gpu()
-    assert engines._faiss_gpu(points[:, :1], points, 2).tolist() == [[[0, 1]], [[0, 1]]]
+    assert engines._faiss_gpu(points[:, :1], points, [3, 3], 2).tolist() == [[[0, 1]], [[0, 1]]]

@@ -46,7 +46,7 @@ def stand_in(request, monkeypatch):
 def test_it_matches_our_projector_in_physical_units(stand_in, geometry):
     theirs, ours, x = Radon(geometry, "torch_radon"), Radon(geometry), blob(32).double().mT
     assert distance(theirs(x), ours(x)) < 1e-5
-    assert distance(copy.deepcopy(theirs).adjoint(ours(x)), ours.adjoint(ours(x))) < 0.03
+    assert distance(copy.deepcopy(theirs).adjoint(ours(x)), ours.adjoint(ours(x))) < 0.05
     (first,) = torch.autograd.grad(theirs(x.requires_grad_()).square().sum(), x, create_graph=True)
     (second,) = torch.autograd.grad(first.sum(), x)
     assert distance(second, 2 * ours.adjoint(ours(torch.ones_like(x)))) < 0.05

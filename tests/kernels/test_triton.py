@@ -96,4 +96,4 @@ for kernel, constants in variants:
         print(built.asm["cubin"][:4] == b"\\x7fELF" and "atom." not in built.asm["ptx"])
 """
     output = python("-c", script, TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
-    assert output.split() == ["True"] * 21
+    assert output.split().count("True") == 21

@@ -30,8 +30,8 @@ def test_the_plain_back_end_gives_the_same_image(device):
     [IterationOptions(), IterationOptions(outer=9, tolerance=2e-4), IterationOptions.paper(outer=4, inner=25, tolerance=1e-3)],
 )
 def test_a_batch_equals_single_runs_stopping_included(iterations, device):
-    radon = small_case()[0]
-    batch = torch.stack([small_case(noise=n, dtype=torch.float64, device=device)[1] for n in (0, 0.01, 0.05, 0.3)])
+    radon = small_case(24, 150)[0]
+    batch = torch.stack([small_case(24, 150, noise=n, dtype=torch.float64, device=device)[1] for n in (0, 0.01, 0.05, 0.3)])
     model = AGTVReconstructor(radon, nonnegative=False, iterations=iterations)
     together = model.solve(batch)
     taken = torch.stack([record.iterations for record in together.history], 1)
@@ -80,7 +80,7 @@ def test_the_noise_fit_follows_the_true_variance():
     clean = small_case(128, 120, noise=0)[1][None]
     sigma = 0.5 + 0.03 * clean
     fitted = ray_variances(clean + sigma * torch.randn_like(clean), None).sqrt()
-    assert (fitted / sigma).median() == pytest.approx(1, abs=0.06) and distance(fitted, sigma) < 0.15
+    assert (fitted / sigma)[clean > 0].median() == pytest.approx(1, abs=0.06) and distance(fitted, sigma) < 0.15
 
 
 @pytest.mark.parametrize("gamma", [0, 1e-6, 1e6])

@@ -28,36 +28,45 @@ def _gpu_resources(device: int | None) -> Any:
     return faiss.StandardGpuResources()
 
 
-def _faiss_gpu(queries: Tensor, points: Tensor, k: int) -> Tensor:
+def _faiss_gpu(queries: Tensor | None, points: Tensor, sizes: list[int], k: int) -> Tensor:
     import faiss
     import faiss.contrib.torch_utils  # makes FAISS take tensors, on torch's current stream
 
-    device = points.device.index
+    device, length = points.device.index, (points if queries is None else queries).shape[1]
+    out = points.new_full((len(points), length, k), -1, dtype=torch.long)
     with _GPU_LOCK, torch.cuda.device(device):
-        pairs = zip(queries.contiguous(), points.contiguous(), strict=True)
-        found = [faiss.knn_gpu(_gpu_resources(device), q, p, k, device=device) for q, p in pairs]
-    return torch.stack([index for _, index in found])
+        for i, size in enumerate(sizes):
+            known = points[i, :size].contiguous()
+            asked = known if queries is None else queries[i].contiguous()
+            out[i, : len(asked)] = faiss.knn_gpu(_gpu_resources(device), asked, known, k, device=device)[1]
+    return out
 
 
-def search_faiss(queries: Tensor, points: Tensor, k: int) -> Tensor:
-    """For (L, Q, C) queries, the `k` nearest of each block's (L, M, C) points: (L, Q, k)."""
+def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: int) -> Tensor:
+    """For (L, Q, C) queries, the `k` nearest of each block's (L, M, C) points: (L, Q, k).
+
+    Only the first `sizes[i]` points of block `i` count; without `queries`, they ask about each
+    other. Where a block has fewer than `k`, the rest of the answer is arbitrary.
+    """
     import faiss
 
     if points.is_cuda:
-        return _faiss_gpu(queries, points, k)
-    asked, known = queries.contiguous().numpy(), points.contiguous().numpy()
+        return _faiss_gpu(queries, points, sizes, k)
+    known = points.contiguous().numpy()
+    asked = known if queries is None else queries.contiguous().numpy()
     out = np.empty((*asked.shape[:2], k), np.int64)
     slices = -(-asked.shape[1] // _QUERIES_PER_TASK)
 
     def task(ticket: int) -> None:
         group, part = divmod(ticket, slices)
-        rows = slice(part * _QUERIES_PER_TASK, (part + 1) * _QUERIES_PER_TASK)
+        first = part * _QUERIES_PER_TASK
         # One OpenMP thread a task: FAISS's own team would hang in a forked worker.
         before = faiss.omp_get_max_threads()
         faiss.omp_set_num_threads(1)
         try:
             for i in range(len(asked))[group * _BLOCKS_PER_TASK :][:_BLOCKS_PER_TASK]:
-                out[i, rows] = faiss.knn(asked[i, rows], known[i], k)[1]
+                last = min(first + _QUERIES_PER_TASK, sizes[i] if queries is None else asked.shape[1])
+                out[i, first:last] = faiss.knn(asked[i, first:last], known[i, : sizes[i]], k)[1]
         finally:
             faiss.omp_set_num_threads(before)
 
@@ -65,13 +74,13 @@ def search_faiss(queries: Tensor, points: Tensor, k: int) -> Tensor:
     return torch.from_numpy(out)
 
 
-def search_torch(queries: Tensor, points: Tensor, k: int) -> Tensor:
+def search_torch(queries: Tensor | None, points: Tensor, sizes: list[int], k: int) -> Tensor:
     """As `search_faiss`, on any device."""
-    rows = max(1, 2**22 // points.shape[1])
-    blocks = max(1, rows // queries.shape[1])
-    found = []
-    for asked, known in zip(queries.split(blocks), points.split(blocks), strict=True):
-        norms = known.square().sum(2).unsqueeze(1)
-        scores = (torch.baddbmm(norms, q, known.mT, alpha=-2) for q in asked.split(rows, 1))
+    queries, rows = points if queries is None else queries, max(1, 2**22 // points.shape[1])
+    absent = torch.arange(points.shape[1]) >= torch.tensor(sizes).unsqueeze(1)
+    norms = points.square().sum(2).masked_fill(absent.to(points.device), torch.inf).unsqueeze(1)
+    blocks, found = max(1, rows // queries.shape[1]), []
+    for asked, known, norm in zip(*(x.split(blocks) for x in (queries, points, norms)), strict=True):
+        scores = (torch.baddbmm(norm, q, known.mT, alpha=-2) for q in asked.split(rows, 1))
         found.append(torch.cat([s.topk(k, largest=False, sorted=False)[1] for s in scores], 1))
     return torch.cat(found)

@@ -1,30 +1,44 @@
-"""Splits points into equal cells of similar ones, in N log N."""
+"""Splits points into small cells of similar ones, in N log N.
 
-import math
+A cell that is too large is shared out among a few of its own points, each taking those nearest to
+it. Which points do so is fixed by their pixels alone. A rounding error in the image therefore moves
+a few points between cells, where cuts at a median or along a fitted direction would move them all.
+"""
 
 import torch
 from torch import Tensor
 
-_SAMPLE = 256
+from torch_agtv import kernels
+
+_PIVOTS = 8
+_DEEPEST = 14
 
 
-def partition(points: Tensor, size: int, seed: int) -> Tensor:
-    """The rows of (M, C) `points` in each cell, (cells, at most `size`); a few rows may repeat.
+def _ranks(sorted_labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each entry: its run's number, the run's length, and the entry's place in it."""
+    _, run, lengths = sorted_labels.unique_consecutive(return_inverse=True, return_counts=True)
+    starts = lengths.cumsum(0) - lengths
+    return run, lengths[run], torch.arange(len(run), device=run.device) - starts[run]
 
-    Each cell is cut in four across a direction of large spread. That direction is a random one
-    after a single power iteration, so that different seeds cut in different places.
-    """
-    depth = max(0, math.ceil(math.log2(len(points) / size)))
-    total = -(-len(points) // 2**depth) * 2**depth
-    rows = (torch.arange(total, device=points.device) % len(points)).unsqueeze(0)
-    generator = torch.Generator().manual_seed(seed)
-    while depth:
-        cells = points.index_select(0, rows.flatten()).view(*rows.shape, -1)
-        sample = cells[:, :: max(1, rows.shape[1] // _SAMPLE)]
-        sample = sample - sample.mean(1, keepdim=True)
-        start = torch.randn(len(rows), points.shape[1], 1, generator=generator, dtype=points.dtype)
-        direction = sample.mT @ (sample @ start.to(points.device))
-        order = (cells @ direction).squeeze(2).argsort(dim=1, stable=True)
-        cuts = min(depth, 2)
-        rows, depth = rows.gather(1, order).view(len(rows) << cuts, -1), depth - cuts
-    return rows
+
+def partition(points: Tensor, rows: Tensor, size: int, seed: int, backend: str) -> Tensor:
+    """These `rows` of (N, C) `points` as (cells, `size`), each cell filled up with -1."""
+    closest = kernels.kernel("closest", backend, points.device)
+    scrambled = (rows + 1 + 7919 * seed) * 2654435761 % 2**31
+    rows = rows[(scrambled * (scrambled >> 9 | 1) % 2**31).argsort(stable=True)]
+    labels, finished, count = torch.zeros_like(rows), [], 0
+    for depth in range(_DEEPEST + 1):
+        cell, length, place = _ranks(labels)
+        if depth == _DEEPEST:  # only equal points get here, and any split of them will do
+            cell, length, place = _ranks(cell * len(rows) + place // size)
+        small = length <= size
+        done, (large,) = _ranks(cell[small])[0], (~small).nonzero(as_tuple=True)
+        finished.append((rows[small], (count + done) * size + place[small]))
+        count += int(done[-1]) + 1 if len(done) else 0
+        if len(large) == 0:
+            break
+        choice = closest(points.index_select(0, rows), large, large - place[large], _PIVOTS)
+        labels, order = (cell[large] * _PIVOTS + choice).int().sort(stable=True)
+        rows = rows[large[order]]
+    members, slots = (torch.cat(each) for each in zip(*finished, strict=True))
+    return members.new_full((count * size,), -1).index_copy_(0, slots, members).view(count, size)

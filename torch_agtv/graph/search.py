@@ -20,9 +20,9 @@ METHODS = ("faiss", "exact", "torch")
 EXACT_PIXELS = 80**2
 _RADIUS = 5
 _LARGEST = 1e9
-_CELL = 64
+_CELL = 160
 _CELLS_AT_ONCE = 1024
-_TRUSTED = 8  # the nearest neighbours, whose own neighbours are candidates
+_TRUSTED = 10  # the nearest neighbours, whose own neighbours are candidates
 _ROWS_AT_ONCE = 2**15
 
 
@@ -85,50 +85,42 @@ class _Search:
     def __init__(
         self, points: Tensor, rows: Tensor, index: Tensor, method: str, backend: str
     ) -> None:
-        self.points, self.rows, self.index = points, rows, index
+        self.points, self.rows, self.index, self.backend = points, rows, index, backend
         self.engine = engines.search_torch if method == "torch" else engines.search_faiss
         self.merge = kernels.kernel("merge_candidates", backend, points.device)
 
-    def _candidates(self, queries: Tensor, points: Tensor, spare: int) -> Tensor:
-        # Both engines expand the square, which loses digits far from the origin.
-        middle = points.mean(1, keepdim=True)
-        count = min(len(self.index) + spare, points.shape[1])
-        return self.engine(queries - middle, points - middle, count)
-
     def everywhere(self) -> None:
-        found = self._candidates(self.points[None, self.rows], self.points[None], spare=3)
+        # Both engines expand the square, which loses digits far from the origin.
+        points = (self.points - self.points.mean(0))[None]
+        count = min(len(self.index) + 3, len(self.points))
+        found = self.engine(points[:, self.rows], points, [len(self.points)], count)
         self.merge(self.points, self.rows, found[0], self.index)
 
     def approximately(self, effort: int, previous: Tensor | None) -> None:
         if previous is not None:
             earlier = previous.to(self.rows.device).index_select(1, self.rows)
             self.merge(self.points, self.rows, earlier.T, self.index)
-        unsettled = self.points.index_select(0, self.rows)
+        size = max(_CELL, 8 * len(self.index))
         for seed in range(effort):
-            self._in_cells(partition(unsettled, max(_CELL, 4 * len(self.index)), seed))
+            cells = partition(self.points, self.rows, size, seed, self.backend)
+            for some in cells.split(_CELLS_AT_ONCE):
+                self._within(some)
         for _ in range(effort - 1):
-            self._through_neighbours()
+            self._through_neighbours(cells[cells >= 0])
 
-    def _in_cells(self, cells: Tensor) -> None:
-        pixels = self.rows[cells]
-        found = self.rows.new_empty(len(self.rows), min(len(self.index) + 1, cells.shape[1]))
-        for first in range(0, len(cells), _CELLS_AT_ONCE):
-            own, members = (each[first : first + _CELLS_AT_ONCE] for each in (cells, pixels))
-            points = self.points.index_select(0, members.flatten()).view(*members.shape, -1)
-            local = self._candidates(points, points, spare=1)
-            ends = members.gather(1, local.flatten(1).clamp(min=0)).view(own.numel(), -1)
-            _assign_once(found, own.flatten(), ends)
-        self.merge(self.points, self.rows, found, self.index)
+    def _within(self, cells: Tensor) -> None:
+        present = cells >= 0
+        points = self.points.index_select(0, cells.flatten().clamp(min=0)).view(*cells.shape, -1)
+        points -= points[:, :1].clone()
+        found = self.engine(None, points, present.sum(1).tolist(), len(self.index) + 1)
+        (slots,) = present.flatten().nonzero(as_tuple=True)
+        local = found.flatten(0, 1).index_select(0, slots).clamp_(min=0)
+        ends = cells.take(local + (slots - slots % cells.shape[1]).unsqueeze(1))
+        self.merge(self.points, cells.take(slots), ends, self.index)
 
-    def _through_neighbours(self) -> None:
-        known = self.index.T.contiguous()
-        for rows in self.rows.split(_ROWS_AT_ONCE):
-            ends = known.index_select(0, known.index_select(0, rows)[:, :_TRUSTED].flatten())
-            self.merge(self.points, rows, ends.view(len(rows), -1), self.index)
-
-
-def _assign_once(target: Tensor, rows: Tensor, values: Tensor) -> None:
-    """`target[rows] = values`, where the last of a repeated row wins whatever the threads do."""
-    order = torch.arange(len(rows), device=rows.device)
-    last = rows.new_full((len(target),), -1).scatter_reduce_(0, rows, order, "amax")
-    target.index_copy_(0, rows, values.index_select(0, last[rows]))
+    def _through_neighbours(self, rows: Tensor) -> None:
+        """`rows` come cell by cell, so that one row's candidates are in cache for the next."""
+        known = self.index[:_TRUSTED].T.contiguous()
+        for some in rows.split(_ROWS_AT_ONCE):
+            ends = known.index_select(0, known.index_select(0, some).flatten())
+            self.merge(self.points, some, ends.view(len(some), -1), self.index)

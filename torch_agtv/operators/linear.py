@@ -49,6 +49,7 @@ class LinearMap:
         _MAPS[number] = self
         with torch.inference_mode(False):
             self.handle = torch.tensor(number, device="cpu")
+        vars(self.handle)["number"] = number  # readable without a tensor operation
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -97,8 +98,7 @@ class _Rule(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         x, ctx.handle, ctx.transpose, *ctx.result_size = inputs
         ctx.size = x.shape[-2:]
-        if type(ctx.handle) is Tensor and not torch.compiler.is_compiling():
-            ctx.keep_alive = _MAPS.get(int(ctx.handle))  # backward may outlive the module
+        ctx.keep_alive = _MAPS.get(getattr(ctx.handle, "number", -1))  # may outlive the module
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:

@@ -23,6 +23,7 @@ from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.scans.stack import ArraySource
 from torch_agtv.scans.store import Store, fingerprint
+from torch_agtv.solver.levels import Levels
 from torch_agtv.version import __version__
 
 PathLike = str | os.PathLike[str]
@@ -188,7 +189,7 @@ def _record(plan: Plan, repaired: int) -> dict[str, Any]:
         "settings": {"signal": scan.signal} | vars(settings),
         "center": plan.choices.center,
         "truncated": plan.choices.truncated,
-        "levels": dict(zip(("contrast", "noise", "extent"), plan.choices.levels, strict=True)),
+        "levels": dict(zip(Levels._fields, plan.choices.levels, strict=True)),
         "repaired": repaired,
         "axes": scan.stack.order,
         "degrees": np.degrees(plan.geometry.angles).round(6).tolist(),

@@ -2,9 +2,10 @@
 
 import gzip
 import math
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -68,14 +69,18 @@ class RawSource:
             for index in range(self.shape[0])[box[0]]:
                 start = self.offset + index * size
                 if self.zipped:
-                    file.seek(start)
-                    if len(data := file.read(size)) < size:
-                        raise ValueError(f"{self.path} is truncated; copy it again")
-                    frame = np.frombuffer(data, self.dtype).reshape(self.shape[1:])
+                    frame = self._inflated(file, start, size)
                 else:
                     frame = np.memmap(self.path, self.dtype, "r", start, self.shape[1:])
                 frames.append(np.array(frame[box[1:]]))
         return np.stack(frames)
+
+    def _inflated(self, file: Any, start: int, size: int) -> np.ndarray:
+        try:
+            file.seek(start)
+            return np.frombuffer(file.read(size), self.dtype).reshape(self.shape[1:])
+        except (EOFError, ValueError, zlib.error):
+            raise ValueError(f"{self.path} is truncated or damaged; copy it again") from None
 
 
 @dataclass(frozen=True)

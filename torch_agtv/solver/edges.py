@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torch_agtv.graph import knn
 from torch_agtv.graph.graph import Graph, root
@@ -18,7 +19,7 @@ from torch_agtv.solver.problem import Edges, Problem
 from torch_agtv.solver.rule import Rule, Settings
 
 CONTEXT_CHANNELS = 7
-_SEARCH_LOCALITY = 1.0
+_L1_RESIDUAL, _L1_LOCALITY = 0.3, 0.15
 _SEARCH_MARGIN = 1.5
 
 
@@ -56,7 +57,7 @@ class GraphBuilder:
         if self.options.penalty == "tv":
             table = Table(self._adjacent(image).index[:, 2:].contiguous())
             return (Edges(table, image.new_ones(table.index.shape), grouped=True),)
-        build = self._paper if self.options.penalty == "paper" else self._adaptive
+        build = {"paper": self._paper, "l1": self._l1, "adaptive": self._adaptive}[self.options.penalty]
         return build(problem, image, settings, outer)
 
     def _paper(
@@ -70,12 +71,34 @@ class GraphBuilder:
         weights = knn.gaussian_weights(table, points, settings.kernel_factor, problem.system.backend)
         return (Edges(table, root(knn.symmetrised(table, weights)), grouped=False),)
 
+    def _l1(
+        self, problem: Problem, image: Tensor, settings: Settings, outer: int
+    ) -> tuple[Edges, ...]:
+        image, residual = self._with_residual(problem, image)
+        guide = image + _L1_RESIDUAL * self.options.residual * residual
+        sigma = self.rule.spread * self.options.patch_size * settings.kernel_factor
+        features = patches(guide / sigma, self.options.patch_size)
+        locality = torch.full_like(sigma, _L1_LOCALITY * self.options.locality)
+        table = self._neighbours(problem, features, locality, outer, 1, _SEARCH_MARGIN)
+        squares = fused.distances(problem.system.backend, table, as_points(features, 0.0))
+        return (Edges(table, root(knn.symmetrised(table, torch.exp(-squares))), grouped=False),)
+
+    def _with_residual(self, problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The image that the graph starts from, and the FBP of what it leaves unexplained.
+
+        The iterate alone would join pixels that already agree and lock its errors in, so the guide
+        gets part of the residual back.
+        """
+        if self.given.guide is not None:
+            return self.given.guide, torch.zeros_like(image)
+        return image, problem.system.fbp(problem.residual(image) * problem.weights.clamp(max=1))
+
     def _adaptive(
         self, problem: Problem, image: Tensor, settings: Settings, outer: int
     ) -> tuple[Edges, ...]:
         s, backend = settings, problem.system.backend
         features, strengths = self._features(problem, image, s, outer)
-        locality = s.locality * (_SEARCH_LOCALITY * self.options.locality)
+        locality = s.locality * self.options.locality
         table = self._neighbours(problem, features, locality, outer, 1, _SEARCH_MARGIN)
         points = as_points(features, s.locality.unsqueeze(1))
 
@@ -94,23 +117,18 @@ class GraphBuilder:
     def _features(
         self, problem: Problem, image: Tensor, s: Settings, outer: int
     ) -> tuple[Tensor, Tensor]:
-        """Features in kernel widths, (B, C, H, W), and each pixel's strength, (B, 1 or 2, N).
-
-        The iterate alone would join pixels that already agree and lock its errors in, so the guide
-        has part of the residual added back.
-        """
-        if self.given.guide is None:
-            residual = problem.system.fbp(problem.residual(image) * problem.weights.clamp(max=1))
-        else:
-            image, residual = self.given.guide, torch.zeros_like(image)
-        blurred = patches(residual, 3).mean(1)
+        """Features in kernel widths, (B, C, H, W), and each pixel's strength, (B, 1 or 2, N)."""
+        image, residual = self._with_residual(problem, image)
+        blurred = _blur(residual)
         guide = image + self.options.residual * (s.residual * residual + s.blurred_residual * blurred)
         size = self.options.patch_size
         away = coordinates(image.new_empty(size, size)).square().sum(0).view(-1, 1, 1)
         taper = torch.exp(-s.taper.unsqueeze(1) * away * (3 / size) ** 2) * (3 / size)
         compared = patches(guide, size) * (taper / (s.width * s.kernel_factor).unsqueeze(1))
-        own = image / (s.image_width * s.kernel_factor)
-        features = torch.cat([compared, own.unsqueeze(1)], 1)
+        broad = _blur(_blur(guide))
+        others = [(broad, s.broad_width), *((each, s.slope_width) for each in _slopes(broad))]
+        scaled = [v / (width * s.kernel_factor) for v, width in (*others, (image, s.image_width))]
+        features = torch.cat([compared, torch.stack(scaled, 1)], 1)
         if self.network is None:
             return features, torch.ones_like(s.far)
         noise, system = self.rule.image_noise, problem.system
@@ -169,6 +187,18 @@ class GraphBuilder:
         )
         alignment = (along - across) / (along + across + 1e-6)
         return torch.exp(alignment * (ratio.log() * min(3 * system.missing, 1.5)))
+
+
+def _blur(images: Tensor) -> Tensor:
+    """The mean of each 3 x 3 patch."""
+    padded = pad(images, (1, 1, 1, 1), mode="replicate")
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
+
+
+def _slopes(images: Tensor) -> tuple[Tensor, Tensor]:
+    padded = pad(images, (1, 1, 1, 1), mode="replicate")
+    return padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
 
 
 def _learned(network: nn.Module, context: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""What the automatic choices know of a scan: three numbers, and a weight for each ray."""
+"""What the automatic choices know of a scan: four numbers, and a weight for each ray."""
 
 import warnings
 from typing import NamedTuple
@@ -23,6 +23,8 @@ class Levels(NamedTuple):
     """The standard deviation of a typical ray through the object."""
     extent: Tensor
     """The square root of the object's area, in pixels."""
+    detail: Tensor
+    """The variation of a coarse copy over its l2 norm: about 4 for a disc, more with structure."""
 
 
 class Measured(NamedTuple):
@@ -37,7 +39,8 @@ class Measured(NamedTuple):
 
 
 def _total(values: Tensor) -> Tensor:
-    return values.sum((1, 2), keepdim=True)
+    """In two stages, whose order of summation does not depend on the number of threads."""
+    return values.sum(2, keepdim=True).sum(1, keepdim=True)
 
 
 def measure(
@@ -61,7 +64,9 @@ def measure(
         coarse = avg_pool2d(fbp.unsqueeze(1), cell).squeeze(1).abs() + 1e-7
         contrast = _total(coarse**3) / _total(coarse**2)
         extent = (_total(coarse**2) * (cell[0] * cell[1])).sqrt() / contrast
-        levels = Levels(contrast * peak, typical.sqrt() * peak, extent)
+        variation = _total(coarse.diff(dim=1).abs()) + _total(coarse.diff(dim=2).abs())
+        detail = variation / _total(coarse**2).sqrt() + 1e-3
+        levels = Levels(contrast * peak, typical.sqrt() * peak, extent, detail)
     scale = peak / levels.contrast
     relative = (variances / typical + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)
     variances = relative * (levels.noise / levels.contrast).square()

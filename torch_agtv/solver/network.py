@@ -7,7 +7,6 @@ from torch.nn import functional
 from torch_agtv.solver.edges import CONTEXT_CHANNELS
 
 _WIDTHS = (16, 24, 32, 40)
-_OWN_FEATURES = 4
 
 
 def _convolution(given: int, made: int, stride: int = 1) -> nn.Module:
@@ -26,9 +25,11 @@ class GraphNet(nn.Module):
         )
         self.narrow = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairs)
         self.up = nn.ModuleList(_convolution(a, a) for a, _ in pairs)
-        self.leave = nn.Conv2d(first, _OWN_FEATURES + 4, 3, padding=1)
+        self.leave = nn.Conv2d(first, 8, 3, padding=1)
+        self.sharpness = nn.Parameter(torch.tensor([1.2, -0.8, 0.0]))
 
-    def forward(self, context: Tensor, patches: Tensor) -> tuple[Tensor, Tensor]:
+    def maps(self, context: Tensor) -> Tensor:
+        """A guess at the true image, five changes to the features, and two log strengths."""
         image = context[:, :1]
         mean = functional.avg_pool2d(image, 3, 1, 1, count_include_pad=False)
         detail = ((image - mean) * 20).asinh()
@@ -40,9 +41,12 @@ class GraphNet(nn.Module):
         for narrow, up in zip(self.narrow[::-1], self.up[::-1], strict=True):
             skip = levels.pop()
             hidden = up(skip + functional.interpolate(narrow(hidden), skip.shape[2:]))
-        own, shifts, strengths = self.leave(hidden).contiguous().split([_OWN_FEATURES, 2, 2], 1)
-        # The patch's middle and the iterate's own value are corrected; the rest stands.
-        middle = patches.shape[1] // 2 - 1
-        corrected = [patches[:, middle : middle + 1] + shifts[:, :1], patches[:, -1:] + shifts[:, 1:]]
-        rest = [patches[:, :middle], patches[:, middle + 1 : -1]]
-        return torch.cat([*rest, *corrected, own], 1), (3 * (strengths / 3).tanh()).exp()
+        maps = self.leave(hidden).contiguous()
+        return torch.cat([image + 0.1 * maps[:, :1], maps[:, 1:]], 1)
+
+    def forward(self, context: Tensor, patches: Tensor) -> tuple[Tensor, Tensor]:
+        """The guess takes the iterate's place among the features."""
+        guess, own, shifts, strengths = self.maps(context).split([1, 1, 4, 2], 1)
+        scale = (self.sharpness[0] + self.sharpness[1] * context[:, 2:3]).exp()
+        plain, broad = patches[:, :-5] * self.sharpness[2].exp(), patches[:, -5:-1] + shifts
+        return torch.cat([plain, broad, own, scale * guess], 1), (3 * (strengths / 3).tanh()).exp()

@@ -42,20 +42,22 @@ def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
     level = local_mean(sinograms)
     low, high = level.amin((1, 2), keepdim=True), level.amax((1, 2), keepdim=True)
     place = (level - low) / (high - low + 1e-6) * (_KNOTS - 1)
-    knots = torch.arange(_KNOTS, device=place.device, dtype=place.dtype).view(-1, 1, 1)
-    basis = (1 - (place.unsqueeze(1) - knots).abs()).relu()
-    inner, squares, valid = basis[..., 2:-2].flatten(2), squares.flatten(1), valid.flatten(1)
+    knots = torch.arange(_KNOTS, device=place.device, dtype=place.dtype).view(-1, 1, 1, 1)
+    basis = (1 - (place - knots).abs()).relu()
+    inner = basis[..., 2:-2]
 
     def mean(values: Tensor, trust: Tensor) -> Tensor:
-        total, count = (inner @ torch.stack([trust * values, trust], 2)).unbind(2)
-        overall = total.sum(1, keepdim=True) / (count.sum(1, keepdim=True) + 1e-6)
-        return ((total + _PRIOR_RAYS * overall) / (count + _PRIOR_RAYS)).unsqueeze(1)
+        total, count = (
+            (inner * each).sum(3, keepdim=True).sum(2, keepdim=True) for each in (trust * values, trust)
+        )
+        overall = total.sum(0) / (count.sum(0) + 1e-6)
+        return (total + _PRIOR_RAYS * overall) / (count + _PRIOR_RAYS)
 
     variances = mean((squares + _TINY).sqrt(), valid).square() * math.pi / 2
     for _ in range(_REFITS):
-        ratio = squares / (_OUTLIER * (variances @ inner).squeeze(1) + _TINY)
+        ratio = squares / (_OUTLIER * (variances * inner).sum(0) + _TINY)
         variances = _GAUSSIAN_GAIN * mean(squares, valid / (1 + ratio.clamp(max=1e6).square()))
-    return (variances @ basis.flatten(2)).view_as(sinograms) + _TINY
+    return (variances * basis).sum(0) + _TINY
 
 
 def fill_masked(sinograms: Tensor, known: Tensor) -> Tensor:

@@ -20,8 +20,9 @@ class GraphOptions:
 
     Attributes:
         penalty: "adaptive" is the default method. "paper" is Eq. 1 as written: l1 over the edges
-            of `knn_graph`, which only `width` and `locality` scale. "tv" is isotropic total
-            variation, with no search.
+            of `knn_graph`, which only `width` and `locality` scale. "l1" is that penalty on a
+            graph that follows the noise; it suits piecewise-constant objects, and needs tuning.
+            "tv" is isotropic total variation, with no search.
         k: Neighbours of each pixel.
         patch_size: The side of a patch; odd.
         search: "faiss", "exact" or "torch", as for `knn_graph`.
@@ -45,7 +46,7 @@ class GraphOptions:
     residual: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.one_of("penalty", self.penalty, ("adaptive", "paper", "tv"))
+        checks.one_of("penalty", self.penalty, ("adaptive", "l1", "paper", "tv"))
         checks.one_of("search", self.search, METHODS)
         check_patch_size(self.patch_size)
         for name in ("k", "patch_size", "window"):

@@ -71,7 +71,7 @@ class GraphStep(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, edges: Edges, step: Tensor) -> "GraphStep":
         size = problem.system.geometry.image_size
-        radius = (problem.gamma * step.rsqrt()).expand(-1, *size).flatten(1).contiguous()
+        radius = (problem.gamma * step.rsqrt()).expand(-1, *size).clone().flatten(1)
         return cls(edges._replace(gain=edges.gain * step.sqrt()), radius, problem.system.backend)
 
     def __call__(self, image: Tensor, dual: Tensor, relax: float) -> tuple[Tensor, Tensor]:

@@ -16,8 +16,8 @@ from torch import Tensor
 from torch_agtv.solver.levels import Levels
 from torch_agtv.solver.system import System
 
-DESCRIPTORS = ("one", "noise", "noise2", "rays", "extent", "wedge", "early", "early2", "early_wedge")
-_STEADY = 6  # descriptors that do not change from one outer iteration to the next
+DESCRIPTORS = ("one", "noise", "noise2", "rays", "extent", "detail", "wedge", "early", "early2", "early_wedge")
+_STEADY = 7  # descriptors that do not change from one outer iteration to the next
 _MODEL_ERROR = 0.05  # what a grid of pixels cannot represent, per ray
 
 
@@ -32,6 +32,8 @@ class Settings(NamedTuple):
     width: Tensor  # of the kernel on the guide's patches
     taper: Tensor  # of a patch, from its middle
     image_width: Tensor  # of the kernel on the iterate's own values
+    broad_width: Tensor  # on the blurred guide
+    slope_width: Tensor  # on the blurred guide's slopes
     locality: Tensor
     tail: Tensor  # how fast an edge's weight falls with distance
     balance: Tensor  # how far each pixel's weights are normalised
@@ -68,25 +70,30 @@ class Rule:
         self.pull = self.ray_noise * math.sqrt(system.rays_per_pixel)
         """The noise of a backprojection, which the priors must balance."""
         self.image_noise = self.ray_noise / math.sqrt(system.rays_per_pixel)
+        self.spread = (self.image_noise.square() + 0.02**2).sqrt()
+        """The unit of kernel widths and steps; without noise, texture sets it."""
         # Clamped to the range that the exponents were learned on.
         noise = (self.image_noise / 0.1).log().clamp(-3.5, 2.5) / 1.5
         rays = torch.full_like(noise, min(max(math.log(system.rays_per_pixel / 60), -1.8), 2.0))
         extent = (levels.extent / 100).log().clamp(-1.8, 1.3)
+        detail = (levels.detail / 8).log().clamp(-1, 1) * 2
         wedge = torch.full_like(noise, min(3 * system.missing, 1.5))
-        self.steady = [torch.ones_like(noise), noise, noise.square() / 2, rays, extent, wedge]
+        self.steady = [torch.ones_like(noise), noise, noise.square() / 2, rays, extent, detail, wedge]
 
     def settings(self, outer: int) -> Settings:
         early = 0.6**outer * self.steady[0]
         descriptors = torch.stack([*self.steady, early, early**3, early * self.steady[-1]], -1)
         steady = Settings(*self._power_law(descriptors[..., :_STEADY]))
         now = Settings(*self._power_law(descriptors))
-        spread = (self.image_noise.square() + 0.02**2).sqrt()
+        spread = self.spread
         return now._replace(
             gamma=steady.gamma * self.pull,
             lam=steady.lam * self.pull,
             emphasis=steady.emphasis,
             width=now.width * spread,
             image_width=now.image_width * spread,
+            broad_width=now.broad_width * spread,
+            slope_width=now.slope_width * spread,
             step=now.step * spread,
         )
 
@@ -102,8 +109,8 @@ class Rule:
     def outer_iterations(self) -> Tensor:
         """For each sample, (B,): cleaner data can use more graphs."""
         noise = self.image_noise.detach().flatten()
-        return 5 + (noise < 0.04).long() + 2 * (noise < 0.015).long()
+        return 4 + (noise < 0.03).long() + 2 * (noise < 0.012).long()
 
     def inner_iterations(self) -> int:
         """Only the priors fill a missing wedge, and they do so slowly."""
-        return round(10 + 60 * min(self.missing, 0.5))
+        return round(10 + 75 * min(self.missing, 0.5))

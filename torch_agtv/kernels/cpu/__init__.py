@@ -5,11 +5,12 @@ from torch_agtv.kernels.cpu.distances import distances, distances_backward
 from torch_agtv.kernels.cpu.graph import dual_step, dual_step_backward
 from torch_agtv.kernels.cpu.kaczmarz import kaczmarz, row_energies
 from torch_agtv.kernels.cpu.projection import project
-from torch_agtv.kernels.cpu.search import merge_candidates, nearest_in_window
+from torch_agtv.kernels.cpu.search import closest, merge_candidates, nearest_in_window
 from torch_agtv.kernels.cpu.wavelet import wavelet
 
 __all__ = [
     "backproject",
+    "closest",
     "distances",
     "distances_backward",
     "dual_step",

@@ -112,3 +112,23 @@ def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Te
         _merge(*operands, start, stop, index.numpy())
 
     threads.run_ranges(task, 1, len(rows), candidates.numel() * points.shape[1])
+
+
+@kernel
+def _closest(
+    points: np.ndarray, rows: np.ndarray, first: np.ndarray, count: int, start: int, stop: int,
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    for n in range(start, stop):
+        choice, least = 0, squared_distance(points, rows[n], first[n])
+        for i in range(1, count):
+            square = squared_distance(points, rows[n], first[n] + i)
+            choice, least = i if square < least else choice, min(square, least)
+        out[n] = choice
+
+
+def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
+    operands, out = (array(points), array(rows), array(first), count), np.empty(len(rows), np.int64)
+    work = len(rows) * count * points.shape[1]
+    threads.run_ranges(lambda _, start, stop: _closest(*operands, start, stop, out), 1, len(rows), work)
+    return torch.from_numpy(out)

@@ -2,11 +2,12 @@
 
 from torch_agtv.kernels.plain.graph import distances, dual_step
 from torch_agtv.kernels.plain.projection import backproject, project, smear, smear_transpose
-from torch_agtv.kernels.plain.search import merge_candidates, nearest_in_window
+from torch_agtv.kernels.plain.search import closest, merge_candidates, nearest_in_window
 from torch_agtv.kernels.plain.wavelet import wavelet
 
 __all__ = [
     "backproject",
+    "closest",
     "distances",
     "dual_step",
     "merge_candidates",

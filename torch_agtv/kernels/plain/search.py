@@ -46,3 +46,9 @@ def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Te
         useless[:, 1:] |= ends[:, 1:] == ends[:, :-1]
         order = squares.masked_fill(useless, torch.inf).topk(len(index), largest=False).indices
         index[:, own] = ends.gather(1, order).T.int()
+
+
+def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
+    """For each of `rows`, which of the `count` points from its `first` on is nearest."""
+    own = points[rows]
+    return torch.stack([(points[first + i] - own).square().sum(1) for i in range(count)], 1).argmin(1)
