@@ -34,7 +34,10 @@ CROP, CROPS, GUESS_STEPS = 64, 6, 6
 
 def save(table, network, path):
     if network is None:
-        rows = (f' "{n}": {json.dumps([round(v, 3) for v in r])}' for n, r in zip(LEARNED, table.tolist(), strict=True))
+        rows = (
+            f' "{n}": {json.dumps([round(v, 3) for v in r])}'
+            for n, r in zip(LEARNED, table.tolist(), strict=True)
+        )
         path.write_text("{\n" + ",\n".join(rows) + "\n}\n")
     else:
         model = AGTVReconstructor(Radon(ParallelBeam(64, 8)), graph_net=network)
@@ -45,7 +48,9 @@ def save(table, network, path):
 def starting_point(what, resume):
     model = AGTVReconstructor(Radon(ParallelBeam(64, 8)))
     if resume:
-        model = AGTVReconstructor.from_state_dict(model.radon, torch.load(resume, weights_only=True))
+        model = AGTVReconstructor.from_state_dict(
+            model.radon, torch.load(resume, weights_only=True)
+        )
         return model.rule.requires_grad_(), model.graph_net
     network = GraphNet() if what == "network" else None
     if network is not None:
@@ -84,7 +89,9 @@ def scan_loss(table, replay, rng, shared_rng, slices):
     long_run = geometry.image_size[0] <= 96 and shared_rng.random() < LONG_RUNS
     sinogram, truth = random_scan(rng, slices, geometry)
     iterations = IterationOptions(outer=14 if long_run else None)
-    model = AGTVReconstructor(Radon(geometry), graph_net=replay and replay.network, iterations=iterations)
+    model = AGTVReconstructor(
+        Radon(geometry), graph_net=replay and replay.network, iterations=iterations
+    )
     model.rule = table
     if replay:
         replay.truth = truth / model.levels(sinogram).contrast
@@ -135,9 +142,13 @@ def main():
         flat = torch.cat([each.flatten() for each in gradients]).nan_to_num(0, 0, 0)
         norm = float(flat.norm()) + 1e-12
         usual = usual or norm
-        usual *= 1.03 if norm > usual else 1 / 1.03  # a running median, at which each gradient is clipped
+        usual *= (
+            1.03 if norm > usual else 1 / 1.03
+        )  # a running median, at which each gradient is clipped
         clock = (time.monotonic() - began) / (60 * args.minutes)
-        message = torch.cat([flat * min(1 / usual, 1 / norm), torch.tensor([clock, loss.item()])]) / ranks
+        message = (
+            torch.cat([flat * min(1 / usual, 1 / norm), torch.tensor([clock, loss.item()])]) / ranks
+        )
         if ranks > 1:
             distributed.all_reduce(message)
         *pieces, (done, loss) = message.split([*(each.numel() for each in parameters), 2])
@@ -151,7 +162,10 @@ def main():
         with torch.no_grad():
             table[:, 1:] *= 1 - RIDGE * optimiser.param_groups[0]["lr"]
         if rank == 0 and (len(losses) % 100 == 0 or done >= 1):
-            print(f"step {len(losses)}, {done:.0%}: {4.343 * np.mean(losses[-200:]):.2f} dB", flush=True)
+            print(
+                f"step {len(losses)}, {done:.0%}: {4.343 * np.mean(losses[-200:]):.2f} dB",
+                flush=True,
+            )
             save(table, network, args.out)
     if ranks > 1:
         distributed.destroy_process_group()

@@ -1,4 +1,4 @@
-"""Random simulated scans of CT slices and phantoms, over many sizes, geometries and noise levels."""
+"""Random scans of CT slices and phantoms, over many sizes, geometries and noise levels."""
 
 import math
 from pathlib import Path
@@ -23,7 +23,9 @@ def read_slices(data, held_out):
     for path in sorted(Path(data, "clinical_ct").glob("*.dcm")):
         if path.name.startswith(HELD_OUT) == held_out:
             dicom = pydicom.dcmread(path)
-            hounsfield = dicom.pixel_array * float(dicom.RescaleSlope) + float(dicom.RescaleIntercept)
+            hounsfield = dicom.pixel_array * float(dicom.RescaleSlope) + float(
+                dicom.RescaleIntercept
+            )
             slices[path.stem] = torch.tensor(hounsfield.clip(-1000, 1500) / 1000 + 1).float()
     if not slices:
         raise SystemExit(f"no DICOM slices in {Path(data, 'clinical_ct')}; see docs/data.md")
@@ -38,7 +40,11 @@ def random_geometry(rng):
     size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
     views = max(10, round(size * log_uniform(rng, 0.1, 0.75 if size > 128 else 2.0)))
     arc = rng.uniform(0.45, 0.88) if rng.random() < 0.3 else 1.0
-    start = rng.choice([0, -arc / 2], p=[0.3, 0.7]) * math.pi if rng.random() < 0.5 else rng.uniform(0, math.pi)
+    start = (
+        rng.choice([0, -arc / 2], p=[0.3, 0.7]) * math.pi
+        if rng.random() < 0.5
+        else rng.uniform(0, math.pi)
+    )
     angles = start + np.arange(views) * arc * math.pi / views
     if rng.random() < 0.88:
         return ParallelBeam(size, angles, det_offset=rng.uniform(-0.5, 0.5) * (rng.random() < 0.5))

@@ -12,7 +12,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     torch.set_num_threads(1)
 
 settings.register_profile(
-    "quick", derandomize=True, deadline=None, database=None, max_examples=60,
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

@@ -24,7 +24,10 @@ def distance(got, expected):
 
 def pixel_centres(geometry, fine=1):
     return np.meshgrid(
-        *((np.arange(n * fine) + 0.5 - n * fine / 2) / fine * geometry.pixel_size for n in geometry.image_size[::-1])
+        *(
+            (np.arange(n * fine) + 0.5 - n * fine / 2) / fine * geometry.pixel_size
+            for n in geometry.image_size[::-1]
+        )
     )
 
 
@@ -68,10 +71,14 @@ def astra_operator(geometry, kind):
 
     arguments = [geometry.det_spacing, geometry.det_count, np.array(geometry.angles)]
     if isinstance(geometry, FanBeam):
-        scan = astra.create_proj_geom("fanflat", *arguments, geometry.source_distance, geometry.det_distance)
+        scan = astra.create_proj_geom(
+            "fanflat", *arguments, geometry.source_distance, geometry.det_distance
+        )
     else:
         scan = astra.create_proj_geom("parallel", *arguments)
-    return astra.OpTomo(astra.create_projector(kind, scan, astra.create_vol_geom(*geometry.image_size)))
+    return astra.OpTomo(
+        astra.create_projector(kind, scan, astra.create_vol_geom(*geometry.image_size))
+    )
 
 
 def dense(function, size):
@@ -96,8 +103,12 @@ def brief(radon, *arguments, **options):
 def python(*arguments, cwd=ROOT, **environment):
     """The output of a new interpreter, which must succeed."""
     result = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=cwd, env=os.environ | environment, text=True,
-        capture_output=True, timeout=600,
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        text=True,
+        capture_output=True,
+        timeout=600,
     )
     assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-3000:]
     return result.stdout + result.stderr

@@ -11,7 +11,9 @@ from torch_agtv import FanBeam, ParallelBeam, Radon
 
 def test_defaults_cover_the_diagonal_with_pixel_wide_bins():
     assert ParallelBeam(256, 4).det_count == 363
-    assert ParallelBeam(8, 4).angles == pytest.approx([0, math.pi / 4, math.pi / 2, 3 * math.pi / 4])
+    assert ParallelBeam(8, 4).angles == pytest.approx(
+        [0, math.pi / 4, math.pi / 2, 3 * math.pi / 4]
+    )
     fan = FanBeam((30, 40), 4, source_distance=50, det_distance=25, pixel_size=0.5)
     assert fan.angles[-1] == pytest.approx(1.5 * math.pi)
     assert fan.det_spacing == pytest.approx(0.75)

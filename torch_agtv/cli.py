@@ -87,9 +87,12 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
         # Without abbreviations, a later flag cannot break a script.
         made = commands.add_parser(
-            name, help=summary, description=summary, argument_default=argparse.SUPPRESS,
+            name,
+            help=summary,
+            description=summary,
+            argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
-        )  # fmt: skip
+        )
         made.set_defaults(run=run)
         return made
 
@@ -126,7 +129,9 @@ def _reconstruct(options: dict[str, Any]) -> None:
         options["preview"] = Path(options["output"]).with_suffix(".png")
     settings = scans.Settings(**_among(options, scans.Settings))
     options["progress"] = not options.get("quiet")
-    volume = scans.reconstruct(_open(options), settings=settings, **_among(options, scans.reconstruct))
+    volume = scans.reconstruct(
+        _open(options), settings=settings, **_among(options, scans.reconstruct)
+    )
     shape = " x ".join(map(str, volume.record["shape"]))
     print(f"wrote {options['output']}: {shape} voxels, centre {volume.record['center']:.2f}")
 

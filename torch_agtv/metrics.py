@@ -49,7 +49,9 @@ def relative_error(image: Tensor, truth: Tensor) -> Tensor:
 def psnr(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tensor:
     """In dB; the range is by default that of `truth`."""
     image, truth = _pair(image, truth)
-    return 10 * (_range(truth, data_range).square() / (image - truth).square().mean((-2, -1))).log10()
+    return (
+        10 * (_range(truth, data_range).square() / (image - truth).square().mean((-2, -1))).log10()
+    )
 
 
 def ssim(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tensor:

@@ -82,7 +82,8 @@ def ring_correlations(images: Images, reference: Tensor, axes: Axes | None = Non
 def comparison(images: Images) -> Figure:
     """The images on the last one's grey scale, above their middle rows and their spectra."""
     figure = Figure((max(9, 4 * len(images)), 7.5), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(4.5, 3))
+    grid = figure.add_gridspec(2, height_ratios=(4.5, 3))
+    top, bottom = map(figure.add_subfigure, (grid[0], grid[1]))
     _draw(top, images, len(images), _limits(list(images.values())[-1]))
     left, right = bottom.subplots(1, 2)
     profiles(images, left)

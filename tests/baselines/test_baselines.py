@@ -5,7 +5,16 @@ import pytest
 import torch
 
 from tests.helpers import astra_operator, dense, distance, small_case
-from torch_agtv import AGTVReconstructor, FanBeam, GraphGradient, IterationOptions, Radon, baselines, grid_graph, knn_graph
+from torch_agtv import (
+    AGTVReconstructor,
+    FanBeam,
+    GraphGradient,
+    IterationOptions,
+    Radon,
+    baselines,
+    grid_graph,
+    knn_graph,
+)
 
 METHODS = {
     "FBP": lambda r: baselines.FBP(r, cutoff=0.8),
@@ -26,9 +35,15 @@ METHODS = {
 def test_each_reconstructs_a_batch_on_a_fan(name, device):
     radon = Radon(FanBeam((20, 24), 40, source_distance=50, det_distance=20))
     truth = torch.nn.functional.pad(small_case(20)[2], (2, 2)).to(device)
-    sinograms, method = radon(torch.stack([truth, 2 * truth.flip(0)])[:, None]), METHODS[name](radon)
+    sinograms, method = (
+        radon(torch.stack([truth, 2 * truth.flip(0)])[:, None]),
+        METHODS[name](radon),
+    )
     images = method(sinograms)
-    assert distance(images[0, 0], truth) < 0.2 and distance(images[1, 0], method(sinograms[1, 0])) < 1e-3
+    assert (
+        distance(images[0, 0], truth) < 0.2
+        and distance(images[1, 0], method(sinograms[1, 0])) < 1e-3
+    )
 
 
 def test_sart_is_astras_sirt():
@@ -36,7 +51,10 @@ def test_sart_is_astras_sirt():
     operator = astra_operator(radon.geometry, "linear")
     expected = operator.reconstruct("SIRT", sinogram.numpy(), 30)
     astra.projector.clear()
-    assert distance(baselines.SIRT(radon, 30, 1.0)(sinogram, initial=torch.zeros(32, 32)), expected) < 1e-4
+    assert (
+        distance(baselines.SIRT(radon, 30, 1.0)(sinogram, initial=torch.zeros(32, 32)), expected)
+        < 1e-4
+    )
 
 
 @pytest.mark.parametrize("randomised", [False, True])
@@ -58,14 +76,26 @@ def test_cimmino_reaches_the_weighted_least_squares_solution():
     a = dense(radon, (4, 4))
     norms = a.norm(dim=1)
     used = norms**2 > 1e-3 * norms.max() ** 2
-    expected = torch.linalg.lstsq((a / norms[:, None])[used], (sinogram.flatten() / norms)[used, None]).solution
-    assert distance(baselines.SIRT(radon, 6000, 1.9, variant="cimmino")(sinogram).view(16, 1), expected) < 1e-5
+    expected = torch.linalg.lstsq(
+        (a / norms[:, None])[used], (sinogram.flatten() / norms)[used, None]
+    ).solution
+    assert (
+        distance(
+            baselines.SIRT(radon, 6000, 1.9, variant="cimmino")(sinogram).view(16, 1), expected
+        )
+        < 1e-5
+    )
 
 
 def test_the_variational_methods_are_the_one_solver_on_their_graphs():
     radon, sinogram, _ = small_case(dtype=torch.float64)
-    assert torch.equal(baselines.CSTV(radon, 0.5, 0.2)(sinogram), baselines.GTV(radon)(sinogram, graph=grid_graph(24)))
-    paper = AGTVReconstructor.paper(radon, 0.5, 0.2, iterations=IterationOptions.paper(outer=1, inner=100))
+    assert torch.equal(
+        baselines.CSTV(radon, 0.5, 0.2)(sinogram),
+        baselines.GTV(radon)(sinogram, graph=grid_graph(24)),
+    )
+    paper = AGTVReconstructor.paper(
+        radon, 0.5, 0.2, iterations=IterationOptions.paper(outer=1, inner=100)
+    )
     for method, window in ((baselines.GTV(radon), None), (baselines.NLTV(radon, window=4), 4)):
         graph = knn_graph(radon.fbp(sinogram), window=window)
         assert distance(method(sinogram), paper(sinogram, graph=graph)) < 1e-8

@@ -15,11 +15,15 @@ def parallel(size, angles, **options):
     bins = options.pop("det_count", size)
     volume = torch_radon.Volume2D()
     volume.set_size(size, size)
-    return torch_radon.Radon(size, angles, bins, **options), torch_radon.ParallelBeam(bins, angles, volume=volume, **options)
+    return torch_radon.Radon(size, angles, bins, **options), torch_radon.ParallelBeam(
+        bins, angles, volume=volume, **options
+    )
 
 
 def fan(size, angles, distance):
-    return torch_radon.RadonFanbeam(size, angles, distance), torch_radon.FanBeam(size, angles, distance)
+    return torch_radon.RadonFanbeam(size, angles, distance), torch_radon.FanBeam(
+        size, angles, distance
+    )
 
 
 def test_hand_checked_projections(device):
@@ -58,7 +62,10 @@ def test_fbp_needs_no_further_factor(radons, gain):
     x = blob(64, width=0.15)
     for radon in radons:
         image = radon.backward(radon.filter_sinogram(radon.forward(x)))
-        assert float(image.max() / x.max()) == pytest.approx(gain, abs=0.02) and distance(image, x) < 0.08
+        assert (
+            float(image.max() / x.max()) == pytest.approx(gain, abs=0.02)
+            and distance(image, x) < 0.08
+        )
 
 
 @pytest.mark.parametrize("name", ["Ram-Lak", "shepp-logan", "cosine", "hamming", "hann"])
@@ -78,7 +85,12 @@ def test_defaults_and_attributes():
     assert torch_radon.RadonFanbeam(32, [0.5], 64, 32).det_spacing == 1.5
     new = torch_radon.FanBeam(48, (0, 2 * PI, 12))
     expected = FanBeam(32, 12, source_distance=48, det_distance=48, det_count=48)
-    assert distance(new.forward(blob(32)), astra_operator(expected, "strip_fanflat").FP(blob(32).numpy())) < 6e-3
+    assert (
+        distance(
+            new.forward(blob(32)), astra_operator(expected, "strip_fanflat").FP(blob(32).numpy())
+        )
+        < 6e-3
+    )
 
 
 def test_the_volume_remembers_its_size_and_angles_may_change():

@@ -14,8 +14,12 @@ from torch_agtv.operators.incidence import Incidence
 def reference_neighbours(image, k, size=3, locality=1e-3):
     """(distances, neighbours) of each pixel, by scipy."""
     unit = ((image - image.min()) / (image.max() - image.min())).double().numpy()
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(unit, size // 2, "symmetric"), (size, size))
-    points = np.c_[windows.reshape(unit.size, -1), locality * np.indices(unit.shape).reshape(2, -1).T]
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.pad(unit, size // 2, "symmetric"), (size, size)
+    )
+    points = np.c_[
+        windows.reshape(unit.size, -1), locality * np.indices(unit.shape).reshape(2, -1).T
+    ]
     return [each[:, 1:] for each in cKDTree(points).query(points, k + 1)]
 
 
@@ -55,7 +59,9 @@ def test_a_window_bounds_every_edge():
     assert max((start // 30 - end // 30).abs().max(), (start % 30 - end % 30).abs().max()) == 2
 
 
-@pytest.mark.parametrize("image", [torch.ones(40, 40), simulate.shepp_logan(64), simulate.shepp_logan(200)])
+@pytest.mark.parametrize(
+    "image", [torch.ones(40, 40), simulate.shepp_logan(64), simulate.shepp_logan(200)]
+)
 def test_flat_regions_make_no_hub(image):
     graph = knn_graph(image)
     assert (graph.edges[0] < graph.edges[1]).all() and graph.weights.isfinite().all()
@@ -80,7 +86,9 @@ def test_flat_regions_cost_faiss_nothing(monkeypatch):
 def test_offset_and_scale_do_not_matter(change):
     image = torch.rand(20, 20, dtype=torch.float64)
     plain, changed = knn_graph(image), knn_graph(change(image))
-    assert torch.equal(plain.edges, changed.edges) and distance(changed.weights, plain.weights) < 1e-8
+    assert (
+        torch.equal(plain.edges, changed.edges) and distance(changed.weights, plain.weights) < 1e-8
+    )
 
 
 def test_the_graph_does_not_depend_on_the_threads(threads):
@@ -105,7 +113,9 @@ def test_the_grid_gives_anisotropic_tv(device):
 
 def test_gradients_reach_the_weights_and_the_image_behind_them():
     edges = grid_graph((3, 4)).edges
-    x, weights = (torch.rand(s, dtype=torch.float64).add(0.1).requires_grad_() for s in ((3, 4), 17))
+    x, weights = (
+        torch.rand(s, dtype=torch.float64).add(0.1).requires_grad_() for s in ((3, 4), 17)
+    )
 
     def round_trip(x, weights):
         gradient = GraphGradient(Graph(edges, weights, (3, 4)))

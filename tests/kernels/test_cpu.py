@@ -51,9 +51,15 @@ def test_the_window_search_and_the_merge():
     def lengths(index):
         return plain.distances(Table(index[None]), points[None])[0].sort(0).values
 
-    (fast, worst), (index, expected) = (k.nearest_in_window(features, 0.05, 5, 3) for k in (cpu, plain))
+    (fast, worst), (index, expected) = (
+        k.nearest_in_window(features, 0.05, 5, 3) for k in (cpu, plain)
+    )
     assert distance(lengths(fast), lengths(index)) < 1e-4 and distance(worst, expected) < 1e-4
-    rows, candidates, twin = torch.arange(0, 399, 2), torch.randint(-1, 399, (200, 150)), index.clone()
+    rows, candidates, twin = (
+        torch.arange(0, 399, 2),
+        torch.randint(-1, 399, (200, 150)),
+        index.clone(),
+    )
     cpu.merge_candidates(points, rows, candidates, twin)
     plain.merge_candidates(points, rows, candidates, index)
     assert torch.equal(twin.sort(0).values, index.sort(0).values)

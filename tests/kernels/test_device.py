@@ -31,25 +31,35 @@ class Watch(TorchDispatchMode):
         return result
 
 
-def stays_on_the_device(function):
+def stays_on_the_device(function, device="cuda"):
     function()  # the first call uploads the geometry's tables
     with Watch() as watch:
         function()
-    return watch.devices == {"cuda"}
+    return watch.devices == {device}
 
 
 def cuda(*shape, dtype=torch.float32):
     return torch.empty(shape, device="cuda", dtype=dtype)
 
 
-@pytest.mark.parametrize("geometry", [ParallelBeam((11, 17), 3), FanBeam((11, 17), 3, source_distance=31, det_distance=3)])
+@pytest.mark.parametrize(
+    "geometry",
+    [ParallelBeam((11, 17), 3), FanBeam((11, 17), 3, source_distance=31, det_distance=3)],
+)
 def test_the_plain_kernels_stay_on_the_device(geometry):
     radon, wavelet = Radon(geometry, "torch"), WaveletTransform("db2", backend="torch")
     with FakeTensorMode(allow_non_fake_inputs=True):
         x, y = cuda(2, *geometry.image_size), cuda(2, *geometry.sinogram_size)
         assert stays_on_the_device(lambda: (radon.adjoint(radon(x)), radon.fbp(y), wavelet(x)))
-        for inner, a, b in ((radon._projection, x, y), (radon._inverses["hann"], y, x), (wavelet._map, x, x)):
-            assert stays_on_the_device(lambda m=inner, a=a, b=b: (m.compute(a, False), m.compute(b, True)))
+        for inner, a, b in ((radon._projection, x, y), (radon._inverses["hann"], y, x)):
+            assert stays_on_the_device(
+                lambda m=inner, a=a, b=b: (m.compute(a, False), m.compute(b, True))
+            )
+    # pytorch-wavelets slices, which a CPU build of torch refuses for fake CUDA tensors.
+    x = torch.empty(x.shape, device="meta")
+    assert stays_on_the_device(
+        lambda: wavelet._map.compute(wavelet._map.compute(x, False), True), "meta"
+    )
 
 
 @pytest.mark.parametrize("method", [Preconditioned, ForwardBackward])
@@ -69,7 +79,9 @@ def test_a_gpu_build_of_faiss_gets_the_tensors_themselves(monkeypatch):
     def knn_gpu(resources, queries, points, k, device):
         return torch.cdist(queries, points).topk(k, largest=False)
 
-    stand_in = types.SimpleNamespace(StandardGpuResources=object, get_num_gpus=lambda: 1, knn_gpu=knn_gpu)
+    stand_in = types.SimpleNamespace(
+        StandardGpuResources=object, get_num_gpus=lambda: 1, knn_gpu=knn_gpu
+    )
     for name in ("faiss", "faiss.contrib", "faiss.contrib.torch_utils"):
         monkeypatch.setitem(sys.modules, name, stand_in)
     monkeypatch.setattr(engines, "_gpu_resources", lambda device: None)

@@ -41,7 +41,10 @@ def stand_in(request, monkeypatch):
 
 @pytest.mark.parametrize(
     "geometry",
-    [ParallelBeam(32, 24, pixel_size=0.1), FanBeam(32, 24, source_distance=6, det_distance=2, pixel_size=0.1)],
+    [
+        ParallelBeam(32, 24, pixel_size=0.1),
+        FanBeam(32, 24, source_distance=6, det_distance=2, pixel_size=0.1),
+    ],
 )
 def test_it_matches_our_projector_in_physical_units(stand_in, geometry):
     theirs, ours, x = Radon(geometry, "torch_radon"), Radon(geometry), blob(32).double().mT
@@ -54,7 +57,10 @@ def test_it_matches_our_projector_in_physical_units(stand_in, geometry):
 
 
 def test_its_limits_are_named(stand_in):
-    for geometry, limit in ((ParallelBeam(8, 4, det_offset=1), "det_offset"), (ParallelBeam(8, 5000), "4096")):
+    for geometry, limit in (
+        (ParallelBeam(8, 4, det_offset=1), "det_offset"),
+        (ParallelBeam(8, 5000), "4096"),
+    ):
         with pytest.raises(ValueError, match=limit):
             Radon(geometry, "torch_radon")
     stand_in.ParallelBeam = lambda **_: undefined_extension  # noqa: F821

@@ -51,7 +51,9 @@ def test_a_whole_solve_and_its_gradient_match_the_cpu():
     results = []
     for backend, device in (("triton", DEVICE), ("numba", "cpu")):
         given = sinogram.to(device).requires_grad_()
-        image = brief(Radon(radon.geometry, backend), iterations=IterationOptions(outer=1, inner=2))(given)
+        image = brief(
+            Radon(radon.geometry, backend), iterations=IterationOptions(outer=1, inner=2)
+        )(given)
         results.append((image, *torch.autograd.grad(image.square().sum(), given)))
     assert max(map(distance, *results)) < 1e-8
 
@@ -80,18 +82,15 @@ import triton
 from triton.backends.compiler import GPUTarget
 from torch_agtv.kernels.triton import graph, projection
 
-WHOLE = "count height width blocks views bins taps pixels".split()
-INDICES = {"index": "*i32", "order": "*i64", "bounds": "*i64"}
+KINDS = dict.fromkeys("count height width blocks views bins taps pixels".split(), "i32")
+KINDS |= {"index": "*i32", "order": "*i64", "bounds": "*i64"}
 variants = [(projection.project_kernel, {}), (graph.pull_kernel, {})]
 variants += [(projection.backproject_kernel, {"FALLOFF": n}) for n in (0, 1, 2)]
 variants += [(graph.ascend_kernel, {"GROUPED": flag}) for flag in (False, True)]
 for kernel, constants in variants:
     for arch, real in (80, "*fp32"), (90, "*fp32"), (80, "*fp64"):
-        signature = {
-            name: "constexpr" if name.isupper() else "i32" if name in WHOLE else INDICES.get(name, real)
-            for name in kernel.arg_names
-        }
-        source = triton.compiler.ASTSource(kernel, signature, constants | {"BLOCK": 128})
+        types = {n: "constexpr" if n.isupper() else KINDS.get(n, real) for n in kernel.arg_names}
+        source = triton.compiler.ASTSource(kernel, types, constants | {"BLOCK": 128})
         built = triton.compile(source, target=GPUTarget("cuda", arch, 32))
         print(built.asm["cubin"][:4] == b"\\x7fELF" and "atom." not in built.asm["ptx"])
 """

@@ -37,7 +37,9 @@ def noise(*shape, device="cpu"):
 def test_the_adjoint_is_the_transpose(operator, device):
     x = noise(2, *SIZE, device=device)
     y = torch.randn_like(operator(x))
-    assert float((operator(x) * y).sum()) == pytest.approx(float((x * operator.adjoint(y)).sum()), rel=1e-10)
+    assert float((operator(x) * y).sum()) == pytest.approx(
+        float((x * operator.adjoint(y)).sum()), rel=1e-10
+    )
 
 
 def test_first_and_second_derivatives_match_differences(operator, device):
@@ -92,7 +94,10 @@ def test_copies_outlive_the_original(operator, device):
         del twin
         gc.collect()
         assert distance(result, expected) < 1e-12
-        assert distance(torch.autograd.grad(result, x, expected)[0], operator.adjoint(expected)) < 1e-12
+        assert (
+            distance(torch.autograd.grad(result, x, expected)[0], operator.adjoint(expected))
+            < 1e-12
+        )
 
 
 def test_a_result_may_be_changed_in_place_after_inference_mode(operator, device):
@@ -108,7 +113,11 @@ def test_values_that_are_not_finite_are_refused(backend, value):
     x = torch.zeros(SIZE)
     x[3, 4] = value
     radon = Radon(GEOMETRIES["parallel"], backend)
-    for operator in (radon, WaveletTransform("haar"), GraphGradient(knn_graph(torch.rand(SIZE), 3))):
+    for operator in (
+        radon,
+        WaveletTransform("haar"),
+        GraphGradient(knn_graph(torch.rand(SIZE), 3)),
+    ):
         with pytest.raises(ValueError, match="1 NaN or infinite"):
             operator(x)
 

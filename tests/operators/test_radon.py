@@ -7,7 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage.transform import iradon
 
-from tests.helpers import astra_operator, blob, distance, ellipse_image, ellipse_sinogram, pixel_centres
+from tests.helpers import (
+    astra_operator,
+    blob,
+    distance,
+    ellipse_image,
+    ellipse_sinogram,
+    pixel_centres,
+)
 from torch_agtv import AGTVReconstructor, FanBeam, ParallelBeam, Radon
 
 PI = math.pi
@@ -32,7 +39,8 @@ def test_fan_projection_is_near_astras_strip(backend, device):
 
 @pytest.mark.parametrize("kind", [ParallelBeam, FanBeam])
 @pytest.mark.parametrize(
-    ("size", "bins", "offset"), [(48, 72, 0), (47, 71, 3), ((45, 60), 80, -2.5), ((60, 45), 81, 0.3)]
+    ("size", "bins", "offset"),
+    [(48, 72, 0), (47, 71, 3), ((45, 60), 80, -2.5), ((60, 45), 81, 0.3)],
 )
 def test_analytic_ellipses_through_projection_fbp_and_solver(kind, size, bins, offset, device):
     geometry = kind(size, 90, det_count=bins, det_offset=offset, **(FAN if kind is FanBeam else {}))
@@ -90,7 +98,10 @@ def test_the_unit_of_length_does_not_change_the_picture(unit):
     sinogram = ellipse_sinogram(plain.geometry)
     assert distance(scaled(blob(32)), unit * plain(blob(32))) < 1e-5
     assert distance(scaled.fbp(unit * sinogram), plain.fbp(sinogram)) < 1e-10
-    assert distance(AGTVReconstructor(scaled)(unit * sinogram), AGTVReconstructor(plain)(sinogram)) < 1e-4
+    assert (
+        distance(AGTVReconstructor(scaled)(unit * sinogram), AGTVReconstructor(plain)(sinogram))
+        < 1e-4
+    )
 
 
 @st.composite
@@ -104,7 +115,9 @@ def geometries(draw):
     if draw(st.booleans()):
         return ParallelBeam(size, angles, det_spacing=spacing, **options)
     source = math.hypot(*size) * draw(st.floats(0.55, 4))
-    return FanBeam(size, angles, source_distance=source, det_distance=0, det_spacing=spacing, **options)
+    return FanBeam(
+        size, angles, source_distance=source, det_distance=0, det_spacing=spacing, **options
+    )
 
 
 @given(geometries(), st.sampled_from([torch.float32, torch.float64]))

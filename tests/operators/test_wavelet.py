@@ -32,7 +32,12 @@ def test_a_filter_as_long_as_the_band_is_orthonormal(backend):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(("db4", 3), "at most 1"), (("bior2.2",), "not orthogonal"), (("dmey",), "not orthogonal"), (("x",), "unknown")],
+    [
+        (("db4", 3), "at most 1"),
+        (("bior2.2",), "not orthogonal"),
+        (("dmey",), "not orthogonal"),
+        (("x",), "unknown"),
+    ],
 )
 def test_what_cannot_be_orthonormal_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):

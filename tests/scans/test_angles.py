@@ -23,7 +23,10 @@ def read(folder, content, name="a.tlt", **options):
     "content",
     [
         *(PLAIN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
-        *(PLAIN.replace("\n", s) for s in ("\r\n", "\r", " ", ",", ", ", ";", "\t", "\n\n", "  \n ", ",\n", "°\n")),
+        *(
+            PLAIN.replace("\n", s)
+            for s in ("\r\n", "\r", " ", ",", ", ", ";", "\t", "\n\n", "  \n ", ",\n", "°\n")
+        ),
         *(PLAIN.replace(".", ",").replace("\n", s) for s in ("\n", " ", ";", "\t")),
         ("Tilt series 3, 12 May\n" + PLAIN.replace("\n", "°\n")).encode("cp1252"),
         "Angles, in degrees\n" + PLAIN.replace(".", ","),
@@ -75,7 +78,10 @@ def test_any_list_survives_any_spelling(tmp_path, hundredths, separator, point, 
     assert read(tmp_path, text.encode(encoding)) == pytest.approx([n / 100 for n in hundredths])
 
 
-@given(st.one_of(st.binary(max_size=60), st.text('0123456789-.,; \t\n"e[]=#x', max_size=40)), st.sampled_from(["a.csv", "a.mdoc"]))
+@given(
+    st.one_of(st.binary(max_size=60), st.text('0123456789-.,; \t\n"e[]=#x', max_size=40)),
+    st.sampled_from(["a.csv", "a.mdoc"]),
+)
 def test_any_bytes_give_finite_angles_or_a_value_error(tmp_path, content, name):
     with contextlib.suppress(ValueError):
         angles = read(tmp_path, content, name)

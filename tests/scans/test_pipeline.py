@@ -15,7 +15,7 @@ import torch
 from tests.helpers import brief, distance, ellipse_image, ellipse_sinogram
 from torch_agtv import ParallelBeam, Radon, __version__, simulate
 from torch_agtv.cli import main
-from torch_agtv.scans import Settings, cluster, open_scan, reconstruct
+from torch_agtv.scans import cluster, open_scan, reconstruct
 from torch_agtv.scans.plan import Plan
 from torch_agtv.scans.store import Store
 
@@ -62,12 +62,22 @@ def test_every_format_carries_the_voxel_size_the_settings_and_the_version(folder
         assert agtv("--rows", ":2", "--pixel-size", "0.5", "--unit", "nm", output=name) == 0
     assert mrcfile.validate("v.mrc")
     with mrcfile.open("v.mrc") as mrc, tifffile.TiffFile("v.TIF") as tiff, h5py.File("v.h5") as h5:
-        assert all(np.array_equal(v, np.load("v.npy")) for v in (mrc.data, tiff.asarray(), h5["volume"]))
+        assert all(
+            np.array_equal(v, np.load("v.npy")) for v in (mrc.data, tiff.asarray(), h5["volume"])
+        )
         assert mrc.voxel_size.item() == (5, 5, 5) and __version__ in mrc.get_labels()[0]
         assert (tiff.imagej_metadata["spacing"], tiff.pages[0].resolution) == (0.5, (2, 2))
-        texts = [tiff.imagej_metadata["Info"], h5.attrs["torch_agtv"], (folder / "v.npy.json").read_text()]
+        texts = [
+            tiff.imagej_metadata["Info"],
+            h5.attrs["torch_agtv"],
+            (folder / "v.npy.json").read_text(),
+        ]
     for record in map(json.loads, texts):
-        assert (record["format"], record["version"], record["settings"]["rows"]) == (1, __version__, [None, 2])
+        assert (record["format"], record["version"], record["settings"]["rows"]) == (
+            1,
+            __version__,
+            [None, 2],
+        )
 
 
 @pytest.mark.parametrize("model", ["paper", "pretrained", "saved.pt"])
@@ -122,7 +132,10 @@ def test_a_full_disk_is_named_and_an_unfinished_run_never_mixes(folder, capsys, 
         failing_at(1, OSError(errno.ENOSPC, "No space left on device"), patch)
         assert agtv("--rows", ":10") == 1 and "disk is full" in capsys.readouterr().err
     assert names(folder) == {"out.npy.partial"}
-    assert agtv("--rows", ":10", "--strength", "2") == 1 and "different strength" in capsys.readouterr().err
+    assert (
+        agtv("--rows", ":10", "--strength", "2") == 1
+        and "different strength" in capsys.readouterr().err
+    )
     with Store(folder / "out.npy").locked():
         assert agtv("--rows", ":10") == 1 and "another run" in capsys.readouterr().err
     np.save("in.npy", 2 * stack)
@@ -136,12 +149,16 @@ def test_an_interrupted_run_redoes_only_what_is_missing_or_damaged(folder, whole
         assert agtv() == 130
     (folder / "out.npy.partial/slab-000001.npz").write_bytes(b"damaged")
     solved, real = [], Plan.solve
-    monkeypatch.setattr(Plan, "solve", lambda self, i, device: solved.append(i) or real(self, i, device))
+    monkeypatch.setattr(
+        Plan, "solve", lambda self, i, device: solved.append(i) or real(self, i, device)
+    )
     assert agtv() == 0 and solved == [1, 3, 4, 5] and np.array_equal(np.load("out.npy"), whole)
 
 
 def test_a_killed_run_resumes_to_the_same_volume(folder, whole):
-    with subprocess.Popen([sys.executable, "-m", "torch_agtv", "reconstruct", "in.npy", "-o", "out.npy"]) as run:
+    with subprocess.Popen(
+        [sys.executable, "-m", "torch_agtv", "reconstruct", "in.npy", "-o", "out.npy"]
+    ) as run:
         while run.poll() is None and not list(folder.glob("*/slab-*")):
             time.sleep(0.005)
         run.kill()
@@ -151,7 +168,9 @@ def test_a_killed_run_resumes_to_the_same_volume(folder, whole):
 
 def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, monkeypatch):
     with cluster.connect(None, 2) as client:
-        workers = [psutil.Process(pid) for pid in client.run(lambda: __import__("os").getpid()).values()]
+        workers = [
+            psutil.Process(pid) for pid in client.run(lambda: __import__("os").getpid()).values()
+        ]
         sockets = [c for p in (psutil.Process(), *workers) for c in p.net_connections()]
         assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
         real = Store.put
@@ -168,16 +187,35 @@ def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, m
 
 def test_info_and_demo(folder, capsys):
     assert main(["info", "in.npy"]) == 0
-    assert "20 views, 44 rows, 24 bins" in (text := capsys.readouterr().out) and "0 to 171 degrees" in text
+    assert (
+        "20 views, 44 rows, 24 bins" in (text := capsys.readouterr().out)
+        and "0 to 171 degrees" in text
+    )
     assert main(["demo"]) == 0 and (folder / "agtv-demo.png").read_bytes()[1:4] == b"PNG"
     fbp, ours = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:3])
     assert ours < 0.28 < 0.5 < fbp
 
 
 def test_the_tooth_predicts_views_that_were_left_out(folder, data):
-    assert main(["reconstruct", str(data / "tooth/tooth.h5"), "-o", "t.npy", "--center", "295.5", "--every", "4"]) == 0
+    assert (
+        main(
+            [
+                "reconstruct",
+                str(data / "tooth/tooth.h5"),
+                "-o",
+                "t.npy",
+                "--center",
+                "295.5",
+                "--every",
+                "4",
+            ]
+        )
+        == 0
+    )
     with h5py.File(data / "tooth/tooth.h5") as file:
-        counts, flat, dark = (file[f"exchange/data{name}"][:, 1] for name in ("", "_white", "_dark"))
+        counts, flat, dark = (
+            file[f"exchange/data{name}"][:, 1] for name in ("", "_white", "_dark")
+        )
         angles = np.radians(file["exchange/theta"][2::4])
     unseen = -np.log((counts[2::4] - dark.mean(0)) / (flat.mean(0) - dark.mean(0)))
     radon = Radon(ParallelBeam(640, angles, det_count=640, det_offset=-24))

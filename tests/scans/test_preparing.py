@@ -22,7 +22,10 @@ def prepared(scan, **settings):
 
 
 def counts():
-    flats, darks = np.random.default_rng(0).uniform(900, 1100, (1, 3, 48)), np.full((2, 3, 48), 50.0)
+    flats, darks = (
+        np.random.default_rng(0).uniform(900, 1100, (1, 3, 48)),
+        np.full((2, 3, 48), 50.0),
+    )
     return 50 + (flats - 50) * np.exp(-CLEAN), flats, darks
 
 
@@ -47,7 +50,9 @@ def test_bad_pixels_are_repaired_and_counted_in_one_warning():
     assert distance(prepared(scan)[0], CLEAN) < 5e-3
     with pytest.warns(UserWarning, match="repaired 83 ") as caught:
         volume = reconstruct(scan, settings=Settings(center=23.5)).array
-    assert len(caught) == 1 and all(distance(30 * each, ellipse_image(GEOMETRY)) < 0.08 for each in volume)
+    assert len(caught) == 1 and all(
+        distance(30 * each, ellipse_image(GEOMETRY)) < 0.08 for each in volume
+    )
 
 
 def test_a_dead_row_borrows_from_its_neighbours_and_a_dead_scan_is_refused():
@@ -75,7 +80,9 @@ ARCS = {
 
 
 def noisy(geometry, ellipses=ELLIPSES, level=0.02):
-    sinograms = simulate.gaussian_noise(ellipse_sinogram(geometry, ellipses).expand(4, -1, -1), level)
+    sinograms = simulate.gaussian_noise(
+        ellipse_sinogram(geometry, ellipses).expand(4, -1, -1), level
+    )
     return sinograms.transpose(0, 1).numpy()
 
 
@@ -87,9 +94,17 @@ def test_the_centre_is_found_within_a_quarter_bin(arc, offset):
         geometry = ParallelBeam(128, ARCS[arc], **detector)
     else:
         fan = {"source_distance": 300, "det_distance": 100}
-        geometry = FanBeam(128, 120 if arc == "fan" else np.linspace(0, 3.8, 120), pixel_size=0.75, **detector, **fan)
+        geometry = FanBeam(
+            128,
+            120 if arc == "fan" else np.linspace(0, 3.8, 120),
+            pixel_size=0.75,
+            **detector,
+            **fan,
+        )
     plan = Plan(opened(noisy(geometry), geometry), Settings(**fan))
-    assert plan.choices.center == pytest.approx(63.5 + offset, abs=0.25) and not plan.choices.truncated
+    assert (
+        plan.choices.center == pytest.approx(63.5 + offset, abs=0.25) and not plan.choices.truncated
+    )
 
 
 WIDE = [(1, 1.4, 1.3, 0, 0, 0), (0.5, 0.2, 0.3, -0.2, 0.05, -0.7), (-0.6, 0.15, 0.1, 0.4, -0.3, 0)]
@@ -97,11 +112,15 @@ WIDE = [(1, 1.4, 1.3, 0, 0, 0), (0.5, 0.2, 0.3, -0.2, 0.05, -0.7), (-0.6, 0.15, 
 
 def test_a_sample_wider_than_the_detector_gets_its_centre_and_no_rim():
     geometry = ParallelBeam(64, 120, det_count=64, det_offset=2.0)
-    volume = reconstruct(opened(noisy(geometry, WIDE, 0.002), geometry), settings=Settings(rows=(0, 1)))
+    volume = reconstruct(
+        opened(noisy(geometry, WIDE, 0.002), geometry), settings=Settings(rows=(0, 1))
+    )
     assert volume.record["truncated"] and volume.record["center"] == pytest.approx(33.5, abs=0.5)
     radius = np.hypot(*np.indices((64, 64)) - 31.5)
     rim, inside = (volume.array[0][(radius > a) & (radius < b)] for a, b in ((27, 34), (19, 24)))
-    assert rim.mean() == pytest.approx(np.median(inside), rel=0.15) and rim.max() < 1.4 * np.median(inside)
+    assert rim.mean() == pytest.approx(np.median(inside), rel=0.15) and rim.max() < 1.4 * np.median(
+        inside
+    )
 
 
 def test_an_unaligned_series_and_a_background_get_warnings():
@@ -109,15 +128,31 @@ def test_an_unaligned_series_and_a_background_get_warnings():
     values = noisy(geometry)
     shifts = np.random.default_rng(0).integers(-8, 9, len(values))
     with pytest.warns(UserWarning, match="unaligned"):
-        Plan(opened(np.stack([np.roll(v, s, 1) for v, s in zip(values, shifts, strict=True)]), geometry), Settings())
+        Plan(
+            opened(
+                np.stack([np.roll(v, s, 1) for v, s in zip(values, shifts, strict=True)]), geometry
+            ),
+            Settings(),
+        )
     with pytest.warns(UserWarning, match="--background auto"):
-        assert Plan(opened(values + 50, geometry), Settings()).choices.center == pytest.approx(63.5, abs=0.25)
+        assert Plan(opened(values + 50, geometry), Settings()).choices.center == pytest.approx(
+            63.5, abs=0.25
+        )
 
 
 def test_binning_thinning_thickness_and_a_fan_keep_the_values():
-    geometry = FanBeam(64, 120, source_distance=15, det_distance=5, pixel_size=0.075, det_count=64, det_offset=1.5)
+    geometry = FanBeam(
+        64, 120, source_distance=15, det_distance=5, pixel_size=0.075, det_count=64, det_offset=1.5
+    )
     settings = Settings(
-        source_distance=15, det_distance=5, pixel_size=0.1, unit="mm", binning=2, every=2, thickness=48, center=33
+        source_distance=15,
+        det_distance=5,
+        pixel_size=0.1,
+        unit="mm",
+        binning=2,
+        every=2,
+        thickness=48,
+        center=33,
     )
     volume = reconstruct(opened(noisy(geometry, level=0.005), geometry), settings=settings)
     truth = torch.nn.functional.avg_pool2d(ellipse_image(geometry)[None], 2)[:, 4:-4]
@@ -126,9 +161,14 @@ def test_binning_thinning_thickness_and_a_fan_keep_the_values():
 
 
 def test_real_centres(data):
-    assert Plan(open_scan(data / "tooth/tooth.h5"), Settings()).choices.center == pytest.approx(295.5, abs=0.75)
+    assert Plan(open_scan(data / "tooth/tooth.h5"), Settings()).choices.center == pytest.approx(
+        295.5, abs=0.75
+    )
     needle = open_scan(data / "et_needle/HAADF_Aligned.hspy", tilt_axis="horizontal")
     assert Plan(needle, Settings()).choices.center == pytest.approx(128, abs=0.75)
     with pytest.warns(UserWarning) as caught:
-        Plan(open_scan(data / "et_needle/HAADF.mrc", tilt_axis="horizontal"), Settings(background="auto"))
+        Plan(
+            open_scan(data / "et_needle/HAADF.mrc", tilt_axis="horizontal"),
+            Settings(background="auto"),
+        )
     assert any("unaligned" in str(each.message) for each in caught)

@@ -73,14 +73,18 @@ def test_a_truncated_file_is_refused(name, tmp_path):
 def test_a_2d_array_is_one_sinogram(name, tmp_path):
     SAVERS[name](tmp_path / name, STACK[:, 0])
     assert np.array_equal(values(open_scan(tmp_path / name).stack), STACK[:, :1])
-    assert np.array_equal(values(open_scan(tmp_path / name, axes="bins,views").stack), STACK[:, :1].T)
+    assert np.array_equal(
+        values(open_scan(tmp_path / name, axes="bins,views").stack), STACK[:, :1].T
+    )
 
 
 def test_angles_come_from_beside_the_file_or_a_range(tmp_path):
     np.save(tmp_path / "a.npy", STACK)
     np.savetxt(tmp_path / "a.RAWTLT", DEGREES)
     assert np.degrees(open_scan(tmp_path / "a.npy").angles) == pytest.approx(DEGREES)
-    assert np.degrees(open_scan(tmp_path / "a.npy", angle_range=(0, 330)).angles) == pytest.approx(2 * DEGREES)
+    assert np.degrees(open_scan(tmp_path / "a.npy", angle_range=(0, 330)).angles) == pytest.approx(
+        2 * DEGREES
+    )
     with pytest.raises(ValueError, match=r"14 angles.*12 views"):
         open_scan(STACK, angles=range(14))
     with pytest.raises(ValueError, match="all equal"):
@@ -91,7 +95,12 @@ def test_angles_come_from_beside_the_file_or_a_range(tmp_path):
 
 def test_nexus_sorts_its_frames_by_image_key(tmp_path):
     keys = np.array([2, 1, 0, 0, 0, 1, 0, 0, 3, 0, 0, 2])
-    save_h5(tmp_path / "a.nxs", entry__detector__data=STACK, entry__detector__image_key=keys, entry__sample__rotation_angle=DEGREES)
+    save_h5(
+        tmp_path / "a.nxs",
+        entry__detector__data=STACK,
+        entry__detector__image_key=keys,
+        entry__sample__rotation_angle=DEGREES,
+    )
     scan = open_scan(tmp_path / "a.nxs")
     for key, stack in enumerate((scan.stack, scan.flats, scan.darks)):
         assert np.array_equal(values(stack), STACK[keys == key])
@@ -126,7 +135,9 @@ def test_an_mrc_with_a_wrong_map_id_is_read_with_a_warning(tmp_path):
 
 @pytest.mark.parametrize("sign", ["signed", "statistics", "imod", "nothing"])
 def test_mode_0_is_read_as_it_was_written(sign, tmp_path):
-    ramp = np.broadcast_to(np.linspace(-120, 120, 40), (3, 9, 40)) + (0 if sign == "signed" else 128)
+    ramp = np.broadcast_to(np.linspace(-120, 120, 40), (3, 9, 40)) + (
+        0 if sign == "signed" else 128
+    )
     written = ramp.astype(np.int8 if sign == "signed" else np.uint8)
     mrcfile.write(tmp_path / "a.mrc", written.view(np.int8))
     if sign == "statistics":
@@ -172,7 +183,11 @@ def test_the_real_scans(data):
     assert np.ptp(np.degrees(nexus.angles)) == pytest.approx(180, abs=0.2)
     maps = data / "em_formats/mrcfile"
     for name in ("EMD-3197.map", "emd_3197.map.gz"):
-        assert np.array_equal(values(open_scan(maps / name).stack), mrcfile.read(maps / "EMD-3197.map"))
+        assert np.array_equal(
+            values(open_scan(maps / name).stack), mrcfile.read(maps / "EMD-3197.map")
+        )
     assert open_scan(maps / "EMD-3001.map").stack.shape == (73, 25, 43)
-    tilts = open_scan(np.ones((41, 1, 4)), angles=data / "em_formats/mdocfile/tilt_series.mdoc").angles
+    tilts = open_scan(
+        np.ones((41, 1, 4)), angles=data / "em_formats/mdocfile/tilt_series.mdoc"
+    ).angles
     assert np.degrees(tilts[:4]) == pytest.approx([0, 3, -3, -6], abs=0.01)

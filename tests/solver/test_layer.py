@@ -44,9 +44,14 @@ def test_other_precisions_and_autocast(dtype, device):
 def test_weights_apply_per_sample_even_if_the_batch_is_as_long_as_a_row(shape, channel):
     radon, sinogram, _ = small_case(8, 6, dtype=torch.float64)
     model, weights = brief(radon), torch.logspace(-2, 1, 8).double()
-    images = model(sinogram.expand(8, *channel, -1, -1), lam=weights.view(shape), gamma=weights.view(shape))
+    images = model(
+        sinogram.expand(8, *channel, -1, -1), lam=weights.view(shape), gamma=weights.view(shape)
+    )
     for i in (0, 5):
-        assert distance(images[i].squeeze(), model(sinogram, lam=weights[i], gamma=float(weights[i]))) < 1e-9
+        assert (
+            distance(images[i].squeeze(), model(sinogram, lam=weights[i], gamma=float(weights[i])))
+            < 1e-9
+        )
 
 
 def test_gamma_applies_per_pixel():
@@ -70,7 +75,13 @@ def test_copies_and_saved_states_give_the_same_image():
     loaded = brief(radon, **options)
     loaded.load_state_dict(state)
     rebuilt = AGTVReconstructor.from_state_dict(radon, state)
-    for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model)), model.share_memory(), loaded, rebuilt):
+    for twin in (
+        copy.deepcopy(model),
+        pickle.loads(pickle.dumps(model)),
+        model.share_memory(),
+        loaded,
+        rebuilt,
+    ):
         assert torch.equal(twin(sinogram), expected)
 
 
@@ -125,7 +136,9 @@ def test_a_network_of_ones_own_makes_the_graph_and_learns():
 def test_a_compiled_network_gives_the_eager_result():
     radon, sinogram, _ = small_case()
     network = nn.Sequential(nn.Softplus(5), brief(radon, learnable=True), nn.Conv2d(1, 2, 3))
-    results = [f(sinogram[None, None]) for f in (torch.compile(network, backend="aot_eager"), network)]
+    results = [
+        f(sinogram[None, None]) for f in (torch.compile(network, backend="aot_eager"), network)
+    ]
     gradients = [torch.autograd.grad(r.sum(), network[1].weights.log_gamma)[0] for r in results]
     assert distance(*results) < 1e-5 and distance(*gradients) < 1e-4
 
@@ -136,7 +149,14 @@ def test_a_loader_worker_gives_the_parents_result(start, threads):
     radon, sinogram, _ = small_case(90, 30)
     model = brief(radon, iterations=IterationOptions(outer=1, inner=3))
     expected = model(sinogram)
-    loader = DataLoader([sinogram], None, collate_fn=model, num_workers=1, multiprocessing_context=start, timeout=200)
+    loader = DataLoader(
+        [sinogram],
+        None,
+        collate_fn=model,
+        num_workers=1,
+        multiprocessing_context=start,
+        timeout=200,
+    )
     assert distance(next(iter(loader)), expected) < 1e-4
 
 
@@ -145,7 +165,9 @@ def test_two_threads_at_once(threads):
     radon, sinogram, _ = small_case(90, 30)
     model = brief(radon)
     with ThreadPoolExecutor(2) as pool:
-        assert max(distance(each, model(sinogram)) for each in pool.map(model, [sinogram] * 4)) < 1e-4
+        assert (
+            max(distance(each, model(sinogram)) for each in pool.map(model, [sinogram] * 4)) < 1e-4
+        )
 
 
 def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
@@ -159,9 +181,12 @@ shared, alone = (brief(radon, learnable=True).double() for _ in range(2))
 wrapped = torch.nn.parallel.DistributedDataParallel(shared)
 wrapped(batch[rank]).square().mean().backward()
 alone(batch).square().mean().backward()
-print(all(torch.allclose(a.grad, b.grad, 1e-8, 0) for a, b in zip(shared.parameters(), alone.parameters())))
+pairs = zip(shared.parameters(), alone.parameters())
+print(all(torch.allclose(a.grad, b.grad, 1e-8, 0) for a, b in pairs))
 """
     loopback = {"GLOO_SOCKET_IFNAME": "lo" if os.uname().sysname == "Linux" else "lo0"}
     with ThreadPoolExecutor(2) as pool:
-        outputs = pool.map(lambda rank: python("-c", script, rank, tmp_path / "store", **loopback), (0, 1))
+        outputs = pool.map(
+            lambda rank: python("-c", script, rank, tmp_path / "store", **loopback), (0, 1)
+        )
         assert all("True" in output.split() for output in outputs)

@@ -5,7 +5,15 @@ import pytest
 import torch
 
 from tests.helpers import dense, distance, small_case
-from torch_agtv import AGTVReconstructor, GraphGradient, GraphOptions, IterationOptions, ParallelBeam, Radon, knn_graph
+from torch_agtv import (
+    AGTVReconstructor,
+    GraphGradient,
+    GraphOptions,
+    IterationOptions,
+    ParallelBeam,
+    Radon,
+    knn_graph,
+)
 from torch_agtv.solver.system import System
 
 LAM, GAMMA = 0.3, 0.5
@@ -13,18 +21,25 @@ LAM, GAMMA = 0.3, 0.5
 
 def matrices(model, graph):
     size = model.radon.geometry.image_size
-    return [dense(each, size).numpy() for each in (model.radon, model.wavelet, GraphGradient(graph))]
+    return [
+        dense(each, size).numpy() for each in (model.radon, model.wavelet, GraphGradient(graph))
+    ]
 
 
 @pytest.mark.parametrize(
-    ("method", "count", "constrained"), [("paper", 4000, False), ("preconditioned", 600, False), ("preconditioned", 1200, True)]
+    ("method", "count", "constrained"),
+    [("paper", 4000, False), ("preconditioned", 600, False), ("preconditioned", 1200, True)],
 )
 def test_the_minimum_of_equation_1_is_reached(method, count, constrained, device):
     radon, sinogram, _ = small_case(10, 8, noise=0.1, dtype=torch.float64)
     radon = Radon(ParallelBeam(10, 8, pixel_size=0.7))
     graph = knn_graph(radon.fbp(sinogram), 4)
     model = AGTVReconstructor.paper(
-        radon, LAM, GAMMA, wavelet="db2", nonnegative=constrained,
+        radon,
+        LAM,
+        GAMMA,
+        wavelet="db2",
+        nonnegative=constrained,
         iterations=IterationOptions(method=method, outer=1, inner=count),
     )
     weights, support, given = torch.ones_like(sinogram), torch.ones(10, 10), {}
@@ -35,7 +50,9 @@ def test_the_minimum_of_equation_1_is_reached(method, count, constrained, device
     x = cvxpy.Variable(100)
     fit = weights.flatten().numpy() @ cvxpy.square(a @ x - sinogram.flatten().numpy())
     objective = fit + LAM * cvxpy.norm1(phi @ x) + GAMMA * cvxpy.norm1(gradient @ x)
-    best = cvxpy.Problem(cvxpy.Minimize(objective), [x >= 0, x[:20] == 0] * constrained).solve("CLARABEL")
+    best = cvxpy.Problem(cvxpy.Minimize(objective), [x >= 0, x[:20] == 0] * constrained).solve(
+        "CLARABEL"
+    )
 
     result = model.solve(sinogram.to(device), graph=graph, **given)
     x.value = result.image.flatten().cpu().numpy()
@@ -48,10 +65,16 @@ def test_isotropic_tv_reaches_its_minimum():
     x = cvxpy.Variable((8, 8), nonneg=True)
     steps = cvxpy.vstack([x[1:], x[-1:]]) - x, cvxpy.hstack([x[:, 1:], x[:, -1:]]) - x
     variation = cvxpy.sum(cvxpy.norm(cvxpy.vstack([s.flatten("C") for s in steps]), axis=0))
-    fit = cvxpy.sum_squares(dense(radon, (8, 8)).numpy() @ x.flatten("C") - sinogram.flatten().numpy())
+    fit = cvxpy.sum_squares(
+        dense(radon, (8, 8)).numpy() @ x.flatten("C") - sinogram.flatten().numpy()
+    )
     cvxpy.Problem(cvxpy.Minimize(fit + GAMMA * variation)).solve("CLARABEL")
     model = AGTVReconstructor(
-        radon, 0, GAMMA, noise_weights=False, graph=GraphOptions(penalty="tv"),
+        radon,
+        0,
+        GAMMA,
+        noise_weights=False,
+        graph=GraphOptions(penalty="tv"),
         iterations=IterationOptions(outer=1, inner=800),
     )
     assert distance(model(sinogram), x.value) < 1e-3
@@ -59,7 +82,9 @@ def test_isotropic_tv_reaches_its_minimum():
 
 def test_the_paper_model_takes_algorithm_1s_steps():
     radon, sinogram, _ = small_case(12, 8, dtype=torch.float64)
-    model = AGTVReconstructor.paper(radon, LAM, GAMMA, iterations=IterationOptions.paper(outer=2, inner=5))
+    model = AGTVReconstructor.paper(
+        radon, LAM, GAMMA, iterations=IterationOptions.paper(outer=2, inner=5)
+    )
     b, u = sinogram.flatten(), radon.fbp(sinogram).flatten()
     for _ in range(2):
         graph = knn_graph(u.view(12, 12))
@@ -78,7 +103,9 @@ def test_the_paper_model_takes_algorithm_1s_steps():
     assert distance(model(sinogram).flatten(), u) < 1e-9
 
 
-@pytest.mark.parametrize("angles", [7, 60, [0, 0.01, 0.02, 0.03, 1, 2.5], torch.linspace(-1, 1, 30)])
+@pytest.mark.parametrize(
+    "angles", [7, 60, [0, 0.01, 0.02, 0.03, 1, 2.5], torch.linspace(-1, 1, 30)]
+)
 @pytest.mark.parametrize("bins", [9, None])
 def test_the_ramp_metric_is_bounded(angles, bins):
     system = System(ParallelBeam(20, angles, det_count=bins), "auto")

@@ -2,7 +2,15 @@ import pytest
 import torch
 
 from tests.helpers import brief, distance, small_case
-from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, ParallelBeam, Radon, simulate, tune_strength
+from torch_agtv import (
+    AGTVReconstructor,
+    GraphOptions,
+    IterationOptions,
+    ParallelBeam,
+    Radon,
+    simulate,
+    tune_strength,
+)
 from torch_agtv.solver.noise import ray_variances
 
 
@@ -16,7 +24,10 @@ def test_scaling_the_data_scales_the_image(factor, device):
 def test_the_reported_weights_give_the_same_image():
     radon, sinogram, _ = small_case(dtype=torch.float64)
     result = brief(radon, strength=2).solve(sinogram)
-    assert distance(brief(radon, float(result.lam), float(result.gamma))(sinogram), result.image) < 1e-9
+    assert (
+        distance(brief(radon, float(result.lam), float(result.gamma))(sinogram), result.image)
+        < 1e-9
+    )
     assert float(result.gamma / brief(radon).solve(sinogram).gamma) == pytest.approx(2)
 
 
@@ -27,11 +38,20 @@ def test_the_plain_back_end_gives_the_same_image(device):
 
 @pytest.mark.parametrize(
     "iterations",
-    [IterationOptions(), IterationOptions(outer=9, tolerance=2e-4), IterationOptions.paper(outer=4, inner=25, tolerance=1e-3)],
+    [
+        IterationOptions(),
+        IterationOptions(outer=9, tolerance=2e-4),
+        IterationOptions.paper(outer=4, inner=25, tolerance=1e-3),
+    ],
 )
 def test_a_batch_equals_single_runs_stopping_included(iterations, device):
     radon = small_case(24, 150)[0]
-    batch = torch.stack([small_case(24, 150, noise=n, dtype=torch.float64, device=device)[1] for n in (0, 0.01, 0.05, 0.3)])
+    batch = torch.stack(
+        [
+            small_case(24, 150, noise=n, dtype=torch.float64, device=device)[1]
+            for n in (0, 0.01, 0.05, 0.3)
+        ]
+    )
     model = AGTVReconstructor(radon, nonnegative=False, iterations=iterations)
     together = model.solve(batch)
     taken = torch.stack([record.iterations for record in together.history], 1)
@@ -48,9 +68,15 @@ def test_the_history_the_callback_and_the_bar(capsys):
     seen = []
     result = brief(radon).solve(sinogram, callback=lambda *both: seen.append(both), progress=True)
     assert [record for _, record in seen] == list(result.history) and len(seen) == 2
-    assert torch.equal(seen[-1][0], result.image) and torch.equal(result.image, brief(radon)(sinogram))
-    assert float(result.history[-1].residual) == pytest.approx(distance(radon(result.image), sinogram), rel=1e-3)
-    assert float(result.history[-1].change) == pytest.approx(distance(seen[0][0], result.image) ** 2, rel=1e-3)
+    assert torch.equal(seen[-1][0], result.image) and torch.equal(
+        result.image, brief(radon)(sinogram)
+    )
+    assert float(result.history[-1].residual) == pytest.approx(
+        distance(radon(result.image), sinogram), rel=1e-3
+    )
+    assert float(result.history[-1].change) == pytest.approx(
+        distance(seen[0][0], result.image) ** 2, rel=1e-3
+    )
     assert "2/2" in capsys.readouterr().err
 
 
@@ -59,14 +85,20 @@ def test_a_masked_ray_has_no_influence(device):
     weights = torch.ones_like(sinogram)
     weights[:, 20], weights[5] = 0, 0
     model = AGTVReconstructor(radon)
-    images = [model(sinogram.masked_fill(weights == 0, v), ray_weights=weights) for v in (1e6, torch.nan)]
-    assert torch.equal(*images) and distance(images[0], truth) < 1.15 * distance(model(sinogram), truth)
+    images = [
+        model(sinogram.masked_fill(weights == 0, v), ray_weights=weights) for v in (1e6, torch.nan)
+    ]
+    assert torch.equal(*images) and distance(images[0], truth) < 1.15 * distance(
+        model(sinogram), truth
+    )
 
 
 def test_the_image_is_zero_outside_the_support():
     radon, sinogram, truth = small_case()
     image = brief(radon)(sinogram, support=truth > 0)
-    assert (image[truth == 0] == 0).all() and distance(image, truth) < distance(brief(radon)(sinogram), truth)
+    assert (image[truth == 0] == 0).all() and distance(image, truth) < distance(
+        brief(radon)(sinogram), truth
+    )
 
 
 def test_signed_data_name_the_switch():
@@ -80,7 +112,9 @@ def test_the_noise_fit_follows_the_true_variance():
     clean = small_case(128, 120, noise=0)[1][None]
     sigma = 0.5 + 0.03 * clean
     fitted = ray_variances(clean + sigma * torch.randn_like(clean), None).sqrt()
-    assert (fitted / sigma)[clean > 0].median() == pytest.approx(1, abs=0.06) and distance(fitted, sigma) < 0.15
+    assert (fitted / sigma)[clean > 0].median() == pytest.approx(1, abs=0.06) and distance(
+        fitted, sigma
+    ) < 0.15
 
 
 @pytest.mark.parametrize("gamma", [0, 1e-6, 1e6])
@@ -88,7 +122,9 @@ def test_the_noise_fit_follows_the_true_variance():
 def test_no_weight_makes_it_diverge(build, gamma):
     radon, sinogram, truth = small_case(16, 6)
     method = "preconditioned" if build is AGTVReconstructor else "paper"
-    model = build(radon, gamma, gamma, iterations=IterationOptions(method=method, outer=2, inner=150))
+    model = build(
+        radon, gamma, gamma, iterations=IterationOptions(method=method, outer=2, inner=150)
+    )
     assert distance(model(sinogram), truth) < 1.1
 
 

@@ -43,7 +43,9 @@ class _Algebraic(nn.Module):
 class _Sweeps(LinearMap):
     """Kaczmarz's correction is linear in the residual, so it is differentiated as any map is."""
 
-    def __init__(self, geometry: Geometry, sweeps: int, relaxation: float, seed: int | None) -> None:
+    def __init__(
+        self, geometry: Geometry, sweeps: int, relaxation: float, seed: int | None
+    ) -> None:
         super().__init__()
         self.geometry, self.sweeps, self.seed = geometry, sweeps, seed
         self.rates = relaxation * _inverse_energies(geometry)
@@ -60,7 +62,9 @@ class _Sweeps(LinearMap):
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         run = kernels.kernel("kaczmarz", "auto", _HOST)
-        return run(self.geometry, batch.cpu(), self.orders(), self.rates, transpose).to(batch.device)
+        return run(self.geometry, batch.cpu(), self.orders(), self.rates, transpose).to(
+            batch.device
+        )
 
 
 class ART(_Algebraic):
@@ -70,9 +74,14 @@ class ART(_Algebraic):
     """
 
     def __init__(
-        self, radon: Radon, iterations: int = 100, relaxation: float = 0.25, *,
-        randomised: bool = False, seed: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        radon: Radon,
+        iterations: int = 100,
+        relaxation: float = 0.25,
+        *,
+        randomised: bool = False,
+        seed: int = 0,
+    ) -> None:
         super().__init__(radon, iterations, relaxation)
         chance = seed if randomised else None
         self._sweeps = _Sweeps(self.radon.geometry, iterations, relaxation, chance)
@@ -89,7 +98,12 @@ class SIRT(_Algebraic):
     """
 
     def __init__(
-        self, radon: Radon, iterations: int = 100, relaxation: float = 0.25, *, variant: str = "sart"
+        self,
+        radon: Radon,
+        iterations: int = 100,
+        relaxation: float = 0.25,
+        *,
+        variant: str = "sart",
     ) -> None:
         super().__init__(radon, iterations, relaxation)
         checks.one_of("variant", variant, ("sart", "cimmino"))

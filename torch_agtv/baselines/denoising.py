@@ -18,13 +18,21 @@ class DenoisedSinogram(nn.Module):
     Args:
         method: For example `FBP(radon)` or `SIRT(radon)`.
         gamma: By default the noise's standard deviation, as fitted from each sinogram.
+        strength: Scales that default.
     """
 
     def __init__(
-        self, method: nn.Module, gamma: float | None = None, *, k: int = 10, iterations: int = 100
+        self,
+        method: nn.Module,
+        gamma: float | None = None,
+        *,
+        strength: float = 1.0,
+        k: int = 10,
+        iterations: int = 100,
     ) -> None:
         super().__init__()
         self.method, self.k, self.iterations = method, k, checks.whole("iterations", iterations)
+        self.strength = checks.positive("strength", strength, or_zero=True)
         self.gamma = None if gamma is None else checks.positive("gamma", gamma, or_zero=True)
 
     def forward(self, sinogram: Tensor) -> Tensor:
@@ -42,12 +50,14 @@ class DenoisedSinogram(nn.Module):
         index, weights = graph_to_table(knn_graph(sinogram, self.k))
         edges = Edges(Table(index[None]), root(weights)[None], grouped=False)
         peak = sinogram.detach().abs().max().clamp(min=1e-30)
-        noise = ray_variances(sinogram[None] / peak, None).mean().sqrt() * peak
+        noise = ray_variances(sinogram[None] / peak, None).mean().sqrt() * peak * self.strength
         step = 1 / edges.degrees().max().clamp(min=1e-12)
         data, gain = sinogram.reshape(1, -1), edges.gain * step.sqrt()
         radius = ((noise if self.gamma is None else self.gamma) * step.rsqrt()).expand_as(data)
         estimate, dual = data, torch.zeros_like(gain)
         for _ in range(self.iterations):
-            dual, pull = fused.dual_step("auto", edges.table, estimate, dual, gain, radius, 1.0, False)
+            dual, pull = fused.dual_step(
+                "auto", edges.table, estimate, dual, gain, radius, 1.0, False
+            )
             estimate = data - pull / 2
         return estimate.view_as(sinogram)

@@ -17,10 +17,15 @@ from torch_agtv.solver.weights import Weight
 
 class _OneGraph(AGTVReconstructor):
     def __init__(
-        self, radon: Radon, lam: Weight, gamma: Weight, count: int, search: dict[str, Any],
+        self,
+        radon: Radon,
+        lam: Weight,
+        gamma: Weight,
+        count: int,
+        search: dict[str, Any],
         options: dict[str, Any],
-    ) -> None:  # fmt: skip
-        own = {
+    ) -> None:
+        own: dict[str, Any] = {
             "graph": GraphOptions.paper(rebuild=False, **search),
             "iterations": IterationOptions.paper(outer=1, inner=count),
         }
@@ -43,7 +48,9 @@ class CS(_OneGraph):
 class CSTV(_OneGraph):
     """Wavelets and anisotropic total variation, which is graph TV on `grid_graph`."""
 
-    def __init__(self, radon: Radon, lam: Weight = 0.5, gamma: Weight = 0.1, **options: Any) -> None:
+    def __init__(
+        self, radon: Radon, lam: Weight = 0.5, gamma: Weight = 0.1, **options: Any
+    ) -> None:
         super().__init__(radon, lam, gamma, 100, {"k": 1}, options)
         self._fixed = grid_graph(self.radon.geometry.image_size)
 
@@ -61,7 +68,15 @@ class NLTV(_OneGraph):
     """As `GTV`, by exact search: of the whole image, or within `window` rows and columns."""
 
     def __init__(
-        self, radon: Radon, lam: Weight = 0.5, gamma: Weight = 0.2, *, k: int = 15,
-        window: int | None = None, **options: Any,
-    ) -> None:  # fmt: skip
-        super().__init__(radon, lam, gamma, 100, {"k": k, "search": "exact", "window": window}, options)
+        self,
+        radon: Radon,
+        lam: Weight = 0.5,
+        gamma: Weight = 0.2,
+        *,
+        k: int = 15,
+        window: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            radon, lam, gamma, 100, {"k": k, "search": "exact", "window": window}, options
+        )

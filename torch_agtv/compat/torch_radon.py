@@ -1,4 +1,4 @@
-"""The 2-D classes of both torch-radon APIs, for CPU and GPU. `docs/torch-radon.md` lists the gaps."""
+"""The 2-D classes of both torch-radon APIs, for CPU and GPU. See `docs/torch-radon.md`."""
 
 from typing import Any
 
@@ -19,9 +19,13 @@ class Radon(Scanner):
     """Version 1's parallel beam. As there, `angles` holds the negated angles."""
 
     def __init__(
-        self, resolution: int, angles: Any, det_count: int = -1, det_spacing: float = 1.0,
+        self,
+        resolution: int,
+        angles: Any,
+        det_count: int = -1,
+        det_spacing: float = 1.0,
         clip_to_circle: bool = False,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._size, self.angles = (resolution, resolution), -as_angles(angles)
         self.det_count = det_count if det_count > 0 else resolution
         self.det_spacing, self.clip_to_circle = det_spacing, clip_to_circle
@@ -53,9 +57,15 @@ class RadonFanbeam(Radon):
     """Version 1's fan beam. As there, leaving out `det_distance` forces a spacing of 2."""
 
     def __init__(
-        self, resolution: int, angles: Any, source_distance: float, det_distance: float = -1,
-        det_count: int = -1, det_spacing: float = -1, clip_to_circle: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        resolution: int,
+        angles: Any,
+        source_distance: float,
+        det_distance: float = -1,
+        det_count: int = -1,
+        det_spacing: float = -1,
+        clip_to_circle: bool = False,
+    ) -> None:
         if det_distance < 0:
             det_distance, det_spacing = source_distance, 2.0
         elif det_spacing < 0:
@@ -106,21 +116,30 @@ class ParallelBeam(Scanner):
         return project(grid.enter(x))
 
     def backward(
-        self, sinogram: Tensor, angles: Any = None, volume: Volume2D | None = None,
+        self,
+        sinogram: Tensor,
+        angles: Any = None,
+        volume: Volume2D | None = None,
         exec_cfg: Any = None,
-    ) -> Tensor:  # fmt: skip
+    ) -> Tensor:
         grid, angles = Grid(volume or self.volume), self._chosen(angles)
-        return grid.leave(self._backproject(sinogram, grid.size, angles, pixel_size=grid.pixel_size))
+        return grid.leave(
+            self._backproject(sinogram, grid.size, angles, pixel_size=grid.pixel_size)
+        )
 
 
 class FanBeam(ParallelBeam):
     """Version 2's fan beam."""
 
     def __init__(
-        self, det_count: int, angles: Any, src_dist: float | None = None,
-        det_dist: float | None = None, det_spacing: float | None = None,
+        self,
+        det_count: int,
+        angles: Any,
+        src_dist: float | None = None,
+        det_dist: float | None = None,
+        det_spacing: float | None = None,
         volume: Volume2D | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.src_dist = det_count if src_dist is None else src_dist
         self.det_dist = self.src_dist if det_dist is None else det_dist
         if det_spacing is None:

@@ -27,7 +27,7 @@ class Volume2D:
 
 
 class Grid:
-    """The centred, square-pixel grid that covers a volume; values move by their areas of overlap."""
+    """The centred, square-pixel grid that covers a volume; values move by area of overlap."""
 
     def __init__(self, volume: Volume2D) -> None:
         if not volume.has_size():

@@ -38,7 +38,9 @@ def _faiss_gpu(queries: Tensor | None, points: Tensor, sizes: list[int], k: int)
         for i, size in enumerate(sizes):
             known = points[i, :size].contiguous()
             asked = known if queries is None else queries[i].contiguous()
-            out[i, : len(asked)] = faiss.knn_gpu(_gpu_resources(device), asked, known, k, device=device)[1]
+            out[i, : len(asked)] = faiss.knn_gpu(
+                _gpu_resources(device), asked, known, k, device=device
+            )[1]
     return out
 
 
@@ -65,7 +67,9 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
         faiss.omp_set_num_threads(1)
         try:
             for i in range(len(asked))[group * _BLOCKS_PER_TASK :][:_BLOCKS_PER_TASK]:
-                last = min(first + _QUERIES_PER_TASK, sizes[i] if queries is None else asked.shape[1])
+                last = min(
+                    first + _QUERIES_PER_TASK, sizes[i] if queries is None else asked.shape[1]
+                )
                 out[i, first:last] = faiss.knn(asked[i, first:last], known[i, : sizes[i]], k)[1]
         finally:
             faiss.omp_set_num_threads(before)
@@ -80,7 +84,9 @@ def search_torch(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
     absent = torch.arange(points.shape[1]) >= torch.tensor(sizes).unsqueeze(1)
     norms = points.square().sum(2).masked_fill(absent.to(points.device), torch.inf).unsqueeze(1)
     blocks, found = max(1, rows // queries.shape[1]), []
-    for asked, known, norm in zip(*(x.split(blocks) for x in (queries, points, norms)), strict=True):
+    for asked, known, norm in zip(
+        *(x.split(blocks) for x in (queries, points, norms)), strict=True
+    ):
         scores = (torch.baddbmm(norm, q, known.mT, alpha=-2) for q in asked.split(rows, 1))
         found.append(torch.cat([s.topk(k, largest=False, sorted=False)[1] for s in scores], 1))
     return torch.cat(found)

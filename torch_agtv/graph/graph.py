@@ -50,7 +50,9 @@ class Graph:
     def laplacian(self) -> Tensor:
         """The combinatorial Laplacian D - W, as a sparse (N, N) tensor."""
         start, end = self.edges
-        where = torch.stack([torch.cat([start, end, start, end]), torch.cat([start, end, end, start])])
+        where = torch.stack(
+            [torch.cat([start, end, start, end]), torch.cat([start, end, end, start])]
+        )
         values = torch.cat([self.weights, self.weights, -self.weights, -self.weights])
         size = (self.image_size[0] * self.image_size[1],) * 2
         return torch.sparse_coo_tensor(where, values, size, check_invariants=False).coalesce()

@@ -64,9 +64,14 @@ def detached(search: Any, *tensors: Tensor) -> Tensor:
 
 
 def knn_graph(
-    image: Tensor, k: int = 15, patch_size: int = 3, *, search: str = "faiss",
-    locality: float = LOCALITY, window: int | None = None,
-) -> Graph:  # fmt: skip
+    image: Tensor,
+    k: int = 15,
+    patch_size: int = 3,
+    *,
+    search: str = "faiss",
+    locality: float = LOCALITY,
+    window: int | None = None,
+) -> Graph:
     """Join each pixel to the `k` whose patches are most like its own.
 
     Weights are exp(-d²/σ²), with σ the mean distance d to a neighbour, averaged with their
@@ -95,7 +100,9 @@ def knn_graph(
     checks.fits_in_memory("the graph", needed, image.device, "lower k or bin the image")
     checks.all_finite("image", image)
 
-    features = unit_range_patches(image.reshape(1, *size).to(checks.working_dtype(image.dtype)), patch_size)
+    features = unit_range_patches(
+        image.reshape(1, *size).to(checks.working_dtype(image.dtype)), patch_size
+    )
     index = detached(lambda f: nearest(f, k, locality, search, window=window), features[0])
     table = Table(index[None])
     weights = gaussian_weights(table, as_points(features, locality), 1.0, "auto")
@@ -123,4 +130,6 @@ def graph_to_table(graph: Graph) -> tuple[Tensor, Tensor]:
     height = int(slot.max()) + 1 if len(slot) else 1
     index = torch.arange(pixels, dtype=torch.int32, device=owner.device).repeat(height, 1)
     index[slot, owner] = end[order].int()
-    return index, graph.weights.new_zeros(index.shape).index_put((slot, owner), graph.weights[order])
+    return index, graph.weights.new_zeros(index.shape).index_put(
+        (slot, owner), graph.weights[order]
+    )

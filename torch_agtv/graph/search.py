@@ -38,9 +38,17 @@ def check_neighbours(k: int, size: tuple[int, ...], window: int | None = None) -
 
 
 def nearest(
-    features: Tensor, k: int, locality: float, method: str = "faiss", *, window: int | None = None,
-    previous: Tensor | None = None, effort: int = 2, margin: float = 1.0, backend: str = "auto",
-) -> Tensor:  # fmt: skip
+    features: Tensor,
+    k: int,
+    locality: float,
+    method: str = "faiss",
+    *,
+    window: int | None = None,
+    previous: Tensor | None = None,
+    effort: int = 2,
+    margin: float = 1.0,
+    backend: str = "auto",
+) -> Tensor:
     """The neighbours, (K, N) int32, of the pixels of (C, H, W) `features`.
 
     Args:

@@ -43,9 +43,13 @@ def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
 
 @functools.lru_cache(maxsize=16)
 def _tables(
-    geometry: Geometry, window: str, cutoff: float, length: int, device: torch.device,
+    geometry: Geometry,
+    window: str,
+    cutoff: float,
+    length: int,
+    device: torch.device,
     dtype: torch.dtype,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+) -> tuple[Tensor, Tensor]:
     weights = ray_shares(geometry) * geometry.magnification / geometry.det_spacing
     if isinstance(geometry, FanBeam):
         weights = weights * geometry.span / np.hypot(geometry.span, geometry.bin_positions())
@@ -78,7 +82,9 @@ class FilteredBackprojection(LinearMap):
         weights, response = _tables(
             self.geometry, self.window, self.cutoff, self.length, batch.device, batch.dtype
         )
-        smear = kernels.kernel("smear_transpose" if transpose else "smear", self.backend, batch.device)
+        smear = kernels.kernel(
+            "smear_transpose" if transpose else "smear", self.backend, batch.device
+        )
         if transpose:
             filtered = convolve(smear(self.wide, batch, 2), response, self.length)
             return filtered.narrow(2, self.before, self.geometry.det_count) * weights

@@ -35,16 +35,22 @@ class _Fused(torch.autograd.Function):
         higher = torch.is_grad_enabled()
         with torch.enable_grad():
             # Aliases, so that inputs which depend on each other count as separate.
-            free = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs]
+            free = [
+                x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs
+            ]
             result = getattr(plain, name)(table, *free, *settings)
             gradients = torch.autograd.grad(result, free, seeds, create_graph=higher)
         return None, None, None, None, *gradients
 
 
 def _run(
-    name: str, backend: str, table: Table, inputs: tuple[Tensor, ...], settings: tuple[Any, ...],
+    name: str,
+    backend: str,
+    table: Table,
+    inputs: tuple[Tensor, ...],
+    settings: tuple[Any, ...],
     **untracked: Any,
-) -> Any:  # fmt: skip
+) -> Any:
     if transformed(*inputs):
         return getattr(plain, name)(table, *inputs, *settings)
     if needs_gradient(*inputs):
@@ -53,9 +59,15 @@ def _run(
 
 
 def dual_step(
-    backend: str, table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor,
-    relax: float, grouped: bool,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    backend: str,
+    table: Table,
+    image: Tensor,
+    dual: Tensor,
+    gain: Tensor,
+    radius: Tensor,
+    relax: float,
+    grouped: bool,
+) -> tuple[Tensor, Tensor]:
     """See `plain.dual_step`. Where autograd is off, `dual` may be overwritten."""
     inputs, reuse = (image, dual, gain, radius), not torch.is_grad_enabled()
     return _run("dual_step", backend, table, inputs, (relax, grouped), reuse=reuse)

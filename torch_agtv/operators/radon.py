@@ -83,7 +83,9 @@ class Radon(nn.Module):
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """The transpose: (..., views, bins) to (..., H, W)."""
-        return self._projection(checked_sinogram(sinogram, self._projection.sinogram_size), transpose=True)
+        return self._projection(
+            checked_sinogram(sinogram, self._projection.sinogram_size), transpose=True
+        )
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered backprojection, in the image's own units.

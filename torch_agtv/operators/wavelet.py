@@ -15,13 +15,17 @@ def _filter_bank(name: str) -> np.ndarray:
         low = np.array(pywt.Wavelet(name).rec_lo)
         high, taps = np.array(pywt.Wavelet(name).rec_hi), len(low)
     except (ValueError, TypeError, AttributeError):
-        raise ValueError(f"unknown wavelet {name!r}; use 'haar', 'dbN', 'symN' or 'coifN'") from None
+        raise ValueError(
+            f"unknown wavelet {name!r}; use 'haar', 'dbN', 'symN' or 'coifN'"
+        ) from None
     shifts = np.array([np.eye(taps, k=k) + np.eye(taps, k=-k) for k in range(0, taps, 2)])
     jacobian = shifts @ low
     defect = jacobian @ low / 2 - np.eye(taps // 2)[0]
     alternate = (-1.0) ** np.arange(taps)
     if np.abs(defect).max() > 1e-8 or not np.allclose(high, alternate * low[::-1]):
-        raise ValueError(f"wavelet {name!r} is not orthogonal; use 'haar', 'dbN', 'symN' or 'coifN'")
+        raise ValueError(
+            f"wavelet {name!r} is not orthogonal; use 'haar', 'dbN', 'symN' or 'coifN'"
+        )
     low = low - np.linalg.lstsq(jacobian, defect, rcond=1e-4)[0]
     return np.stack([low, alternate * low[::-1]])
 

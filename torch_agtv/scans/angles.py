@@ -95,17 +95,17 @@ def _delimiter(lines: list[str]) -> str | None:
     words = text.split()
     if len(words) < 2 or not all(map(_DECIMAL_COMMA.fullmatch, words)):
         return ","
-    header = [line for line in lines if line not in data][-1:]
-    if header and len(names := header[0].split(",")) == 2 and all("," in w for w in words):
-        if any(_ANGLE_WORD.search(name) for name in names) and " " not in header[0].replace(", ", ","):
-            return ","
-    pairs = [word.partition(",") for word in words]
-    if all(pair[2].isdigit() for pair in pairs) and _is_index([float(pair[0]) for pair in pairs]):
-        if all(int(a[2]) < int(b[2]) for a, b in itertools.pairwise(pairs)):
-            raise ValueError(
-                f"{words[-1]!r} could be an index and an angle, or have a decimal comma; add the "
-                "header index,angle or write decimal points"
-            )
+    if not all("," in word for word in words):
+        return None
+    title = "".join([line for line in lines if line not in data][-1:]).replace(", ", ",")
+    if title.count(",") == 1 and " " not in title and _ANGLE_WORD.search(title):
+        return ","
+    left, right = zip(*(map(float, word.split(",")) for word in words), strict=True)
+    if _is_index(list(left)) and all(a < b for a, b in itertools.pairwise(right)):
+        raise ValueError(
+            f"{words[-1]!r} could be an index and an angle, or have a decimal comma; add the "
+            "header index,angle or write decimal points"
+        )
     return None
 
 
@@ -128,7 +128,7 @@ def parse_table(text: str) -> tuple[list[float], str]:
     remark = ""
     for number, line in enumerate(text.splitlines(), 1):
         content, *comment = re.split(r"#|^\s*(?:%|//|sep=)", line, maxsplit=1)
-        if content.strip(" \t,;|\"\0"):
+        if content.strip(' \t,;|"\0'):
             lines[number] = content.rstrip("\0")
         elif comment and not lines:
             remark = comment[0]
@@ -138,9 +138,11 @@ def parse_table(text: str) -> tuple[list[float], str]:
 
     def is_data(row: Row) -> bool:
         numbers = [bool(_NUMBER.fullmatch(cell)) for cell in row[1] if cell]
-        return all(numbers) or (any(numbers) and len(row[1]) == len(rows[-1][1]) and numbers == [
-            bool(_NUMBER.fullmatch(cell)) for cell in rows[-1][1] if cell
-        ])  # fmt: skip
+        return all(numbers) or (
+            any(numbers)
+            and len(row[1]) == len(rows[-1][1])
+            and numbers == [bool(_NUMBER.fullmatch(cell)) for cell in rows[-1][1] if cell]
+        )
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), None)
     if first is None:
@@ -156,13 +158,13 @@ def _pick(rows: list[Row], header: list[str]) -> tuple[list[float], str]:
     width = len(rows[0][1])
     named = [i for i, name in enumerate(header) if _ANGLE_WORD.search(name)]
     named = [i for i in named if not re.search(r"index|number|axis|\bno\b|\bid\b", header[i], re.I)]
-    if len(rows) > 1 and 1 < width <= len(header) and len(named) == 1 and named[0] < width:
-        if width == len(header) or "" in header:
-            return column(named[0]), header[named[0]]
+    heads_the_columns = len(header) == width or (len(header) > width and "" in header)
+    if len(rows) > 1 < width and heads_the_columns and len(named) == 1:
+        return column(named[0]), header[named[0]]
     title = " ".join(header)
-    if len(rows) > 2 and all(len(cells) == 2 for _, cells in rows):
-        if rows[0][1][0] and _is_index(column(0)):
-            return column(1), title
+    pairs = len(rows) > 2 and all(len(cells) == 2 and cells[0] for _, cells in rows)
+    if pairs and _is_index(column(0)):
+        return column(1), title
     values = [_number(line, cell) for line, cells in rows for cell in cells if cell]
     steps = np.diff(values)
     one_column = all(sum(map(bool, cells)) == 1 for _, cells in rows)

@@ -32,7 +32,9 @@ def is_level(sinograms: np.ndarray) -> bool:
     near = profiles.shape[1] // 25 + 1
     inner = np.stack([profiles[:, near : near + 1], profiles[:, -near - 1 : -near]])
     spread = np.ptp(np.percentile(profiles, [1, 99]))
-    return bool(ends(profiles).std() < 0.02 * spread and abs((inner - outer).mean()) < 0.01 * spread)
+    return bool(
+        ends(profiles).std() < 0.02 * spread and abs((inner - outer).mean()) < 0.01 * spread
+    )
 
 
 def _centroid_fit(views: Views) -> tuple[float, np.ndarray] | None:
@@ -104,7 +106,7 @@ def _by_reverse_rays(views: Views) -> float | None:
 
 
 def find_center(views: Views, whole: bool) -> float:
-    """By rays and their reverses where the scan has many; else by the centroid of a `whole` object."""
+    """By rays and their reverses where there are many; else by a `whole` object's centroid."""
     arc = coverage(tuple(views.angles), 2 * np.pi).weights.sum()
     fit = _centroid_fit(views) if whole else None
     if fit and arc < (1.5 if np.isinf(views.span) else 1.05) * np.pi:
@@ -133,7 +135,9 @@ def warn_if_unaligned(views: Views, whole: bool) -> None:
     order = np.argsort(views.angles)
     if len(order) < 8:
         return
-    stored, by_angle = (np.abs(np.diff(views.sinograms[:, o], axis=1)).mean() for o in (slice(None), order))
+    stored, by_angle = (
+        np.abs(np.diff(views.sinograms[:, o], axis=1)).mean() for o in (slice(None), order)
+    )
     if by_angle > 1.5 * stored:
         warnings.warn(
             "the views vary smoothly as stored but not in the order of their angles; if the stack "
@@ -149,7 +153,7 @@ def warn_if_unaligned(views: Views, whole: bool) -> None:
         return
     if jitter > _JITTER:
         warnings.warn(
-            f"the views look unaligned: they jump by about {jitter:.1f} bins. This program does not "
-            "align a tilt series; do that first, and check --tilt-axis",
+            f"the views look unaligned: they jump by about {jitter:.1f} bins. This program does "
+            "not align a tilt series; do that first, and check --tilt-axis",
             stacklevel=3,
         )

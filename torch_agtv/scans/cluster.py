@@ -1,4 +1,4 @@
-"""Runs slabs here or on dask.distributed. Workers read the input themselves, and send back images."""
+"""Runs slabs here or on dask.distributed. Workers read the input, and send back images."""
 
 import contextlib
 import itertools
@@ -36,10 +36,14 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         if workers is not None:
             threads = max(1, torch.get_num_threads() // workers)
             cluster = distributed.LocalCluster(
-                n_workers=workers, threads_per_worker=1, host=_LOOPBACK, memory_limit=0,
-                dashboard_address=f"{_LOOPBACK}:0", scheduler_kwargs={"dashboard": False},
+                n_workers=workers,
+                threads_per_worker=1,
+                host=_LOOPBACK,
+                memory_limit=0,
+                dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
-            )  # fmt: skip
+            )
             target = stack.enter_context(cluster)
         try:
             client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -59,7 +63,8 @@ def solve_slabs(plan: Plan, slabs: list[int], device: str, client: Any) -> Solve
         yield from ((slab, plan.solve(slab, device)) for slab in slabs)
         return
     distributed = _distributed()
-    waiting, running, asked = iter(slabs), distributed.as_completed(loop=client.loop), {}
+    waiting, running = iter(slabs), distributed.as_completed(loop=client.loop)
+    asked: dict[Any, int] = {}
 
     def top_up() -> None:
         room = 2 * max(1, sum(client.nthreads().values())) - len(asked)

@@ -19,10 +19,18 @@ _AXES = ("views", "rows", "bins")
 
 
 def open_scan(
-    source: Any, *, angles: Any = None, angle_range: tuple[float, float] | None = None,
-    radians: bool = False, signal: str | None = None, dataset: str | None = None,
-    axes: str | None = None, tilt_axis: str = "vertical", flats: Any = None, darks: Any = None,
-) -> Scan:  # fmt: skip
+    source: Any,
+    *,
+    angles: Any = None,
+    angle_range: tuple[float, float] | None = None,
+    radians: bool = False,
+    signal: str | None = None,
+    dataset: str | None = None,
+    axes: str | None = None,
+    tilt_axis: str = "vertical",
+    flats: Any = None,
+    darks: Any = None,
+) -> Scan:
     """Read a scan's description; the projections stay on disk until they are needed.
 
     Args:

@@ -75,10 +75,17 @@ class _Run:
 
 
 def reconstruct(
-    scan: Scan, output: PathLike | None = None, settings: Settings = Settings(), *,
-    preview: PathLike | None = None, device: str = "cpu", scheduler: str | None = None,
-    workers: int | None = None, force: bool = False, progress: bool = False,
-) -> Volume:  # fmt: skip
+    scan: Scan,
+    output: PathLike | None = None,
+    settings: Settings = Settings(),
+    *,
+    preview: PathLike | None = None,
+    device: str = "cpu",
+    scheduler: str | None = None,
+    workers: int | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> Volume:
     """Reconstruct every row of a scan from `open_scan`, with one choice of weights.
 
     Args:
@@ -94,7 +101,9 @@ def reconstruct(
     run = _Run(str(device), scheduler, workers, progress)
     picture = None if preview is None else Path(preview).absolute()
     if picture is not None:
-        checks.one_of("the preview's extension", picture.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
+        checks.one_of(
+            "the preview's extension", picture.suffix.lower(), (".png", ".pdf", ".svg", ".jpg")
+        )
         _check_target(picture, scan, settings, force)
     if output is not None:
         return _to_file(scan, Path(output).absolute(), settings, picture, run, force)
@@ -157,7 +166,9 @@ def _to_file(
             raise ValueError("the input changed during the run; run again once it is complete")
         record = _record(plan, sum(filter(None, counts.values())))
         with store.draft(output) as path:
-            write(path, (each for slab in counts for each in store.get(slab)[0]), plan.shape, record)
+            write(
+                path, (each for slab in counts for each in store.get(slab)[0]), plan.shape, record
+            )
             _check_target(output, scan, settings, force)
             if sidecar is not None:
                 with store.draft(sidecar) as note:
@@ -171,8 +182,8 @@ def _to_file(
 def _record(plan: Plan, repaired: int) -> dict[str, Any]:
     if repaired:
         warnings.warn(
-            f"repaired {repaired} bad values (NaN, not positive, without beam, or from dead pixels) "
-            "from their neighbours",
+            f"repaired {repaired} bad values (NaN, not positive, without beam, or from dead "
+            "pixels) from their neighbours",
             stacklevel=4,
         )
     scan, settings = plan.scan, plan.settings

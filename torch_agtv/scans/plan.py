@@ -56,7 +56,9 @@ def build_model(geometry: Geometry, settings: Settings, signed: bool) -> AGTVRec
     return AGTVReconstructor.from_state_dict(radon, state, **options)
 
 
-def _geometry(scan: Scan, settings: Settings, axis: float, truncated: bool) -> tuple[Geometry, tuple[int, int]]:
+def _geometry(
+    scan: Scan, settings: Settings, axis: float, truncated: bool
+) -> tuple[Geometry, tuple[int, int]]:
     """The geometry to solve on, and the size of its middle that is kept."""
     assert scan.angles is not None
     angles, n = scan.angles[:: settings.every], settings.binning
@@ -71,12 +73,20 @@ def _geometry(scan: Scan, settings: Settings, axis: float, truncated: bool) -> t
         more = [round(_MARGIN * bins)] * 2
         if settings.thickness:  # a slab: tilted rays cross it far to the side
             slant = max(float(np.abs(np.cos(angles)).min()), 0.4)
-            more = [0, math.ceil((bins * (1 / slant - 1) + kept[0] * math.tan(math.acos(slant))) / 2)]
+            more = [
+                0,
+                math.ceil((bins * (1 / slant - 1) + kept[0] * math.tan(math.acos(slant))) / 2),
+            ]
     kind: Any = FanBeam if fan else ParallelBeam
     geometry = kind(
-        (kept[0] + 2 * more[0], kept[1] + 2 * more[1]), angles, det_count=bins, det_spacing=spacing,
-        det_offset=(axis - (n - 1) / 2) / n - (bins - 1) / 2, pixel_size=spacing / zoom, **fan,
-    )  # fmt: skip
+        (kept[0] + 2 * more[0], kept[1] + 2 * more[1]),
+        angles,
+        det_count=bins,
+        det_spacing=spacing,
+        det_offset=(axis - (n - 1) / 2) / n - (bins - 1) / 2,
+        pixel_size=spacing / zoom,
+        **fan,
+    )
     return geometry, kept
 
 
@@ -107,15 +117,21 @@ class Plan:
     def _check(self) -> None:
         settings, (views, _, bins) = self.settings, self.scan.stack.shape
         if self.scan.angles is None:
-            raise ValueError("the scan has no angles; pass --angles FILE or --angle-range FIRST LAST")
+            raise ValueError(
+                "the scan has no angles; pass --angles FILE or --angle-range FIRST LAST"
+            )
         if len(range(0, views, settings.every)) < 2:
-            raise ValueError(f"every {settings.every} of {views} views leaves fewer than 2; lower it")
+            raise ValueError(
+                f"every {settings.every} of {views} views leaves fewer than 2; lower it"
+            )
         if not 4 <= bins // settings.binning <= WIDEST:
             raise ValueError(
                 f"{bins} bins, binned by {settings.binning}, must leave 4 to {WIDEST}; change --bin"
             )
         if settings.center is not None and not 0 <= settings.center <= bins - 1:
-            raise ValueError(f"center {settings.center:g} is off the detector's bins 0 to {bins - 1}")
+            raise ValueError(
+                f"center {settings.center:g} is off the detector's bins 0 to {bins - 1}"
+            )
         width = bins // settings.binning
         pixels = width * (settings.thickness or bins) // settings.binning
         size = 400 * pixels + 100 * views * bins
@@ -136,7 +152,9 @@ class Plan:
         span = math.inf
         if settings.source_distance is not None:
             span = settings.source_distance + (settings.det_distance or 0)
-        views = center.Views(sample, self.scan.angles[:: settings.every], span / (settings.pixel_size or 1) / n)
+        views = center.Views(
+            sample, self.scan.angles[:: settings.every], span / (settings.pixel_size or 1) / n
+        )
         signed = self.scan.signal == "bright-field"
         truncated = signed or center.is_truncated(sample)
         if truncated and not signed and center.is_level(sample):

@@ -48,7 +48,9 @@ class Preparation:
     def _views(self, start: int, stop: int) -> np.ndarray:
         return self._stored(self.scan.stack, start, stop)[:, :: self.settings.every]
 
-    def _field(self, stack: Stack | None, start: int, stop: int, default: np.ndarray | float) -> np.ndarray | float:
+    def _field(
+        self, stack: Stack | None, start: int, stop: int, default: np.ndarray | float
+    ) -> np.ndarray | float:
         if stack is None:
             return default
         frames = self._stored(stack, start, stop)
@@ -73,13 +75,15 @@ class Preparation:
     def _donor(self, row: int) -> np.ndarray:
         """The mean of the nearest rows that have values, for a row that has none."""
         for distance in range(1, _FARTHEST_DONOR + 1):
-            near = [r for r in (row - distance, row + distance) if 0 <= r < self.scan.stack.shape[1]]
+            near = [
+                r for r in (row - distance, row + distance) if 0 <= r < self.scan.stack.shape[1]
+            ]
             pairs = [self._integrals(r, r + 1) for r in near]
             if usable := [repair.filled(*pair)[0] for pair in pairs if not pair[1].all()]:
                 return np.mean(usable, 0)
         raise DeadRows(
             f"row {row} and those near it hold no usable {self.scan.signal}: they are NaN, not "
-            "positive, or their flats equal their darks; check --signal, or leave them out by --rows"
+            "positive, or their flats equal their darks; check --signal, or skip them by --rows"
         )
 
     def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, int]:
@@ -114,7 +118,9 @@ def survey(scan: Scan, settings: Settings) -> tuple[Preparation, np.ndarray]:
         stored = np.ma.masked_invalid(stored)
         if scan.signal == "counts":
             level = float(np.percentile(stored.compressed(), 99)) if stored.count() else 1.0
-            warnings.warn(f"there are no flats; the open beam is taken as {level:.6g}", stacklevel=3)
+            warnings.warn(
+                f"there are no flats; the open beam is taken as {level:.6g}", stacklevel=3
+            )
             preparation = dataclasses.replace(preparation, reference=level)
         else:
             means = stored.mean((0, 2)).filled(stored.mean())[:, None].astype(np.float32)

@@ -52,5 +52,7 @@ def without_stripes(sinogram: np.ndarray, width: int) -> np.ndarray:
     """
     order = np.argsort(sinogram, axis=0, kind="stable")
     result = np.empty_like(sinogram)
-    np.put_along_axis(result, order, _running_median(np.take_along_axis(sinogram, order, 0), width), 0)
+    np.put_along_axis(
+        result, order, _running_median(np.take_along_axis(sinogram, order, 0), width), 0
+    )
     return result

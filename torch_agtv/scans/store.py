@@ -48,7 +48,9 @@ class Store:
     def locked(self) -> Iterator["Store"]:
         self.folder.mkdir(exist_ok=True)
         if stranger := next((p for p in self.folder.iterdir() if not self._is_own(p)), None):
-            raise FileExistsError(f"{self.folder} is in the way (it holds {stranger.name}); move it")
+            raise FileExistsError(
+                f"{self.folder} is in the way (it holds {stranger.name}); move it"
+            )
         try:
             with filelock.FileLock(self.folder / "lock", timeout=0):
                 try:
@@ -60,17 +62,23 @@ class Store:
             raise BlockingIOError(f"another run is writing {self.output}; wait for it") from None
         except BaseException as error:
             self._tidy()
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            if isinstance(error, OSError) and error.errno in (
+                errno.ENOSPC,
+                errno.EDQUOT,
+                errno.EFBIG,
+            ):
                 raise OSError(
-                    f"the disk is full, or over a limit, at {self.output.parent} ({error.strerror}); "
-                    "free some space and run the same command to resume"
+                    f"the disk is full, or over a limit, at {self.output.parent} "
+                    f"({error.strerror}); free some space and run the same command to resume"
                 ) from None
             raise
         self._tidy()
 
     @staticmethod
     def _is_own(path: Path) -> bool:
-        return path.name in ("lock", "record.json") or path.name.startswith(("slab-", "draft.", "."))
+        return path.name in ("lock", "record.json") or path.name.startswith(
+            ("slab-", "draft.", ".")
+        )
 
     def _tidy(self) -> None:
         if not any(self.folder.glob("slab-*")):

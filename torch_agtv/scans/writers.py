@@ -60,11 +60,16 @@ def _tiff(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     depth, height, width = record["voxel_size"]
     unit = {"A": "\\u00C5", None: "pixel"}.get(record["unit"], record["unit"])
     tifffile.imwrite(
-        path, slices, shape=shape, dtype=np.float32, imagej=True, resolution=(1 / width, 1 / height),
+        path,
+        slices,
+        shape=shape,
+        dtype=np.float32,
+        imagej=True,
+        resolution=(1 / width, 1 / height),
         truncate=4 * math.prod(shape) > 4e9,  # ImageJ's way past the 4 GB of a classic TIFF
         metadata={"axes": "ZYX", "spacing": depth, "unit": unit, "Info": json.dumps(record)},
         software=f"torch-agtv {record['version']}",
-    )  # fmt: skip
+    )
 
 
 def _hdf5(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
@@ -95,7 +100,9 @@ _WRITERS: dict[str, Writer] = {
 
 def writer_for(path: Path) -> Writer:
     if path.suffix.lower() not in _WRITERS:
-        raise ValueError(f"cannot write {path.name}; end its name with one of {', '.join(_WRITERS)}")
+        raise ValueError(
+            f"cannot write {path.name}; end its name with one of {', '.join(_WRITERS)}"
+        )
     return _WRITERS[path.suffix.lower()]
 
 

@@ -19,7 +19,7 @@ from torch_agtv.solver.problem import Edges, Problem
 from torch_agtv.solver.rule import Rule, Settings
 
 CONTEXT_CHANNELS = 7
-_L1_RESIDUAL, _L1_LOCALITY = 0.3, 0.15
+_L1_RESIDUAL, _L1_LOCALITY = 0.2, 0.035
 _SEARCH_MARGIN = 1.5
 
 
@@ -57,7 +57,9 @@ class GraphBuilder:
         if self.options.penalty == "tv":
             table = Table(self._adjacent(image).index[:, 2:].contiguous())
             return (Edges(table, image.new_ones(table.index.shape), grouped=True),)
-        build = {"paper": self._paper, "l1": self._l1, "adaptive": self._adaptive}[self.options.penalty]
+        build = {"paper": self._paper, "l1": self._l1, "adaptive": self._adaptive}[
+            self.options.penalty
+        ]
         return build(problem, image, settings, outer)
 
     def _paper(
@@ -68,7 +70,9 @@ class GraphBuilder:
         locality = torch.full_like(settings.locality, knn.LOCALITY * self.options.locality)
         table = self._neighbours(problem, features, locality, outer, effort=2, margin=1.0)
         points = as_points(features, locality.unsqueeze(1))
-        weights = knn.gaussian_weights(table, points, settings.kernel_factor, problem.system.backend)
+        weights = knn.gaussian_weights(
+            table, points, settings.kernel_factor, problem.system.backend
+        )
         return (Edges(table, root(knn.symmetrised(table, weights)), grouped=False),)
 
     def _l1(
@@ -120,7 +124,9 @@ class GraphBuilder:
         """Features in kernel widths, (B, C, H, W), and each pixel's strength, (B, 1 or 2, N)."""
         image, residual = self._with_residual(problem, image)
         blurred = _blur(residual)
-        guide = image + self.options.residual * (s.residual * residual + s.blurred_residual * blurred)
+        guide = image + self.options.residual * (
+            s.residual * residual + s.blurred_residual * blurred
+        )
         size = self.options.patch_size
         away = coordinates(image.new_empty(size, size)).square().sum(0).view(-1, 1, 1)
         taper = torch.exp(-s.taper.unsqueeze(1) * away * (3 / size) ** 2) * (3 / size)
@@ -140,9 +146,14 @@ class GraphBuilder:
         return _learned(self.network, context, features)
 
     def _neighbours(
-        self, problem: Problem, features: Tensor, locality: Tensor, outer: int, effort: int,
+        self,
+        problem: Problem,
+        features: Tensor,
+        locality: Tensor,
+        outer: int,
+        effort: int,
         margin: float,
-    ) -> Table:  # fmt: skip
+    ) -> Table:
         if outer in self.found:
             return self.found[outer]
         options, latest = self.options, self.latest
@@ -150,12 +161,18 @@ class GraphBuilder:
         def search(batch: Tensor, localities: Tensor, *earlier: Tensor) -> Tensor:
             tables = [
                 nearest(
-                    sample, options.k, step, options.search, window=options.window, effort=effort,
-                    previous=earlier[0][i] if earlier else None, margin=margin,
+                    sample,
+                    options.k,
+                    step,
+                    options.search,
+                    window=options.window,
+                    effort=effort,
+                    previous=earlier[0][i] if earlier else None,
+                    margin=margin,
                     backend="torch" if problem.system.backend == "torch" else "auto",
                 )
                 for i, (sample, step) in enumerate(zip(batch, localities.tolist(), strict=True))
-            ]  # fmt: skip
+            ]
             return torch.stack(tables)
 
         if self.given.neighbours is not None:

@@ -53,9 +53,16 @@ class Given(NamedTuple):
 
 class Job:
     def __init__(
-        self, system: System, method: Method, weights: Weights, wavelet: WaveletMap,
-        network: nn.Module | None, table: Tensor, batch: Batch, given: Given,
-    ) -> None:  # fmt: skip
+        self,
+        system: System,
+        method: Method,
+        weights: Weights,
+        wavelet: WaveletMap,
+        network: nn.Module | None,
+        table: Tensor,
+        batch: Batch,
+        given: Given,
+    ) -> None:
         self.method, self.weights, self.batch = method, weights, batch
         self._check_memory(system)
         measured = measure(system, batch.sinograms, batch.ray_weights, batch.levels(given.levels))
@@ -79,9 +86,15 @@ class Job:
         if support is not None and method.iterations.method == "paper":
             raise ValueError("Algorithm 1 has no constraints; use the default method with support")
         self.problem = Problem(
-            system, measured.data, ray_weights, None if skip_wavelet else wavelet, self.image_unit,
-            self.image_unit, method.nonnegative, None if support is None else support != 0,
-        )  # fmt: skip
+            system,
+            measured.data,
+            ray_weights,
+            None if skip_wavelet else wavelet,
+            self.image_unit,
+            self.image_unit,
+            method.nonnegative,
+            None if support is None else support != 0,
+        )
 
         initial, guide = (self._normalised(n, getattr(given, n)) for n in ("initial", "guide"))
         if initial is None:
@@ -89,7 +102,9 @@ class Job:
             initial = system.fbp(measured.data) if paper else self.problem.feasible(measured.fbp)
         fixed = GraphInputs(batch.graph(given.graph), batch.neighbours(given.neighbours), guide)
         builder = GraphBuilder(method.graph, network, self.rule, fixed)
-        self.loop = Loop(self._pose, builder, self.rule, method.iterations, initial, method.recompute)
+        self.loop = Loop(
+            self._pose, builder, self.rule, method.iterations, initial, method.recompute
+        )
 
     def _check_memory(self, system: System) -> None:
         like, size = self.batch.sinograms, system.geometry.image_size
@@ -154,9 +169,14 @@ class Job:
         ray_weights = (self.problem.weights * self.given_mean).expand_as(self.problem.data)
         converged = history[-1].change < (self.method.iterations.tolerance or _SETTLED)
         return Result(
-            self._checked(image), lam, gamma, self.batch.restore(ray_weights), neighbours,
-            tuple(history), converged,
-        )  # fmt: skip
+            self._checked(image),
+            lam,
+            gamma,
+            self.batch.restore(ray_weights),
+            neighbours,
+            tuple(history),
+            converged,
+        )
 
     def _report(self, done: Round) -> list[Tensor]:
         """Objective, residual, change, λ, γ and neighbours, in the caller's units."""

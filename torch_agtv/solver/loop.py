@@ -14,7 +14,10 @@ from torch_agtv.solver.preconditioned import Preconditioned
 from torch_agtv.solver.problem import Edges, Iteration, Problem, State
 from torch_agtv.solver.rule import Rule, Settings
 
-_METHODS = {"preconditioned": Preconditioned, "paper": ForwardBackward}
+_METHODS: dict[str, Callable[[Problem, Settings], Iteration]] = {
+    "preconditioned": Preconditioned,
+    "paper": ForwardBackward,
+}
 _SEGMENT = 10  # iterations between looks at the stopping test, and between checkpoints
 _DELTA = 1e-20
 
@@ -65,9 +68,14 @@ class Loop:
     """
 
     def __init__(
-        self, pose: Callable[[int], tuple[Problem, Settings]], build: GraphBuilder, rule: Rule,
-        options: IterationOptions, start: Tensor, recompute: bool,
-    ) -> None:  # fmt: skip
+        self,
+        pose: Callable[[int], tuple[Problem, Settings]],
+        build: GraphBuilder,
+        rule: Rule,
+        options: IterationOptions,
+        start: Tensor,
+        recompute: bool,
+    ) -> None:
         self.pose, self.build, self.options, self.start = pose, build, options, start
         self.recompute = recompute and torch.is_grad_enabled()
         budgets = rule.outer_iterations()
@@ -87,7 +95,7 @@ class Loop:
     ) -> tuple[Problem, Iteration, State]:
         problem, settings = self.pose(outer)
         problem = problem._replace(graph=graph or self.build(problem, image, settings, outer))
-        iteration: Iteration = _METHODS[self.options.method](problem, settings)
+        iteration = _METHODS[self.options.method](problem, settings)
         return problem, iteration, iteration.start(image, carried)
 
     def __iter__(self) -> Iterator[Round]:
@@ -101,7 +109,9 @@ class Loop:
             running, taken = active, torch.zeros_like(self.budgets)
             for first in range(0, self.inner, segment):
                 count = min(segment, self.inner - first)
-                state, running, more = self._run(_advance, iteration, state, count, tolerance, running)
+                state, running, more = self._run(
+                    _advance, iteration, state, count, tolerance, running
+                )
                 taken = taken + more
                 if tolerance and not running.any():
                     break

@@ -93,9 +93,10 @@ class AGTVReconstructor(nn.Module):
         self._method = Method(
             strength, bool(nonnegative), bool(noise_weights), graph, iterations, bool(recompute)
         )
-        given = isinstance(wavelet, WaveletTransform)
-        self._wavelet_spec = (wavelet._map.name, wavelet._map.levels) if given else wavelet
-        if not isinstance(wavelet, WaveletTransform):
+        self._wavelet_spec: Any = wavelet
+        if isinstance(wavelet, WaveletTransform):
+            self._wavelet_spec = wavelet._map.name, wavelet._map.levels
+        else:
             levels = min(_WAVELET_LEVELS, WaveletTransform(wavelet)._map.depth(size))
             backend = "torch" if self.radon.backend == "torch" else "auto"
             wavelet = WaveletTransform(wavelet, levels, backend=backend)
@@ -192,9 +193,13 @@ class AGTVReconstructor(nn.Module):
         return self._run(sinogram, given, Job.image)
 
     def solve(
-        self, sinogram: Tensor, *, callback: Callback | None = None, progress: bool = False,
+        self,
+        sinogram: Tensor,
+        *,
+        callback: Callback | None = None,
+        progress: bool = False,
         **given: Any,
-    ) -> Result:  # fmt: skip
+    ) -> Result:
         """As `forward`, with the weights used and the history.
 
         `callback(image, record)` is called after each outer iteration; `progress` shows a bar.

@@ -1,5 +1,7 @@
 """The small network behind `AGTVReconstructor.pretrained`."""
 
+import itertools
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -18,7 +20,7 @@ class GraphNet(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        first, pairs = _WIDTHS[0], list(zip(_WIDTHS, _WIDTHS[1:], strict=False))
+        first, pairs = _WIDTHS[0], list(itertools.pairwise(_WIDTHS))
         self.enter = _convolution(CONTEXT_CHANNELS + 1, first)
         self.down = nn.ModuleList(
             nn.Sequential(_convolution(a, b, 2), _convolution(b, b)) for a, b in pairs

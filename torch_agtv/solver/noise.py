@@ -48,7 +48,8 @@ def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
 
     def mean(values: Tensor, trust: Tensor) -> Tensor:
         total, count = (
-            (inner * each).sum(3, keepdim=True).sum(2, keepdim=True) for each in (trust * values, trust)
+            (inner * each).sum(3, keepdim=True).sum(2, keepdim=True)
+            for each in (trust * values, trust)
         )
         overall = total.sum(0) / (count.sum(0) + 1e-6)
         return (total + _PRIOR_RAYS * overall) / (count + _PRIOR_RAYS)

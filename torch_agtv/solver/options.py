@@ -1,6 +1,6 @@
 """The reconstructor's further options, in small immutable groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from torch_agtv import checks
@@ -57,7 +57,7 @@ class GraphOptions:
     @classmethod
     def paper(cls, **changes: Any) -> Self:
         """The paper's graph: 15 neighbours, 3 x 3 patches, l1."""
-        return cls(**{"penalty": "paper", "k": 15} | changes)
+        return replace(cls(penalty="paper", k=15), **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +86,7 @@ class IterationOptions:
     @classmethod
     def paper(cls, **changes: Any) -> Self:
         """Algorithm 1 with I = J = 30. The paper gives no ε."""
-        return cls(**{"method": "paper", "outer": 30, "inner": 30, "tolerance": 1e-8} | changes)
+        return replace(cls(method="paper", outer=30, inner=30, tolerance=1e-8), **changes)
 
 
 @dataclass(frozen=True, kw_only=True)

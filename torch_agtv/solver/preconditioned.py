@@ -22,7 +22,11 @@ class Preconditioned:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.warm = problem, settings.warm
         # The priors pull with a force of about gamma, and a pixel should move by about `step`.
-        force = problem.gamma.mean(2, keepdim=True).mean(1, keepdim=True) + problem.lam + 0.1 * settings.gamma
+        force = (
+            problem.gamma.mean(2, keepdim=True).mean(1, keepdim=True)
+            + problem.lam
+            + 0.1 * settings.gamma
+        )
         stiffness = force / settings.step
         self.slack_step = settings.slack_step
         self.slack_decay = 1 / (1 + 2 * self.slack_step * problem.weights)

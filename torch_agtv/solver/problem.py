@@ -78,7 +78,9 @@ class GraphStep(NamedTuple):
         """The new dual, and its pull on the image. Without autograd, `dual` is used up."""
         table, gain, grouped = self.edges
         flat = image.flatten(1)
-        new, pull = fused.dual_step(self.backend, table, flat, dual, gain, self.radius, relax, grouped)
+        new, pull = fused.dual_step(
+            self.backend, table, flat, dual, gain, self.radius, relax, grouped
+        )
         return new, pull.view_as(image)
 
 
@@ -93,11 +95,13 @@ class State(NamedTuple):
 
     def map(self, function: Callable[..., Tensor], other: "State") -> "State":
         """Combine two states, tensor by tensor."""
-        fields = (
-            function(a, b) if isinstance(a, Tensor) else tuple(map(function, a, b))
-            for a, b in zip(self, other, strict=True)
+        return State(
+            function(self.image, other.image),
+            function(self.primal, other.primal),
+            function(self.pull, other.pull),
+            tuple(map(function, self.duals, other.duals)),
+            tuple(map(function, self.carried, other.carried)),
         )
-        return State(*fields)  # type: ignore[arg-type]
 
 
 class Iteration(Protocol):

@@ -16,7 +16,18 @@ from torch import Tensor
 from torch_agtv.solver.levels import Levels
 from torch_agtv.solver.system import System
 
-DESCRIPTORS = ("one", "noise", "noise2", "rays", "extent", "detail", "wedge", "early", "early2", "early_wedge")
+DESCRIPTORS = (
+    "one",
+    "noise",
+    "noise2",
+    "rays",
+    "extent",
+    "detail",
+    "wedge",
+    "early",
+    "early2",
+    "early_wedge",
+)
 _STEADY = 7  # descriptors that do not change from one outer iteration to the next
 _MODEL_ERROR = 0.05  # what a grid of pixels cannot represent, per ray
 
@@ -78,7 +89,15 @@ class Rule:
         extent = (levels.extent / 100).log().clamp(-1.8, 1.3)
         detail = (levels.detail / 8).log().clamp(-1, 1) * 2
         wedge = torch.full_like(noise, min(3 * system.missing, 1.5))
-        self.steady = [torch.ones_like(noise), noise, noise.square() / 2, rays, extent, detail, wedge]
+        self.steady = [
+            torch.ones_like(noise),
+            noise,
+            noise.square() / 2,
+            rays,
+            extent,
+            detail,
+            wedge,
+        ]
 
     def settings(self, outer: int) -> Settings:
         early = 0.6**outer * self.steady[0]

@@ -89,7 +89,8 @@ def largest_eigenvalue(normal: Callable[[Tensor], Tensor], ones: Tensor) -> Tens
     """Lanczos's largest Ritz value, plus its residual bound and a margin."""
     noise = np.random.default_rng(0).standard_normal(ones.shape) + 0.3
     vector = constant(noise / np.linalg.norm(noise), ones.device, ones.dtype)
-    previous, diagonal, beside = torch.zeros_like(vector), [], [0.0]
+    diagonal: list[float] = []
+    previous, beside = torch.zeros_like(vector), [0.0]
     while len(diagonal) < _LANCZOS_STEPS and (not diagonal or beside[-1] > 1e-6 * diagonal[0]):
         mapped = normal(vector) - beside[-1] * previous
         diagonal.append(float((mapped * vector).sum()))

@@ -29,7 +29,9 @@ class Weights(nn.Module):
             )
         shape = (outer or 1,) if learn and learn.per_outer else ()
         for name, wanted in (("lam", learn), ("gamma", learn), ("width", learn and learn.width)):
-            self.register_parameter(f"log_{name}", nn.Parameter(torch.zeros(shape)) if wanted else None)
+            self.register_parameter(
+                f"log_{name}", nn.Parameter(torch.zeros(shape)) if wanted else None
+            )
 
     def assign(self, name: str, value: Weight) -> None:
         if hasattr(self, name):

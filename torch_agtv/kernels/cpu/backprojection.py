@@ -21,9 +21,14 @@ _ONE = 2**_BITS
 
 @kernel
 def _two_taps(
-    data: np.ndarray, views: np.ndarray, center: float, width: int, top: int, bottom: int,
+    data: np.ndarray,
+    views: np.ndarray,
+    center: float,
+    width: int,
+    top: int,
+    bottom: int,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Parallel rays on bins at least a pixel wide, in float32: eight pixels lie within nine bins.
 
     Positions are fixed-point, so the scalar that says where to load and the vector that says what
@@ -59,9 +64,16 @@ def _two_taps(
 
 @kernel
 def _any_taps(
-    data: np.ndarray, sharpness: np.ndarray, views: np.ndarray, center: float, falloff: int,
-    width: int, top: int, bottom: int, out: np.ndarray,
-) -> None:  # fmt: skip
+    data: np.ndarray,
+    sharpness: np.ndarray,
+    views: np.ndarray,
+    center: float,
+    falloff: int,
+    width: int,
+    top: int,
+    bottom: int,
+    out: np.ndarray,
+) -> None:
     """Any geometry; see `Footprints`. `falloff` is 0 for Joseph's weights, or as in `smear`."""
     stride = data.shape[1]
     lanes = simd.load(np.arange(LANES).astype(data.dtype), 0)
@@ -107,7 +119,12 @@ def _any_taps(
 
 @kernel
 def _scatter(
-    image: np.ndarray, views: np.ndarray, center: float, falloff: int, first: int, stop: int,
+    image: np.ndarray,
+    views: np.ndarray,
+    center: float,
+    falloff: int,
+    first: int,
+    stop: int,
     out: np.ndarray,
 ) -> None:
     height, width = image.shape

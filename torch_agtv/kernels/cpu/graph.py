@@ -33,9 +33,16 @@ def _spread(flow: np.ndarray, index: np.ndarray, first: int, total: np.ndarray) 
 
 @kernel
 def _ascend(
-    image: np.ndarray, dual: np.ndarray, index: np.ndarray, gain: np.ndarray, a: int, b: int,
-    change: np.ndarray, moved: np.ndarray, squares: np.ndarray,
-) -> None:  # fmt: skip
+    image: np.ndarray,
+    dual: np.ndarray,
+    index: np.ndarray,
+    gain: np.ndarray,
+    a: int,
+    b: int,
+    change: np.ndarray,
+    moved: np.ndarray,
+    squares: np.ndarray,
+) -> None:
     squares[:] = 0
     for k in range(len(index)):
         d, t, u, c = change[k], moved[k], dual[k, a:b], gain[k, a:b]
@@ -47,9 +54,18 @@ def _ascend(
 
 @kernel
 def _forward(
-    image: np.ndarray, dual: np.ndarray, index: np.ndarray, gain: np.ndarray, radius: np.ndarray,
-    relax: float, grouped: bool, start: int, stop: int, out: np.ndarray, pull: np.ndarray,
-) -> None:  # fmt: skip
+    image: np.ndarray,
+    dual: np.ndarray,
+    index: np.ndarray,
+    gain: np.ndarray,
+    radius: np.ndarray,
+    relax: float,
+    grouped: bool,
+    start: int,
+    stop: int,
+    out: np.ndarray,
+    pull: np.ndarray,
+) -> None:
     moved = np.empty((len(index), _BLOCK), image.dtype)
     change, shrink = np.empty_like(moved), np.empty(_BLOCK, image.dtype)
     one = image.dtype.type(1)
@@ -73,10 +89,22 @@ def _forward(
 
 @kernel
 def _backward(
-    image: np.ndarray, dual: np.ndarray, index: np.ndarray, gain: np.ndarray, radius: np.ndarray,
-    relax: float, grouped: bool, d_out: np.ndarray, d_pull: np.ndarray, start: int, stop: int,
-    d_dual: np.ndarray, d_gain: np.ndarray, d_radius: np.ndarray, d_image: np.ndarray,
-) -> None:  # fmt: skip
+    image: np.ndarray,
+    dual: np.ndarray,
+    index: np.ndarray,
+    gain: np.ndarray,
+    radius: np.ndarray,
+    relax: float,
+    grouped: bool,
+    d_out: np.ndarray,
+    d_pull: np.ndarray,
+    start: int,
+    stop: int,
+    d_dual: np.ndarray,
+    d_gain: np.ndarray,
+    d_radius: np.ndarray,
+    d_image: np.ndarray,
+) -> None:
     moved = np.empty((len(index), _BLOCK), image.dtype)
     change, seed, echo = np.empty_like(moved), np.empty_like(moved), np.empty_like(moved)
     shrink, along = np.empty(_BLOCK, image.dtype), np.empty(_BLOCK, image.dtype)
@@ -128,9 +156,15 @@ def _operands(
 
 
 def dual_step(
-    table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor, relax: float,
-    grouped: bool, reuse: bool = False,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    table: Table,
+    image: Tensor,
+    dual: Tensor,
+    gain: Tensor,
+    radius: Tensor,
+    relax: float,
+    grouped: bool,
+    reuse: bool = False,
+) -> tuple[Tensor, Tensor]:
     """See `plain.dual_step`. With `reuse`, the result may overwrite `dual`."""
     operands = _operands(table, image, dual, gain, radius)
     out = operands[1] if reuse else np.empty_like(operands[1])
@@ -144,9 +178,16 @@ def dual_step(
 
 
 def dual_step_backward(
-    table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor, relax: float,
-    grouped: bool, d_out: Tensor, d_pull: Tensor,
-) -> tuple[Tensor, ...]:  # fmt: skip
+    table: Table,
+    image: Tensor,
+    dual: Tensor,
+    gain: Tensor,
+    radius: Tensor,
+    relax: float,
+    grouped: bool,
+    d_out: Tensor,
+    d_pull: Tensor,
+) -> tuple[Tensor, ...]:
     """The gradients of `image`, `dual`, `gain` and `radius`."""
     operands = _operands(table, image, dual, gain, radius)
     seeds = array(d_out), array(d_pull)

@@ -36,9 +36,15 @@ def _energies(rays: np.ndarray, height: int, width: int, out: np.ndarray) -> Non
 
 @kernel
 def _sweep(
-    rays: np.ndarray, height: int, width: int, order: np.ndarray, rates: np.ndarray,
-    transpose: bool, data: np.ndarray, image: np.ndarray,
-) -> None:  # fmt: skip
+    rays: np.ndarray,
+    height: int,
+    width: int,
+    order: np.ndarray,
+    rates: np.ndarray,
+    transpose: bool,
+    data: np.ndarray,
+    image: np.ndarray,
+) -> None:
     pixels, weights = np.empty(2 * max(height, width), np.int64), np.empty(2 * max(height, width))
     for ray in order:
         count, seen = _row(rays[ray], height, width, pixels, weights), 0.0
@@ -66,7 +72,7 @@ def row_energies(geometry: Geometry) -> np.ndarray:
 def kaczmarz(
     geometry: Geometry, batch: Tensor, orders: list[np.ndarray], rates: np.ndarray, transpose: bool
 ) -> Tensor:
-    """From a zero image, `x += rate * (b - a·x) a` for each ray in turn; or that map's transpose."""
+    """From a zero image, `x += rate * (b - a·x) a` for each ray in turn; or the transpose."""
     given, rays = array(batch.double()).reshape(len(batch), -1).copy(), _rays(geometry)
     size = geometry.sinogram_size if transpose else geometry.image_size
     out = np.zeros((len(batch), size[0] * size[1]))

@@ -33,8 +33,11 @@ def _packets(geometry: Geometry, dtype: np.dtype) -> tuple[Packets, Packets]:
     rays = joseph_rays(geometry.padded(0, -bins % LANES))
     steep, start, slope, length = (table.reshape(-1, LANES) for table in rays)
     result = []
-    for along, (rows, columns) in ((steep, geometry.image_size), (~steep, geometry.image_size[::-1])):
-        (packet,) = along.any(1).nonzero()
+    for along, (rows, columns) in (
+        (steep, geometry.image_size),
+        (~steep, geometry.image_size[::-1]),
+    ):
+        (packet,) = np.nonzero(along.any(1))
         active = along[packet]
         # A lane that steps along the other axis shadows an active one, and has no length.
         donor = np.where(active, np.arange(LANES), active.argmax(1)[:, None])

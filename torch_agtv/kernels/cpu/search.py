@@ -17,9 +17,17 @@ _LARGEST_KEY = 2**31 - 1
 
 @kernel
 def _window(
-    padded: np.ndarray, radius: int, width: int, offsets: np.ndarray, costs: np.ndarray, mask: int,
-    top: int, bottom: int, index: np.ndarray, worst: np.ndarray,
-) -> None:  # fmt: skip
+    padded: np.ndarray,
+    radius: int,
+    width: int,
+    offsets: np.ndarray,
+    costs: np.ndarray,
+    mask: int,
+    top: int,
+    bottom: int,
+    index: np.ndarray,
+    worst: np.ndarray,
+) -> None:
     """Eight pixels keep their best keys sorted; a key is a distance tagged with its offset."""
     _, channels, stride = padded.shape
     count = len(index)
@@ -53,9 +61,13 @@ def _window(
 
 @kernel
 def _merge(
-    points: np.ndarray, rows: np.ndarray, candidates: np.ndarray, start: int, stop: int,
+    points: np.ndarray,
+    rows: np.ndarray,
+    candidates: np.ndarray,
+    start: int,
+    stop: int,
     index: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """All distances come first, in a loop with no branch, so that their cache misses overlap."""
     count, offered = len(index), candidates.shape[1]
     ends, squares = np.empty(count + offered, np.int32), np.empty(count + offered, np.float32)
@@ -116,9 +128,14 @@ def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Te
 
 @kernel
 def _closest(
-    points: np.ndarray, rows: np.ndarray, first: np.ndarray, count: int, start: int, stop: int,
+    points: np.ndarray,
+    rows: np.ndarray,
+    first: np.ndarray,
+    count: int,
+    start: int,
+    stop: int,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     for n in range(start, stop):
         choice, least = 0, squared_distance(points, rows[n], first[n])
         for i in range(1, count):
@@ -130,5 +147,7 @@ def _closest(
 def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
     operands, out = (array(points), array(rows), array(first), count), np.empty(len(rows), np.int64)
     work = len(rows) * count * points.shape[1]
-    threads.run_ranges(lambda _, start, stop: _closest(*operands, start, stop, out), 1, len(rows), work)
+    threads.run_ranges(
+        lambda _, start, stop: _closest(*operands, start, stop, out), 1, len(rows), work
+    )
     return torch.from_numpy(out)

@@ -11,11 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 8
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # it drops the first argument
 _I32 = ir.IntType(32)
 _INDEX = ir.VectorType(_I32, LANES)
 
@@ -188,7 +189,9 @@ def sort_key(typing: Any, vector: Any, mask: Any, tag: Any) -> Any:
     kind = Vector(types.int32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        low, label = (_as_vector(context, builder, args[i], signature.args[i], kind) for i in (1, 2))
+        low, label = (
+            _as_vector(context, builder, args[i], signature.args[i], kind) for i in (1, 2)
+        )
         return builder.or_(builder.and_(builder.bitcast(args[0], _INDEX), builder.not_(low)), label)
 
     return kind(vector, mask, tag), emit

@@ -24,9 +24,15 @@ def arriving(table: Table, flow: Tensor) -> Tensor:
 
 
 def dual_step(
-    table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor, relax: float,
-    grouped: bool, reuse: bool = False,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    table: Table,
+    image: Tensor,
+    dual: Tensor,
+    gain: Tensor,
+    radius: Tensor,
+    relax: float,
+    grouped: bool,
+    reuse: bool = False,
+) -> tuple[Tensor, Tensor]:
     """Ascend along `D image`, project on the ball of `radius`, relax; return that and `Dᵀ` of it.
 
     `D` is `gain * differences`. The ball is the l2 ball of each pixel's edges if `grouped`, and an

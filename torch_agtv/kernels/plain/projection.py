@@ -28,7 +28,7 @@ def _entries(
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Views, and the bin and weight, each (views, N), of one tap of every pixel.
 
-    `falloff` is 0 for Joseph's weights; 1 or 2 interpolates, and divides by that power of the depth.
+    `falloff` is 0 for Joseph's weights; 1 or 2 interpolates, over that power of the depth.
     """
     f = footprints(geometry)
     tables = footprint_tables(geometry, like.device, like.dtype)

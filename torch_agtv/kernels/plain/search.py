@@ -51,4 +51,6 @@ def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Te
 def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
     """For each of `rows`, which of the `count` points from its `first` on is nearest."""
     own = points[rows]
-    return torch.stack([(points[first + i] - own).square().sum(1) for i in range(count)], 1).argmin(1)
+    return torch.stack([(points[first + i] - own).square().sum(1) for i in range(count)], 1).argmin(
+        1
+    )

@@ -26,7 +26,9 @@ def _filter_banks() -> Any:
     """Import pytorch-wavelets, lending it the `pkg_resources` that setuptools no longer has."""
 
     def resource_stream(package: str, name: str) -> Any:
-        return importlib.import_module("importlib.resources").files(package).joinpath(name).open("rb")
+        return (
+            importlib.import_module("importlib.resources").files(package).joinpath(name).open("rb")
+        )
 
     with _IMPORT_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -18,9 +18,19 @@ def _moved(image, dual, index, gain, edge, own, real):
 
 @triton.jit
 def ascend_kernel(
-    out, images, dual, index, gain, radii, rate, pixels, count, blocks, BLOCK: tl.constexpr,
+    out,
+    images,
+    dual,
+    index,
+    gain,
+    radii,
+    rate,
+    pixels,
+    count,
+    blocks,
+    BLOCK: tl.constexpr,
     GROUPED: tl.constexpr,
-):  # fmt: skip
+):
     sample = (tl.program_id(0) // blocks).to(tl.int64)
     pixel = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
     real, image, first = pixel < pixels, images + sample * pixels, sample * count * pixels + pixel
@@ -67,9 +77,15 @@ def pull_kernel(out, dual, gain, order, bounds, pixels, count, blocks, BLOCK: tl
 
 
 def dual_step(
-    table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor, relax: float,
-    grouped: bool, reuse: bool = False,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    table: Table,
+    image: Tensor,
+    dual: Tensor,
+    gain: Tensor,
+    radius: Tensor,
+    relax: float,
+    grouped: bool,
+    reuse: bool = False,
+) -> tuple[Tensor, Tensor]:
     """See `plain.dual_step`. With `reuse`, the result may overwrite `dual`."""
     image, dual, index, gain, radius = (
         each.contiguous() for each in (image, dual, table.index, gain, radius)

@@ -47,9 +47,22 @@ def project_kernel(out, images, rays, count, height, width, blocks, BLOCK: tl.co
 
 @triton.jit
 def backproject_kernel(
-    out, sinograms, cosines, sines, reaches, sharpness, numbers, views, bins, height, width, taps,
-    blocks, BLOCK: tl.constexpr, FALLOFF: tl.constexpr,
-):  # fmt: skip
+    out,
+    sinograms,
+    cosines,
+    sines,
+    reaches,
+    sharpness,
+    numbers,
+    views,
+    bins,
+    height,
+    width,
+    taps,
+    blocks,
+    BLOCK: tl.constexpr,
+    FALLOFF: tl.constexpr,
+):
     """See `Footprints`. Its scalars come in `numbers`, since float arguments would be float32."""
     sample = (tl.program_id(0) // blocks).to(tl.int64)
     pixel = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
@@ -86,7 +99,9 @@ def backproject_kernel(
 def _tables(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     f = footprints(geometry)
     numbers = np.array([f.center, f.scale, f.inverse_source])
-    return constant(np.stack(joseph_rays(geometry)), device, dtype), constant(numbers, device, dtype)
+    return constant(np.stack(joseph_rays(geometry)), device, dtype), constant(
+        numbers, device, dtype
+    )
 
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:
@@ -100,15 +115,29 @@ def project(geometry: Geometry, images: Tensor) -> Tensor:
 
 def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
     """Interpolating backprojection for a `falloff` of 1 or 2, and Joseph's transpose for 0."""
-    cos, sin, reach, length, sharpness = footprint_tables(geometry, sinograms.device, sinograms.dtype)
+    cos, sin, reach, length, sharpness = footprint_tables(
+        geometry, sinograms.device, sinograms.dtype
+    )
     numbers = _tables(geometry, sinograms.device, sinograms.dtype)[1]
     data = (sinograms if falloff else sinograms * length).contiguous()
     taps = min(2 if falloff else footprints(geometry).taps, geometry.det_count)
     (height, width), out = geometry.image_size, data.new_empty(len(data), *geometry.image_size)
     launch(
-        backproject_kernel, out, height * width, data, cos, sin, reach, sharpness, numbers,
-        *geometry.sinogram_size, height, width, taps, FALLOFF=falloff,
-    )  # fmt: skip
+        backproject_kernel,
+        out,
+        height * width,
+        data,
+        cos,
+        sin,
+        reach,
+        sharpness,
+        numbers,
+        *geometry.sinogram_size,
+        height,
+        width,
+        taps,
+        FALLOFF=falloff,
+    )
     return out
 
 

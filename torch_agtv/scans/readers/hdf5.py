@@ -93,7 +93,9 @@ def _check_present(path: Path, name: str, dataset: h5py.Dataset) -> list[Path]:
             raise ValueError(f"{name} in {path} refers to {missing[0]}, which is missing")
         return [home, *sorted(parts)]
     stored = dataset.id.get_storage_size()
-    if not dataset.external and stored < (1 if dataset.id.get_create_plist().get_nfilters() else dataset.nbytes):
+    if not dataset.external and stored < (
+        1 if dataset.id.get_create_plist().get_nfilters() else dataset.nbytes
+    ):
         raise ValueError(
             f"{name} in {path} claims shape {dataset.shape}, more data than the file holds; the "
             "scan may have been cut short"
@@ -123,12 +125,17 @@ def read(path: Path, wanted: str | None) -> Scan:
         axes = _text(found[name].attrs, "axes").split(":")
         if sorted(axes) == ["theta", "x", "y"]:
             order = tuple(map(axes.index, ("theta", "y", "x")))
-            data, flats, darks = (each and each.turned(order) for each in (data, flats, darks))
+            data = data.turned(order)
+            flats, darks = (each and each.turned(order) for each in (flats, darks))
         frames = data.shape[0] if found[name].ndim == 3 else data.shape[1]
         scan = Scan(
-            data, (), f"HDF5 ({'Data Exchange, ' * exchange}{name})", flats=flats, darks=darks,
+            data,
+            (),
+            f"HDF5 ({'Data Exchange, ' * exchange}{name})",
+            flats=flats,
+            darks=darks,
             signal="counts" if flats else "integrals",
-        )  # fmt: skip
+        )
         scan = _with_hyperspy_axes(scan, file.get(posixpath.dirname(name) or "/"))
         if key := _per_frame(found, name, frames, _ANGLE_NAMES.search):
             values = np.asarray(found[key][: 2**20], float)
@@ -156,9 +163,14 @@ def _with_image_key(scan: Scan, keys: np.ndarray, name: str) -> Scan:
     if angles is not None and len(angles) == len(keys):
         angles = angles[keys == _VIEW]
     return dataclasses.replace(
-        scan, stack=part(_VIEW) or scan.stack, flats=part(_FLAT), darks=part(_DARK), angles=angles,
-        signal="counts" if _FLAT in keys else scan.signal, format=f"HDF5 (NeXus, {name})",
-    )  # fmt: skip
+        scan,
+        stack=part(_VIEW) or scan.stack,
+        flats=part(_FLAT),
+        darks=part(_DARK),
+        angles=angles,
+        signal="counts" if _FLAT in keys else scan.signal,
+        format=f"HDF5 (NeXus, {name})",
+    )
 
 
 def _length(scan: Scan, size: float, unit: str) -> Scan:

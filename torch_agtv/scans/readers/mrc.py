@@ -23,7 +23,9 @@ def read(path: Path) -> Scan:
                 header, extended = file.header.copy(), file.extended_header
                 dtype = mrcfile.utils.data_dtype_from_header(header)
     except (ValueError, EOFError, OSError, MemoryError, OverflowError) as error:
-        raise ValueError(f"{path} is not an MRC file, or is truncated or damaged ({error})") from None
+        raise ValueError(
+            f"{path} is not an MRC file, or is truncated or damaged ({error})"
+        ) from None
     shape = (int(header.nz), int(header.ny), int(header.nx))
     zipped = path.suffix.lower() == ".gz"
     source = RawSource(path, 1024 + int(header.nsymbt), shape, dtype, zipped)
@@ -41,10 +43,14 @@ def read(path: Path) -> Scan:
         pixel = float(header.cella.x / header.mx)
     usable = degrees is not None and np.isfinite(degrees).all() and 0 < np.ptp(degrees) <= 720
     return Scan(
-        Stack(source, order), (path,), f"MRC, {source.dtype.name}",
+        Stack(source, order),
+        (path,),
+        f"MRC, {source.dtype.name}",
         np.radians(degrees, dtype=float) if usable and degrees is not None else None,
-        "the extended header", pixel_size=pixel if pixel and 0 < pixel < np.inf else None, unit="A",
-    )  # fmt: skip
+        "the extended header",
+        pixel_size=pixel if pixel and 0 < pixel < np.inf else None,
+        unit="A",
+    )
 
 
 def _is_unsigned(header: Any, source: RawSource) -> bool:
@@ -69,7 +75,11 @@ def _is_unsigned(header: Any, source: RawSource) -> bool:
 
 def _extended(header: Any, raw: bytes) -> tuple[np.ndarray | None, float | None]:
     """Tilts in degrees, and the pixel size in Å, from a FEI or SerialEM extended header."""
-    frames, kind, endian = int(header.nz), bytes(header.exttyp).strip(b"\0 "), header.mode.dtype.str[0]
+    frames, kind, endian = (
+        int(header.nz),
+        bytes(header.exttyp).strip(b"\0 "),
+        header.mode.dtype.str[0],
+    )
     length, flags = (int(each) for each in np.frombuffer(header.tobytes(), f"{endian}i2")[64:66])
     if kind in (b"FEI1", b"FEI2") and len(raw) >= 4:
         record = mrcfile.dtypes.get_ext_header_dtype(b"FEI1")

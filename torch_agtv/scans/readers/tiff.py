@@ -113,6 +113,10 @@ def read(path: Path) -> Scan:
     if len(others) == len(files):  # a folder of flats or of darks, named as such
         flats = darks = []
     return Scan(
-        stack, tuple(files), "a folder of TIFF files", flats=_numbered(flats),
-        darks=_numbered(darks), signal="counts" if flats else "integrals",
-    )  # fmt: skip
+        stack,
+        tuple(files),
+        "a folder of TIFF files",
+        flats=_numbered(flats),
+        darks=_numbered(darks),
+        signal="counts" if flats else "integrals",
+    )

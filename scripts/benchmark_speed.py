@@ -1,0 +1,351 @@
+"""Speed and memory as ratios beside peers, in one run and with the same threads.
+
+python scripts/benchmark_speed.py --data DATA [--device cuda] [projector graph solver ...]
+"""
+
+import argparse
+import cProfile
+import pstats
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import table
+from timing import in_new_process, race
+from training_data import read_slices
+
+from torch_agtv import (
+    AGTVReconstructor,
+    FanBeam,
+    IterationOptions,
+    ParallelBeam,
+    Radon,
+    knn_graph,
+    metrics,
+    simulate,
+)
+from torch_agtv.baselines import GTV
+from torch_agtv.graph import knn, patches
+
+SIZE, VIEWS, BINS = 512, 180, 725
+PRECONDITIONED = IterationOptions(outer=1, inner=60)
+
+
+def astra_pair(geometry, image):
+    import astra
+
+    kind, arguments = (
+        "linear",
+        ["parallel", geometry.det_spacing, geometry.det_count, np.array(geometry.angles)],
+    )
+    if isinstance(geometry, FanBeam):
+        kind, arguments = (
+            "line_fanflat",
+            ["fanflat", *arguments[1:], geometry.source_distance, geometry.det_distance],
+        )
+    operator = astra.OpTomo(
+        astra.create_projector(
+            kind, astra.create_proj_geom(*arguments), astra.create_vol_geom(SIZE, SIZE)
+        )
+    )
+    return lambda: operator.BP(operator.FP(image))
+
+
+def projector(args):
+    import svmbir
+    import torchtomo
+    from skimage import transform
+
+    image, degrees = simulate.shepp_logan(SIZE), np.arange(VIEWS) * 180 / VIEWS
+    plain, batch = image.numpy(), image.to(args.device).repeat(16, 1, 1)
+    parallel = Radon(ParallelBeam(SIZE, VIEWS))
+    fan = Radon(FanBeam(SIZE, VIEWS, source_distance=2 * SIZE, det_distance=SIZE))
+    tomo = torchtomo.ParallelBeam(SIZE, VIEWS).to(args.device)
+    with tempfile.TemporaryDirectory() as cache:
+        quiet = {"verbose": 0, "svmbir_lib_path": cache, "num_threads": torch.get_num_threads()}
+        angles, grid = np.radians(degrees), {"num_rows": SIZE, "num_cols": SIZE}
+        times = race(
+            {
+                "ours": lambda: parallel.adjoint(parallel(batch[0])),
+                "ours, each of 16": lambda: parallel.adjoint(parallel(batch)),
+                "ASTRA (one thread)": astra_pair(parallel.geometry, plain),
+                "torchtomo (512 bins)": lambda: tomo.adjoint(tomo(batch[:1, None])),
+                "scikit-image (one thread)": lambda: transform.iradon(
+                    transform.radon(plain, degrees, circle=False), degrees, SIZE, None, circle=False
+                ),
+                "svmbir": lambda: svmbir.backproject(
+                    svmbir.project(plain[None], angles, BINS, **quiet), angles, **grid, **quiet
+                ),
+                "ours, fan": lambda: fan.adjoint(fan(batch[0])),
+                "ASTRA, fan (one thread)": astra_pair(fan.geometry, plain),
+            },
+            rounds=3,
+        )
+    times["ours, each of 16"] /= 16
+    peer = min(t for name, t in times.items() if "ours" not in name and "fan" not in name)
+    rows = [
+        [
+            name,
+            f"{1e3 * t:.1f}",
+            f"{(times['ASTRA, fan (one thread)'] if 'fan' in name else peer) / t:.2f}",
+        ]
+        for name, t in times.items()
+    ]
+    table(
+        "Project plus backproject, 512², 180 views",
+        ["Program", "ms", "Speed over the fastest peer"],
+        rows,
+    )
+
+
+def ct_case(args):
+    radon, truth = (
+        Radon(ParallelBeam(SIZE, VIEWS)),
+        next(iter(read_slices(args.data, held_out=True).values())),
+    )
+    fine = torch.nn.functional.interpolate(truth[None, None], scale_factor=2, mode="bicubic")[
+        0, 0
+    ].relu()
+    clean, truth = simulate.project_finely(radon.geometry, fine)
+    return radon, simulate.gaussian_noise(clean, 0.02).to(args.device), truth.to(args.device)
+
+
+def graph(args):
+    import faiss
+
+    radon, sinogram, truth = ct_case(args)
+    phantom, rows = simulate.shepp_logan(SIZE).to(args.device), []
+    noisy_phantom = simulate.gaussian_noise(radon(phantom), 0.02)
+    cases = (
+        ("noisy", radon.fbp(sinogram), sinogram, truth),
+        ("noise-free phantom", phantom, noisy_phantom, phantom),
+    )
+    faiss.omp_set_num_threads(torch.get_num_threads())
+    for name, image, data, expected in cases:
+        points = (
+            patches.as_points(knn.unit_range_patches(image[None].cpu(), 3)[0], knn.LOCALITY)[:, :11]
+            .contiguous()
+            .numpy()
+        )
+        times = race(
+            {
+                "ours": partial(knn_graph, image),
+                "exact": partial(faiss.knn, points[::16].copy(), points, 16),
+            },
+            rounds=2,
+        )
+        solver, exact = (
+            GTV(radon, 0, 8.0, nonnegative=True, iterations=PRECONDITIONED),
+            16 * times["exact"],
+        )
+        ours, best = (
+            metrics.psnr(solver(data, graph=knn_graph(image, search=s)), expected)
+            for s in ("faiss", "exact")
+        )
+        rows.append(
+            [
+                name,
+                f"{times['ours']:.2f}",
+                f"{exact:.0f}",
+                f"{exact / times['ours']:.0f}",
+                f"{ours - best:+.3f}",
+            ]
+        )
+    table(
+        "knn_graph, 512², K = 15",
+        ["Image", "s", "Exact FAISS, s", "Ratio", "dB against the exact graph"],
+        rows,
+    )
+
+
+def solver(args):
+    import svmbir
+
+    radon, sinogram, truth = ct_case(args)
+    models = {
+        "default": AGTVReconstructor(radon),
+        "pretrained": AGTVReconstructor.pretrained(radon),
+    }
+    methods = {name: partial(model.to(args.device), sinogram) for name, model in models.items()}
+    with tempfile.TemporaryDirectory() as cache, torch.no_grad():
+        methods["svmbir, sharpness 2"] = lambda: torch.tensor(
+            svmbir.recon(
+                sinogram.cpu().numpy()[:, None],
+                np.array(radon.geometry.angles),
+                num_rows=SIZE,
+                num_cols=SIZE,
+                sharpness=2,
+                verbose=0,
+                svmbir_lib_path=cache,
+                num_threads=torch.get_num_threads(),
+            )[0].T
+        )
+        times = race(methods, rounds=3)
+        rows = [
+            [
+                name,
+                f"{times[name]:.2f}",
+                f"{times['svmbir, sharpness 2'] / times[name]:.1f}",
+                f"{metrics.psnr(run().cpu(), truth.cpu()):.2f}",
+            ]
+            for name, run in methods.items()
+        ]
+        (profile := cProfile.Profile()).runcall(methods["default"])
+    table("A 512² CT slice, 180 views, 2% noise", ["Method", "s", "Speed over svmbir", "dB"], rows)
+    stats = pstats.Stats(profile)
+    stages = {
+        "projection": ("radon.py", "compute"),
+        "graph step": ("fused.py", "dual_step"),
+        "neighbour search": ("search.py", "nearest"),
+        "building graphs, with the search": ("edges.py", "__call__"),
+        "wavelets": ("wavelet.py", "compute"),
+        "ramp filter": ("fbp.py", "convolve"),
+        "noise fit": ("levels.py", "measure"),
+    }
+    spent = {(Path(file).name, name): row[3] for (file, _, name), row in stats.stats.items()}
+    table(
+        "Where the default's time goes",
+        ["Stage", "Share"],
+        [[n, f"{spent[key] / stats.total_tt:.0%}"] for n, key in stages.items()],
+    )
+
+
+def training(args):
+    radon, threads = Radon(ParallelBeam(128, 45)), torch.get_num_threads()
+    truths = torch.stack([simulate.random_ellipses(128, seed=seed) for seed in range(8)]).to(
+        args.device
+    )
+    sinograms, model = (
+        simulate.gaussian_noise(radon(truths), 0.02),
+        AGTVReconstructor(radon, learnable=True).to(args.device),
+    )
+    large, sinogram, truth = ct_case(args)
+
+    def on(count, function):
+        torch.set_num_threads(count)
+        with torch.no_grad():
+            function()
+        torch.set_num_threads(threads)
+
+    work = {
+        "projector": lambda: large.adjoint(large(truth)),
+        "reconstruction": partial(AGTVReconstructor(large), sinogram),
+    }
+    work["matrix product, for scale"] = partial(torch.mm, *torch.rand(2, 1000, 1000))
+    times = race(
+        {
+            "inference": partial(on, threads, partial(model, sinograms)),
+            "forward": partial(model, sinograms),
+            "both": lambda: model(sinograms).square().sum().backward(),
+        }
+        | {(name, n): partial(on, n, f) for name, f in work.items() for n in (1, 2)},
+        rounds=5,
+    )
+    rows = [
+        [f"Forward plus backward over {n}, 8 x 128²", f"{times['both'] / times[n]:.2f}"]
+        for n in ("forward", "inference")
+    ]
+    rows += [
+        [f"Two threads over one: {name}", f"{times[name, 1] / times[name, 2]:.2f}"] for name in work
+    ]
+    table("Training and threads", ["Work", "Ratio"], rows)
+
+
+CASE = """
+import torch
+from torch_agtv import *
+from torch_agtv import simulate
+def case(size, views=180):
+    radon = Radon(ParallelBeam(size, views))
+    truth = torch.nn.functional.interpolate(simulate.torso(512)[None, None], size)[0, 0]
+    return radon, simulate.gaussian_noise(radon(truth), 0.02)
+"""
+VOLUME = """
+import numpy
+from torch_agtv import scans
+radon, sinogram = case(96, 60)
+numpy.save("{0}/in.npy", sinogram[:, None].expand(-1, {1}, -1).numpy())
+def work():
+    scan = scans.open_scan("{0}/in.npy", angle_range=(0, 177))
+    scans.reconstruct(scan, "{0}/out.mrc", force=True)
+"""
+
+
+def scaling(args):
+    solve = CASE + "radon, y = case({})\ndef work(): AGTVReconstructor(radon)(y)"
+    runs = {
+        f"{size}²": in_new_process(solve.format(size), repeats)
+        for size, repeats in ((324, 4), (512, 2), (1024, 2), (2048, 1))
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        runs |= {
+            f"a volume of {n} rows": in_new_process(CASE + VOLUME.format(folder, n), 2)
+            for n in (16, 160)
+        }
+    rows = [
+        [name, f"{min(r.seconds):.2f}", f"{r.peak:.0f}", f"{r.peak - r.imported:.0f}"]
+        for name, r in runs.items()
+    ]
+    table("Size", ["Work", "s", "Peak MB", "Above the import"], rows)
+
+
+def recomputation(args):
+    train = (
+        CASE
+        + """
+radon, y = case(256, 60)
+budget = IterationOptions(outer=5, inner=40)
+model = AGTVReconstructor(radon, learnable=True, recompute={}, iterations=budget)
+def work(): model(y.expand({}, -1, -1)).square().sum().backward()"""
+    )
+    rows = []
+    for batch in (1, 4):
+        plain, lean = (in_new_process(train.format(flag, batch), 2) for flag in (False, True))
+        sizes = [run.peak - run.imported for run in (plain, lean)]
+        rows.append(
+            [
+                batch,
+                *(f"{s:.0f}" for s in sizes),
+                f"{sizes[1] / sizes[0]:.2f}",
+                f"{min(lean.seconds) / min(plain.seconds):.2f}",
+            ]
+        )
+    table(
+        "Backward through 200 iterations at 256²; MB above the import",
+        ["Batch", "Unrolled", "Recomputed", "Memory ratio", "Time ratio"],
+        rows,
+    )
+
+
+def start(args):
+    code = CASE + "def work():\n    radon, y = case(128, 45)\n    AGTVReconstructor(radon)(y)"
+    with tempfile.TemporaryDirectory() as cache:
+        runs = {
+            name: in_new_process(code, 2, NUMBA_CACHE_DIR=cache)
+            for name in ("first ever", "in a later process")
+        }
+    table(
+        "Seconds that the first call adds",
+        ["First call", "s"],
+        [[n, f"{r.seconds[0] - r.seconds[1]:.1f}"] for n, r in runs.items()],
+    )
+
+
+def main():
+    parts = {
+        f.__name__: f for f in (projector, graph, solver, training, scaling, recomputation, start)
+    }
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
+    parser.add_argument("--data", type=Path, default="data", help="see docs/data.md")
+    parser.add_argument("--device", default="cpu", help="for the first four parts")
+    args = parser.parse_args()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, device {args.device}")
+    for name in args.parts:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""What the benchmarks share: tuning a baseline on the truth, and Markdown tables."""
+
+import numpy as np
+
+from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions
+
+
+def table(title, header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"\n{title}\n\n" + "\n".join(f"| {' | '.join(map(str, r))} |" for r in lines), flush=True)
+
+
+def climb(score, start, ratios=(2, 2**0.5), most=12):
+    """The (value, best score) of a positive setting, by steps of each ratio while they help."""
+    seen = {}
+
+    def at(exponent):
+        exponent = round(exponent, 6)
+        if exponent not in seen:
+            seen[exponent] = float(score(start * 2**exponent))
+        return seen[exponent]
+
+    best = 0.0
+    for step in np.log2(ratios):
+        for direction in (step, -step):
+            while len(seen) < most and at(best + direction) > at(best):
+                best += direction
+    return start * 2**best, at(best)
+
+
+def best_tv(radon, sinogram, score, *, noise_weights=False, iterations=200, **search):
+    """(image, score) of non-negative isotropic TV, with the weight that scores highest."""
+    model = AGTVReconstructor(
+        radon,
+        0,
+        noise_weights=noise_weights,
+        graph=GraphOptions(penalty="tv"),
+        iterations=IterationOptions(outer=1, inner=iterations),
+    )
+    images = {}
+
+    def attempt(gamma):
+        images[gamma] = model(sinogram, gamma=gamma)
+        return score(images[gamma])
+
+    probe = AGTVReconstructor(
+        radon, graph=GraphOptions(penalty="tv"), iterations=IterationOptions(outer=1, inner=1)
+    )
+    gamma, best = climb(attempt, 1.3 * float(probe.solve(sinogram).gamma.mean()), **search)
+    return images[min(images, key=lambda tried: abs(tried - gamma))], best
