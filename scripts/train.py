@@ -98,14 +98,14 @@ def scan_loss(table, replay, rng, shared_rng, slices):
     return ((model(sinogram) - truth).square().mean() / truth.square().mean() + 3e-5).log()
 
 
-def losses_to_follow(table, replay, rng, shared_rng, slices, progress):
+def losses_to_follow(table, replay, rng, shared_rng, slices, progress, warm_up):
     """One loss for each step of the optimiser, until `progress()` reaches one."""
     while progress() < 1:
-        warming = replay is not None and progress() < WARM_UP
+        warming = replay is not None and progress() < warm_up
         with torch.set_grad_enabled(not warming):
             loss = scan_loss(table, replay, rng, shared_rng, slices)
         if not warming:
-            yield loss + 0.5 * replay.loss() if replay and replay.seen else loss
+            yield loss + 0.3 * replay.loss() if replay and replay.seen else loss
         elif replay.seen:
             yield from (replay.loss() for _ in range(GUESS_STEPS))
 
@@ -136,8 +136,8 @@ def main():
     rng, shared_rng = np.random.default_rng([args.seed, rank + 1]), np.random.default_rng(args.seed)
 
     began, done, losses, usual = time.monotonic(), 0.0, [], None
-    replay = network and Replay(network, rng)
-    for loss in losses_to_follow(table, replay, rng, shared_rng, slices, lambda: done):  # noqa: B023
+    replay, warm_up = network and Replay(network, rng), 0 if args.resume else WARM_UP
+    for loss in losses_to_follow(table, replay, rng, shared_rng, slices, lambda: done, warm_up):  # noqa: B023
         gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         flat = torch.cat([each.flatten() for each in gradients]).nan_to_num(0, 0, 0)
         norm = float(flat.norm()) + 1e-12

@@ -14,7 +14,7 @@ from torch_agtv.simulate.phantoms import draw
 HELD_OUT = ("A062055", "A072894")
 """Subjects that no constant and no weight has seen."""
 
-SIZES = {32: 0.04, 48: 0.06, 64: 0.22, 96: 0.27, 128: 0.23, 176: 0.06, 256: 0.12}
+SIZES = {32: 0.05, 48: 0.1, 64: 0.25, 96: 0.22, 128: 0.23, 176: 0.05, 256: 0.1}
 
 
 def read_slices(data, held_out):
@@ -39,7 +39,7 @@ def log_uniform(rng, low, high):
 def random_geometry(rng):
     size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
     views = max(10, round(size * log_uniform(rng, 0.1, 0.75 if size > 128 else 2.0)))
-    arc = rng.uniform(0.45, 0.88) if rng.random() < 0.3 else 1.0
+    arc = rng.uniform(0.45, 0.88) if rng.random() < 0.24 else 1.0
     start = (
         rng.choice([0, -arc / 2], p=[0.3, 0.7]) * math.pi
         if rng.random() < 0.5
@@ -77,16 +77,16 @@ def phantom(rng, size):
     if rng.random() < 0.5:
         image = simulate.random_ellipses(size, rng.integers(4, 30), seed=rng.integers(10**6, 10**9))
     else:
-        a, b = rng.uniform(0.3, 0.93, 2)
+        a, b = rng.uniform(0.3, 0.93) + rng.uniform(-0.1, 0.05, 2)
         tilt, shell = rng.uniform(0, 180), rng.choice([0, rng.uniform(0.5, 5)], p=[0.3, 0.7])
-        inner = 1 - rng.uniform(0.03, 0.12)
+        inner = 1 - rng.uniform(0.02, 0.1)
         parts = [(1 + shell, a, b, 0, 0, tilt), (-shell, a * inner, b * inner, 0, 0, tilt)]
         for _ in range(rng.integers(2, 14)):
             axes, place = rng.uniform(0.04, 0.3, 2), rng.uniform(-0.5, 0.5, 2)
             value = rng.choice([-1, rng.uniform(-0.6, 1)])
             parts.append((value, *axes * min(a, b), *place * min(a, b), rng.uniform(0, 180)))
         image = draw(parts, size)
-    for _ in range(rng.integers(1, 6) if rng.random() < 0.3 else 0):
+    for _ in range(rng.integers(1, 6) if rng.random() < 0.2 else 0):
         image = functional.avg_pool2d(image[None], 3, 1, 1)[0]
     return image
 
@@ -104,11 +104,28 @@ def add_noise(rng, clean):
     return simulate.photon_noise(depth * clean, max(photons, 2000), seed=seed) / depth
 
 
+def add_flaws(rng, clean, noisy):
+    """What real scanners add: blurred noise, stripes, flicker and views that are a little off."""
+    noise, (views, bins) = noisy - clean, clean.shape
+    share = rng.uniform(0, 0.5)
+    noise = noise + share * (noise.roll(1, 1) + noise.roll(-1, 1))
+    gains, shifts, stripes = (
+        torch.tensor(rng.normal(size=s)).float() for s in ((views, 1), (views, 1), bins)
+    )
+    moved = clean + log_uniform(rng, 0.05, 0.5) * shifts * torch.gradient(clean, dim=1)[0]
+    stripes = stripes * noise.std() * rng.uniform(0, 0.3)
+    return moved * (1 + log_uniform(rng, 0.002, 0.02) * gains) + noise + stripes
+
+
 def random_scan(rng, slices, geometry):
-    """(sinogram, truth); projected on a grid twice as fine."""
+    """(sinogram, truth). Most are projected on a grid twice as fine; some phantoms are not."""
     size = geometry.image_size[0]
-    fine = anatomy(rng, slices, size) if rng.random() < 0.68 else phantom(rng, 2 * size)
+    if rng.random() < (0.7 if size > 128 else 0.55 if size > 64 else 0.3):
+        fine = anatomy(rng, slices, size)
+    else:
+        fine = phantom(rng, size * (1 if rng.random() < 0.4 else 2))
     if fine.max() < 0.1:
         return random_scan(rng, slices, geometry)
     clean, truth = simulate.project_finely(geometry, fine)
-    return add_noise(rng, clean), truth
+    noisy = add_noise(rng, clean)
+    return add_flaws(rng, clean, noisy) if rng.random() < 0.15 else noisy, truth

@@ -12,7 +12,15 @@ from torch_agtv import scans
 from torch_agtv.scans.scan import ANGSTROMS, SIGNALS, Scan
 from torch_agtv.version import __version__
 
-_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, ArithmeticError, EOFError)
+_USER_ERRORS = (
+    ValueError,
+    TypeError,
+    OSError,
+    ImportError,
+    MemoryError,
+    ArithmeticError,
+    RuntimeError,
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -16,6 +16,7 @@ from tests.helpers import (
     pixel_centres,
 )
 from torch_agtv import AGTVReconstructor, FanBeam, ParallelBeam, Radon
+from torch_agtv.kernels.cpu import interleaved
 
 PI = math.pi
 FAN = {"source_distance": 110, "det_distance": 60}
@@ -129,6 +130,17 @@ def test_the_vector_kernels_agree_with_the_plain_ones(geometry, dtype):
         expected = getattr(plain, name)(value.double())
         error = (getattr(fast, name)(value) - expected).abs().max() / (1 + expected.abs().max())
         assert error < (1e-3 if dtype == torch.float32 else 1e-10)
+
+
+@given(geometries(), st.sampled_from([3, 8, 11]))
+def test_the_interleaved_kernels_agree_with_the_single_ones(geometry, batch):
+    radon = Radon(geometry)
+    x, y = torch.rand(batch, *geometry.image_size), torch.rand(batch, *geometry.sinogram_size)
+    for got, expected in (
+        (interleaved.project(geometry, x), radon(x.double())),
+        (interleaved.backproject(geometry, y), radon.adjoint(y.double())),
+    ):
+        assert (got - expected).abs().max() < 1e-3 * (1 + expected.abs().max())
 
 
 def test_a_transposed_sinogram_is_named():

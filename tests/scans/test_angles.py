@@ -55,6 +55,8 @@ def test_an_mdoc_is_read_in_the_order_of_the_stack(tmp_path):
         ("", "a.tlt", "no angles"),
         ("1\n2\nthree\n4\n", "a.tlt", "line 3.*three"),
         ("1\nnan\n3\n", "a.tlt", "line 2"),
+        ("n,angle\n0,x\n1,2.5\n2,5.0\n", "a.csv", "line 2.*x"),
+        ("n,angle\n0,1.5\n1,2.5\nTotal,4.0\n", "a.csv", "summary"),
         ("5 7 1\n6 7 1\n", "a.txt", "3 columns"),
         ("1,0\n2,3\n3,6\n", "a.csv", "index and an angle"),
         (MDOC.replace("TiltAngle = 58\n", ""), "a.mdoc", "ZValue 3 has no TiltAngle"),

@@ -134,7 +134,7 @@ def test_results_repeat_whatever_the_threads_and_leave_the_random_state(threads)
     for count in (1, 2, 2):
         threads(count)
         images.append(brief(radon)(sinogram))
-    assert torch.equal(images[1], images[2]) and distance(images[0], images[1]) < 1e-4
+    assert torch.equal(images[0], images[1]) and torch.equal(images[1], images[2])
     AGTVReconstructor.pretrained(radon)
     assert torch.equal(state, torch.get_rng_state())
 

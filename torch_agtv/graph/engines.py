@@ -1,7 +1,9 @@
 """Exhaustive nearest-neighbour search within blocks of points, by FAISS or by torch."""
 
+import contextlib
 import functools
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,37 @@ from torch import Tensor
 from torch_agtv.kernels import threads
 
 _QUERIES_PER_TASK = 1024
-_BLOCKS_PER_TASK = 64
+_BLOCKS_PER_TASK = 16
 _GPU_LOCK = threading.Lock()
+
+
+class _Products:
+    """Has FAISS use matrix products on small blocks too, which is nearly twice as fast there.
+
+    The switch is global, so it is put back when the last search that wants it ends.
+    """
+
+    def __init__(self) -> None:
+        self.users: list[None] = []
+        self.usual: int | None = None
+
+    @contextlib.contextmanager
+    def wanted(self) -> Iterator[None]:
+        import faiss
+
+        if self.usual is None or not self.users:
+            self.usual = faiss.cvar.distance_compute_blas_threshold or self.usual
+        self.users.append(None)
+        faiss.cvar.distance_compute_blas_threshold = 0
+        try:
+            yield
+        finally:
+            self.users.pop()
+            if not self.users and self.usual:
+                faiss.cvar.distance_compute_blas_threshold = self.usual
+
+
+_products = _Products()
 
 
 def faiss_has_gpu() -> bool:
@@ -74,7 +105,8 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
         finally:
             faiss.omp_set_num_threads(before)
 
-    threads.run(task, slices * -(-len(asked) // _BLOCKS_PER_TASK), asked.size * known.shape[1])
+    with _products.wanted():
+        threads.run(task, slices * -(-len(asked) // _BLOCKS_PER_TASK), asked.size * known.shape[1])
     return torch.from_numpy(out)
 
 

@@ -20,8 +20,8 @@ METHODS = ("faiss", "exact", "torch")
 EXACT_PIXELS = 80**2
 _RADIUS = 5
 _LARGEST = 1e9
-_CELL = 160
-_CELLS_AT_ONCE = 1024
+_CELL = 700
+_CELLS_AT_ONCE = 256
 _TRUSTED = 10  # the nearest neighbours, whose own neighbours are candidates
 _ROWS_AT_ONCE = 2**15
 
@@ -117,10 +117,11 @@ class _Search:
             self._through_neighbours(cells[cells >= 0])
 
     def _within(self, cells: Tensor) -> None:
+        """A cell holds only some of a pixel's neighbours, so only half are asked for."""
         present = cells >= 0
         points = self.points.index_select(0, cells.flatten().clamp(min=0)).view(*cells.shape, -1)
         points -= points[:, :1].clone()
-        found = self.engine(None, points, present.sum(1).tolist(), len(self.index) + 1)
+        found = self.engine(None, points, present.sum(1).tolist(), len(self.index) // 2 + 1)
         (slots,) = present.flatten().nonzero(as_tuple=True)
         local = found.flatten(0, 1).index_select(0, slots).clamp_(min=0)
         ends = cells.take(local + (slots - slots % cells.shape[1]).unsqueeze(1))

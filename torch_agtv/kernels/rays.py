@@ -34,6 +34,16 @@ def joseph_rays(geometry: Geometry) -> Rays:
     return Rays(steep, start, slope, geometry.pixel_size / np.abs(major))
 
 
+def crossed_rows(
+    start: np.ndarray, slope: np.ndarray, size: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last + 1 row in which each ray is within a pixel of the image."""
+    rows, columns = size
+    safe = np.where(np.abs(slope) < 1e-12, 1e-12, slope)
+    enter, leave = np.sort([(-1 - start) / safe, (columns - start) / safe], axis=0)
+    return np.ceil(enter).clip(0, rows), (np.floor(leave) + 1).clip(0, rows)
+
+
 class Footprints(NamedTuple):
     """Where the pixel at (x, y) from the axis lands in each view.
 

@@ -60,6 +60,7 @@ def run(task: Callable[[int], Any], count: int, work: float) -> None:
 
     if os.getpid() == _IMPORTED_BY and _openmp():
         _openmp()(_call, drain, torch.get_num_threads(), 0)
+        drain()  # in case an interrupt struck a callback before it began
     else:
         helpers = [_pool(os.getpid()).submit(drain) for _ in range(threads - 1)]
         drain()
@@ -72,7 +73,7 @@ def run(task: Callable[[int], Any], count: int, work: float) -> None:
 def run_ranges(task: Callable[[int, int, int], Any], batch: int, length: int, work: float) -> None:
     """Call `task(sample, start, stop)` on ranges that tile `length` for every sample."""
     threads = torch.get_num_threads() if work > _SERIAL_WORK else 1
-    parts = min(length, threads if batch % threads else 1)
+    parts = max(1, min(length, threads if batch % threads else 1))
 
     def part(ticket: int) -> None:
         sample, index = divmod(ticket, parts)

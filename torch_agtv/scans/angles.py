@@ -13,6 +13,7 @@ _LARGEST_FILE = 2**25
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?", re.I | re.A)
 _ANGLE_WORD = re.compile(r"angle|tilt|theta|deg|\brad|alpha|winkel|θ", re.I)
+_COUNT_WORD = re.compile(r"index|number|axis|\bno\b|\bid\b", re.I)
 _RADIAN_WORD = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.I)
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " "} | dict.fromkeys(
     (0xB0, 0xBA, 0xFEFF, 0x200B, 0x1A)
@@ -127,7 +128,7 @@ def parse_table(text: str) -> tuple[list[float], str]:
     lines: dict[int, str] = {}
     remark = ""
     for number, line in enumerate(text.splitlines(), 1):
-        content, *comment = re.split(r"#|^\s*(?:%|//|sep=)", line, maxsplit=1)
+        content, *comment = re.split(r"#|^\s*(?:%|//|```|sep=)", line, maxsplit=1)
         if content.strip(' \t,;|"\0'):
             lines[number] = content.rstrip("\0")
         elif comment and not lines:
@@ -136,40 +137,52 @@ def parse_table(text: str) -> tuple[list[float], str]:
     rows = [(number, _cells(line, delimiter)) for number, line in lines.items()]
     rows = [row for row in rows if row[1]]
 
-    def is_data(row: Row) -> bool:
-        numbers = [bool(_NUMBER.fullmatch(cell)) for cell in row[1] if cell]
-        return all(numbers) or (
-            any(numbers)
-            and len(row[1]) == len(rows[-1][1])
-            and numbers == [bool(_NUMBER.fullmatch(cell)) for cell in rows[-1][1] if cell]
-        )
-
-    first = next((i for i, row in enumerate(rows) if is_data(row)), None)
-    if first is None:
-        raise ValueError("it holds no angles; write one number on each line")
-    header = rows[first - 1][1] if first else _cells(remark, delimiter)
-    return _pick(rows[first:], header)
+    first = next((i for i, row in enumerate(rows) if all(_kinds(row))), len(rows))
+    for i, (_, names) in enumerate([(0, _cells(remark, delimiter)), *rows[:first]]):
+        if (table := _named_column(names, rows[i:])) is not None:
+            return table
+    if first == len(rows):
+        raise ValueError("it holds no angles; write one number on each line, or a header 'angle'")
+    return _unnamed(rows[first:]), " ".join(rows[first - 1][1]) if first else remark
 
 
-def _pick(rows: list[Row], header: list[str]) -> tuple[list[float], str]:
-    def column(index: int) -> list[float]:
-        return [_number(line, cells[index] if index < len(cells) else "") for line, cells in rows]
+def _kinds(row: Row) -> list[bool]:
+    """Which of the cells that are not empty hold numbers."""
+    return [bool(_NUMBER.fullmatch(cell)) for cell in row[1] if cell]
 
-    width = len(rows[0][1])
-    named = [i for i, name in enumerate(header) if _ANGLE_WORD.search(name)]
-    named = [i for i in named if not re.search(r"index|number|axis|\bno\b|\bid\b", header[i], re.I)]
-    heads_the_columns = len(header) == width or (len(header) > width and "" in header)
-    if len(rows) > 1 < width and heads_the_columns and len(named) == 1:
-        return column(named[0]), header[named[0]]
-    title = " ".join(header)
+
+def _column(rows: list[Row], index: int) -> list[float]:
+    return [_number(line, cells[index] if index < len(cells) else "") for line, cells in rows]
+
+
+def _named_column(names: list[str], rows: list[Row]) -> tuple[list[float], str] | None:
+    """The angles, if `names` heads the columns of `rows` and says which one holds them."""
+    named = [
+        i
+        for i, name in enumerate(names)
+        if _ANGLE_WORD.search(name) and not _COUNT_WORD.search(name)
+    ]
+    if len(names) < 2 or len(named) != 1 or len(rows) < 2:
+        return None
+    if 2 * sum(len(cells) == len(names) for _, cells in rows) <= len(rows):
+        return None
+    title = names[named[0]]
+    if not any(_kinds(rows[0])):  # a row of units
+        title, rows = " ".join(rows[0][1][named[0] :][:1]) + " " + title, rows[1:]
+    if re.match(r"(total|sum|mean|average)\b", rows[-1][1][0], re.I):
+        raise ValueError(f"line {rows[-1][0]} is a summary, not a view; remove it")
+    return _column(rows, named[0]), title
+
+
+def _unnamed(rows: list[Row]) -> list[float]:
     pairs = len(rows) > 2 and all(len(cells) == 2 and cells[0] for _, cells in rows)
-    if pairs and _is_index(column(0)):
-        return column(1), title
+    if pairs and _is_index(_column(rows, 0)):
+        return _column(rows, 1)
     values = [_number(line, cell) for line, cells in rows for cell in cells if cell]
     steps = np.diff(values)
     one_column = all(sum(map(bool, cells)) == 1 for _, cells in rows)
     if len(rows) == 1 or one_column or (steps > 0).all() or (steps < 0).all():
-        return values, title
+        return values
     line, cells = max(rows, key=lambda row: len(row[1]))
     raise ValueError(
         f"line {line} has {len(cells)} columns, and no header says which holds the angles; name "

@@ -1,4 +1,4 @@
-"""What the automatic choices know of a scan: four numbers, and a weight for each ray."""
+"""What the automatic choices know of a scan: five numbers, and a weight for each ray."""
 
 import warnings
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torch_agtv.solver.noise import fill_masked, local_mean, ray_variances
+from torch_agtv.solver.noise import fill_masked, local_mean, ray_variances, view_drift
 from torch_agtv.solver.system import System
 
 _COARSE_SIDE = 32
@@ -25,6 +25,8 @@ class Levels(NamedTuple):
     """The square root of the object's area, in pixels."""
     detail: Tensor
     """The variation of a coarse copy over its l2 norm: about 4 for a disc, more with structure."""
+    drift: Tensor
+    """How much more the views' totals vary than the noise explains: 1 for a flawless scanner."""
 
 
 class Measured(NamedTuple):
@@ -66,7 +68,9 @@ def measure(
         extent = (_total(coarse**2) * (cell[0] * cell[1])).sqrt() / contrast
         variation = _total(coarse.diff(dim=1).abs()) + _total(coarse.diff(dim=2).abs())
         detail = variation / _total(coarse**2).sqrt() + 1e-3
-        levels = Levels(contrast * peak, typical.sqrt() * peak, extent, detail)
+        ray_noise = variances if weights is None else variances / weights.where(weights > 0, 1)
+        drift = view_drift(sinograms, ray_noise, system.view_order)
+        levels = Levels(contrast * peak, typical.sqrt() * peak, extent, detail, drift)
     scale = peak / levels.contrast
     relative = (variances / typical + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)
     variances = relative * (levels.noise / levels.contrast).square()

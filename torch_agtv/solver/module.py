@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_agtv import checks
 from torch_agtv.graph.search import check_neighbours
+from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.radon import as_radon
 from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver import saving
@@ -223,9 +224,18 @@ class AGTVReconstructor(nn.Module):
         batch = Batch(self.radon.geometry, sinogram, given.get("ray_weights"))
         if batch.count == 0:
             return self._empty(batch, finish)
-        with torch.autocast(batch.sinograms.device.type, enabled=False):
+        tracked = torch.is_grad_enabled() and self._may_track(sinogram, given)
+        with torch.autocast(sinogram.device.type, enabled=False), torch.set_grad_enabled(tracked):
             parts = self.weights, self.wavelet._map, self.graph_net, self.rule
             return finish(Job(self._system(), self._method, *parts, batch, Given(**given)))
+
+    def _may_track(self, sinogram: Tensor, given: dict[str, Any]) -> bool:
+        """If nothing can need a gradient, the iterations are free to work in place."""
+        graph, levels = given.get("graph"), given.get("levels") or ()
+        values = [sinogram, *given.values(), getattr(graph, "weights", None), *levels]
+        values += [*self.parameters(), *self.buffers()]
+        foreign = self.graph_net is not None and type(self.graph_net) is not GraphNet
+        return foreign or transformed() or any(getattr(v, "requires_grad", False) for v in values)
 
     def _empty(self, batch: Batch, finish: Any) -> Tensor | Result:
         image = batch.restore(self.radon.adjoint(batch.sinograms)).to(batch.dtype)

@@ -61,6 +61,18 @@ def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
     return (variances * basis).sum(0) + _TINY
 
 
+def view_drift(sinograms: Tensor, variances: Tensor, order: list[int]) -> Tensor:
+    """How rough each view's total is along `order`, over what white noise would make it.
+
+    The total changes smoothly with the angle, if at all. Flicker and correlated noise, which
+    differences along the detector miss, show here.
+    """
+    if len(order) < 5:
+        return torch.ones_like(sinograms[:, :1, :1])
+    roughness = _stencil(sinograms.sum(2)[:, order], (1, -4, 6, -4, 1)).square().mean(1) / 70
+    return (roughness / variances.sum(2).mean(1) + 1e-2).sqrt().view(-1, 1, 1)
+
+
 def fill_masked(sinograms: Tensor, known: Tensor) -> Tensor:
     """Interpolate the rays that are not `known` along the detector, or else across the views."""
     filled = _interpolate(torch.where(known, sinograms, 0), known)

@@ -35,7 +35,7 @@ class GraphOptions:
     """
 
     penalty: str = "adaptive"
-    k: int = 6
+    k: int = 8
     patch_size: int = 3
     search: str = "faiss"
     window: int | None = None

@@ -1,6 +1,7 @@
 """The automatic choices: each setting is a power law in a few descriptors of the scan.
 
-`rule.json` holds the exponents, which `scripts/train.py` learns by backprop. All settings are in
+`rule.json` holds the exponents, which `scripts/train.py` learns by backprop: a row for each setting,
+and a column for each descriptor in the order that `Rule` stacks them. All settings are in
 units of the pixel and of the image's contrast, so scaling the data scales the image.
 """
 
@@ -16,19 +17,7 @@ from torch import Tensor
 from torch_agtv.solver.levels import Levels
 from torch_agtv.solver.system import System
 
-DESCRIPTORS = (
-    "one",
-    "noise",
-    "noise2",
-    "rays",
-    "extent",
-    "detail",
-    "wedge",
-    "early",
-    "early2",
-    "early_wedge",
-)
-_STEADY = 7  # descriptors that do not change from one outer iteration to the next
+_CHANCE_DRIFT = 0.3  # white noise in a few dozen views reaches this logarithm
 _MODEL_ERROR = 0.05  # what a grid of pixels cannot represent, per ray
 
 
@@ -88,6 +77,7 @@ class Rule:
         rays = torch.full_like(noise, min(max(math.log(system.rays_per_pixel / 60), -1.8), 2.0))
         extent = (levels.extent / 100).log().clamp(-1.8, 1.3)
         detail = (levels.detail / 8).log().clamp(-1, 1) * 2
+        drift = (levels.drift.log() - _CHANCE_DRIFT).clamp(0, 1.5)
         wedge = torch.full_like(noise, min(3 * system.missing, 1.5))
         self.steady = [
             torch.ones_like(noise),
@@ -102,7 +92,7 @@ class Rule:
     def settings(self, outer: int) -> Settings:
         early = 0.6**outer * self.steady[0]
         descriptors = torch.stack([*self.steady, early, early**3, early * self.steady[-1]], -1)
-        steady = Settings(*self._power_law(descriptors[..., :_STEADY]))
+        steady = Settings(*self._power_law(descriptors[..., : len(self.steady)]))
         now = Settings(*self._power_law(descriptors))
         spread = self.spread
         return now._replace(

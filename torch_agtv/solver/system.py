@@ -39,6 +39,7 @@ class System:
         moment = (shares[:, middle] * np.exp(2j * np.array(unit.angles))).sum()
         self.mean_view = float(np.angle(moment)) / 2
         """The angle about which the views gather, where some are missing."""
+        self.view_order: list[int] = np.argsort(unit.angles, kind="stable").tolist()
         self._bounds: dict[str, float] = {}
 
     @functools.cached_property

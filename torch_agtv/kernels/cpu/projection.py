@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
-from torch_agtv.kernels.cpu import simd
+from torch_agtv.kernels.cpu import interleaved, simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.simd import LANES
-from torch_agtv.kernels.rays import joseph_rays
+from torch_agtv.kernels.rays import crossed_rows, joseph_rays
 
 _PAD = 24  # zeros beside each row, so that a packet may overhang the image
 _BAND = 64  # rows that stay in cache while all views cross them
@@ -42,10 +42,9 @@ def _packets(geometry: Geometry, dtype: np.dtype) -> tuple[Packets, Packets]:
         # A lane that steps along the other axis shadows an active one, and has no length.
         donor = np.where(active, np.arange(LANES), active.argmax(1)[:, None])
         a, b = (np.take_along_axis(table[packet], donor, 1) for table in (start, slope))
-        safe = np.where(np.abs(b) < 1e-12, 1e-12, b)
-        enter, leave = np.sort([(-1 - a) / safe, (columns - a) / safe], axis=0).clip(-1, rows)
-        top = np.ceil(np.where(leave > enter, enter, rows).min(1)).clip(0, rows)
-        bottom = (np.floor(np.where(leave > enter, leave, -1).max(1)) + 1).clip(0, rows)
+        enter, leave = crossed_rows(a, b, (rows, columns))
+        top = np.where(leave > enter, enter, rows).min(1)
+        bottom = np.where(leave > enter, leave, 0).max(1)
         # The lowest lane is concave in the row and the highest convex: the ends bound both.
         ends = np.stack([a + b * top[:, None], a + b * bottom[:, None]])
         low = ends.min(2) - 0.05
@@ -118,6 +117,8 @@ def _pad(image: np.ndarray, transpose: bool, out: np.ndarray) -> None:
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:
     """(B, H, W) to (B, views, bins)."""
+    if interleaved.pays(geometry, images):
+        return interleaved.project(geometry, images)
     source = array(images)
     views, bins = geometry.sinogram_size
     height, width = geometry.image_size

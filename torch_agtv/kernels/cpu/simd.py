@@ -85,14 +85,6 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
     return Vector(like.dtype)(like, value), emit
 
 
-@intrinsic
-def lane(typing: Any, vector: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(*args)
-
-    return vector.dtype(vector, index), emit
-
-
 def _binary(real: Callable[..., Any], whole: Callable[..., Any] | None) -> Any:
     """A lane-wise operation; either side may be a scalar."""
 
@@ -140,19 +132,12 @@ minimum = _extreme("<")
 maximum = _extreme(">")
 
 
-def _unary(name: str) -> Any:
-    @intrinsic
-    def apply(typing: Any, vector: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return _call(builder, f"llvm.{name}.v{LANES}f{vector.dtype.bitwidth}", *args)
+@intrinsic
+def floor(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.floor.v{LANES}f{vector.dtype.bitwidth}", *args)
 
-        return vector(vector), emit
-
-    return apply
-
-
-floor = _unary("floor")
-absolute = _unary("fabs")
+    return vector(vector), emit
 
 
 @intrinsic
@@ -206,6 +191,21 @@ def any_below(typing: Any, left: Any, right: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(left, right), emit
+
+
+@intrinsic
+def add_pairs(typing: Any, array: Any, offset: Any, index: Any, left: Any, right: Any) -> Any:
+    """Lane by lane, add `left` to `array[offset + index]` and `right` to the value after it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = _address(context, builder, signature, args)
+        for i in range(LANES):
+            pair = builder.shuffle_vector(args[3], args[4], ir.VectorType(_I32, 2)([i, LANES + i]))
+            address = builder.gep(start, [builder.extract_element(args[2], _I32(i))])
+            total = builder.fadd(_load(builder, address, pair.type), pair)
+            builder.store(total, builder.bitcast(address, pair.type.as_pointer()), align=4)
+
+    return types.none(array, offset, index, left, right), emit
 
 
 def _taker(reach: int | None) -> Any:
