@@ -28,8 +28,9 @@ RULE_RATE = {"rule": 0.015, "network": 0.005}
 NETWORK_RATE = 2e-3
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
 LONG_RUNS = 0.1  # the share of small scans that get many graphs, so that more never hurt
-WARM_UP = 0.2  # the share of the time in which the network learns only its guess at the image
-CROP, CROPS, GUESS_STEPS = 64, 6, 6
+NETWORK_PHANTOMS = 0.5  # a network gains so much on them that they would take it over
+JOINT_RATE = 0.3  # on the network's rate, once the warm-up is over
+CROP, CROPS, GUESS_STEPS = 64, 6, 24
 
 
 def save(table, network, path):
@@ -64,7 +65,7 @@ class Replay:
     """Recent inputs of the network with their truths: cheap, dense lessons for its guess."""
 
     def __init__(self, network, rng):
-        self.network, self.rng, self.truth, self.seen = network, rng, None, deque(maxlen=1500)
+        self.network, self.rng, self.truth, self.seen = network, rng, None, deque(maxlen=2500)
         network.register_forward_pre_hook(self.remember)
 
     def remember(self, _, inputs):
@@ -87,7 +88,7 @@ def scan_loss(table, replay, rng, shared_rng, slices):
     """The log error of one new scan."""
     geometry = random_geometry(shared_rng)  # the same on all ranks, so that none waits
     long_run = geometry.image_size[0] <= 96 and shared_rng.random() < LONG_RUNS
-    sinogram, truth = random_scan(rng, slices, geometry)
+    sinogram, truth = random_scan(rng, slices, geometry, NETWORK_PHANTOMS if replay else 1.0)
     iterations = IterationOptions(outer=14 if long_run else None)
     model = AGTVReconstructor(
         Radon(geometry), graph_net=replay and replay.network, iterations=iterations
@@ -117,6 +118,9 @@ def main():
     parser.add_argument("--out", required=True, type=Path)
     parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--rate", type=float, default=1, help="scales the learning rates")
+    parser.add_argument(
+        "--warm-up", type=float, default=0.42, help="share of the time for the guess alone"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--resume", type=Path, help="a saved network to go on from")
     args = parser.parse_args()
@@ -128,15 +132,15 @@ def main():
     torch.set_flush_denormal(True)
     slices = list(read_slices(args.data, held_out=False).values())
     table, network = starting_point(args.what, args.resume)
-    groups = [{"params": [table], "peak": RULE_RATE[args.what]}]
+    groups = [{"params": [table]}]
     if network is not None:
-        groups.append({"params": list(network.parameters()), "peak": NETWORK_RATE})
+        groups.append({"params": list(network.parameters())})
     parameters = [each for group in groups for each in group["params"]]
     optimiser = torch.optim.Adam(groups, betas=(0.9, 0.98))
     rng, shared_rng = np.random.default_rng([args.seed, rank + 1]), np.random.default_rng(args.seed)
 
     began, done, losses, usual = time.monotonic(), 0.0, [], None
-    replay, warm_up = network and Replay(network, rng), 0 if args.resume else WARM_UP
+    replay, warm_up = network and Replay(network, rng), args.warm_up if network else 0
     for loss in losses_to_follow(table, replay, rng, shared_rng, slices, lambda: done, warm_up):  # noqa: B023
         gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         flat = torch.cat([each.flatten() for each in gradients]).nan_to_num(0, 0, 0)
@@ -155,9 +159,12 @@ def main():
         for parameter, piece in zip(parameters, pieces, strict=True):
             parameter.grad = piece.view_as(parameter)
         losses.append(float(loss))
-        share = args.rate * min(1, len(losses) / 15) * (1 + math.cos(math.pi * min(done, 1))) / 2
-        for group in optimiser.param_groups:
-            group["lr"] = group["peak"] * share
+        warming = done < warm_up
+        phase = float(done / warm_up if warming else (done - warm_up) / (1 - warm_up))
+        share = args.rate * min(1, 0.05 + 30 * phase) * (1 + math.cos(math.pi * min(phase, 1))) / 2
+        optimiser.param_groups[0]["lr"] = 0 if warming else RULE_RATE[args.what] * share
+        for group in optimiser.param_groups[1:]:
+            group["lr"] = NETWORK_RATE * share * (1 if warming else JOINT_RATE)
         optimiser.step()
         with torch.no_grad():
             table[:, 1:] *= 1 - RIDGE * optimiser.param_groups[0]["lr"]

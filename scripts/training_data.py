@@ -117,15 +117,18 @@ def add_flaws(rng, clean, noisy):
     return moved * (1 + log_uniform(rng, 0.002, 0.02) * gains) + noise + stripes
 
 
-def random_scan(rng, slices, geometry):
-    """(sinogram, truth). Most are projected on a grid twice as fine; some phantoms are not."""
+def random_scan(rng, slices, geometry, phantoms=1.0):
+    """(sinogram, truth). Most are projected on a grid twice as fine; some phantoms are not.
+
+    `phantoms` scales their share.
+    """
     size = geometry.image_size[0]
-    if rng.random() < (0.7 if size > 128 else 0.55 if size > 64 else 0.3):
+    if rng.random() > phantoms * (0.3 if size > 128 else 0.45 if size > 64 else 0.7):
         fine = anatomy(rng, slices, size)
     else:
         fine = phantom(rng, size * (1 if rng.random() < 0.4 else 2))
     if fine.max() < 0.1:
-        return random_scan(rng, slices, geometry)
+        return random_scan(rng, slices, geometry, phantoms)
     clean, truth = simulate.project_finely(geometry, fine)
     noisy = add_noise(rng, clean)
     return add_flaws(rng, clean, noisy) if rng.random() < 0.15 else noisy, truth

@@ -20,6 +20,7 @@ from torch_agtv.solver.rule import Rule, Settings
 
 CONTEXT_CHANNELS = 7
 _L1_RESIDUAL, _L1_LOCALITY = 0.2, 0.035
+_SEARCH_LOCALITY = 2.0  # place counts for more in the choice of neighbours than in their weights
 _SEARCH_MARGIN = 1.5
 
 
@@ -102,7 +103,7 @@ class GraphBuilder:
     ) -> tuple[Edges, ...]:
         s, backend = settings, problem.system.backend
         features, strengths = self._features(problem, image, s, outer)
-        locality = s.locality * self.options.locality
+        locality = s.locality * (_SEARCH_LOCALITY * self.options.locality)
         table = self._neighbours(problem, features, locality, outer, 1, _SEARCH_MARGIN)
         points = as_points(features, s.locality.unsqueeze(1))
 

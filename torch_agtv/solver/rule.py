@@ -1,7 +1,7 @@
 """The automatic choices: each setting is a power law in a few descriptors of the scan.
 
-`rule.json` holds the exponents, which `scripts/train.py` learns by backprop: a row for each setting,
-and a column for each descriptor in the order that `Rule` stacks them. All settings are in
+`rule.json` holds the exponents, which `scripts/train.py` learns by backprop: a row for each
+setting, and a column for each descriptor in the order that `Rule` stacks them. All settings are in
 units of the pixel and of the image's contrast, so scaling the data scales the image.
 """
 
@@ -61,6 +61,10 @@ def default_table() -> list[list[float]]:
     return [rows[name] for name in LEARNED]
 
 
+def _power_law(exponents: Tensor, descriptors: Tensor) -> tuple[Tensor, ...]:
+    return (descriptors.unsqueeze(-2) * exponents).sum(-1).exp().unbind(-1)
+
+
 class Rule:
     """The settings of one batch, for each outer iteration."""
 
@@ -86,14 +90,17 @@ class Rule:
             rays,
             extent,
             detail,
+            drift,
             wedge,
         ]
 
     def settings(self, outer: int) -> Settings:
         early = 0.6**outer * self.steady[0]
         descriptors = torch.stack([*self.steady, early, early**3, early * self.steady[-1]], -1)
-        steady = Settings(*self._power_law(descriptors[..., : len(self.steady)]))
-        now = Settings(*self._power_law(descriptors))
+        steady = Settings(
+            *_power_law(self.table[:, : len(self.steady)], descriptors[..., : len(self.steady)])
+        )
+        now = Settings(*_power_law(self.table, descriptors))
         spread = self.spread
         return now._replace(
             gamma=steady.gamma * self.pull,
@@ -105,10 +112,6 @@ class Rule:
             slope_width=now.slope_width * spread,
             step=now.step * spread,
         )
-
-    def _power_law(self, descriptors: Tensor) -> tuple[Tensor, ...]:
-        exponents = self.table[:, : descriptors.shape[-1]]
-        return (descriptors.unsqueeze(-2) * exponents).sum(-1).exp().unbind(-1)
 
     def ray_weights(self, variances: Tensor) -> Tensor:
         """About one for a typical ray, and lower for a noisier one."""

@@ -41,7 +41,7 @@ def _spread(
 def _by_ray(geometry: Geometry, sinograms: Tensor) -> Tensor:
     source = array(sinograms).reshape(len(sinograms), -1)
     lists, sizes = (
-        ray_lists(geometry, source.dtype.type),
+        ray_lists(geometry, source.dtype),
         (geometry.image_size, geometry.image_size[::-1]),
     )
     # An odd number of cache lines to a row, so that a ray's rows do not evict each other.

@@ -80,7 +80,7 @@ def project(geometry: Geometry, images: Tensor) -> Tensor:
     for given, made in zip(images.detach().split(LANES), out.split(LANES), strict=True):
         data = given.new_zeros(*geometry.sinogram_size, LANES)
         for turned, (lines, spans) in zip(
-            (given, given.mT), ray_lists(geometry, np.float32), strict=True
+            (given, given.mT), ray_lists(geometry, np.dtype("f4")), strict=True
         ):
             whole, inside = _canvas(turned.shape[1:])
             inside[..., : len(given)] = turned.permute(1, 2, 0)
@@ -108,7 +108,7 @@ def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
         data = given.new_zeros(*geometry.sinogram_size, LANES)
         data[..., : len(given)] = given.permute(1, 2, 0)
         for turned, (lines, spans) in zip(
-            (made, made.mT), ray_lists(geometry, np.float32), strict=True
+            (made, made.mT), ray_lists(geometry, np.dtype("f4")), strict=True
         ):
             whole, inside = _canvas(turned.shape[1:])
             task = functools.partial(_some_rows, whole.numpy(), lines, spans, data.numpy())

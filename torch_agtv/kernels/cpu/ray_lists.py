@@ -14,7 +14,7 @@ _BUNDLE = 8  # views whose rays are taken bin by bin, since they cross nearly th
 
 
 @functools.lru_cache(maxsize=4)
-def ray_lists(geometry: Geometry, dtype: type) -> list[tuple[np.ndarray, np.ndarray]]:
+def ray_lists(geometry: Geometry, dtype: np.dtype) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each axis, its rays' (start, slope, length) and (number, first row, last row + 1)."""
     rays = joseph_rays(geometry)
     view, place = np.indices(geometry.sinogram_size).reshape(2, -1)
