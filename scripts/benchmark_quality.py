@@ -49,9 +49,9 @@ ABLATIONS = {
 }
 TUNED_FOR_PHANTOMS = {  # chosen on other seeds of the noise
     "lam": 0,
-    "gamma": 3,
-    "graph": GraphOptions(penalty="l1", k=14, width=1.25),
-    "iterations": IterationOptions(outer=16, inner=8),
+    "gamma": 4,
+    "graph": GraphOptions(penalty="l1", k=14, locality=1.3, residual=1.8),
+    "iterations": IterationOptions(outer=24, inner=8),
 }
 
 

@@ -1,5 +1,6 @@
 """Every method of the paper's comparisons, with its own settings and tuned on the truth."""
 
+from functools import partial
 from typing import NamedTuple
 
 from common import climb
@@ -69,14 +70,20 @@ def algorithm_1(radon, quick, lam, gamma, k):
 
 
 def tune(method, radon, sinogram, truth, quick, start=None):
-    """The settings with the least error, each in turn by factors of 4, then of 2."""
-    settings = dict(start or method.stated)
-    for name in reversed(settings):
+    """The settings with the least error: γ, then λ, then γ again, by factors of 4 and then of 2."""
+    settings, scores = dict(start or method.stated), {}
 
-        def score(value, name=name):
-            image = method.build(radon, **settings | {name: value})(sinogram)
-            return -metrics.relative_error(image, truth)
+    def score(name, value):
+        trial = settings | {name: float(f"{value:.4g}")}
+        if (key := tuple(trial.values())) not in scores:
+            scores[key] = -metrics.relative_error(method.build(radon, **trial)(sinogram), truth)
+        return scores[key]
 
+    names = ["gamma", "lam", "gamma"] if len(settings) > 1 else list(settings)
+    if "gamma" in settings and not quick:  # the error is too flat at small γ to climb from there
+        settings["gamma"] = max((settings["gamma"], 4.0, 32.0), key=partial(score, "gamma"))
+    for name in names:
         ratios = (2, 2**0.25) if name == "cutoff" else (4, 2)
-        settings[name] = float(climb(score, settings[name], ratios, most=2 if quick else 8)[0])
+        most = 2 if quick else 5 if len(names) > 1 else 10
+        settings[name] = float(climb(partial(score, name), settings[name], ratios, most)[0])
     return settings

@@ -99,14 +99,14 @@ class Experiments:
         return numbers, plots.ring_correlations({n: images[n][0] for n in MAIN}, truth).figure
 
     def views(self):
-        counts, numbers = (18, 36) if self.quick else (18, 50, 90, 180), {}
+        counts, numbers = (18, 36) if self.quick else (30, 90, 180), {}
         figure = Figure((12, 4), layout="constrained")
         for axes, level in zip(figure.subplots(1, 3, sharey=True), (0.01, 0.05, 0.1), strict=True):
             runs, starts = [], None
             for count in counts:
                 case = self.case(
                     simulate.shepp_logan,
-                    32 if self.quick else 64,
+                    32 if self.quick else 48,
                     count,
                     simulate.poisson_noise,
                     level,
@@ -176,7 +176,7 @@ class Experiments:
 
     def timing(self):
         sizes, numbers, every = (
-            (32, 48) if self.quick else (96, 128, 192, 256),
+            (32, 48) if self.quick else (96, 128, 192),
             {},
             methods(self.quick),
         )

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.distributed as distributed
-from training_data import random_geometry, random_scan, read_slices
+from training_data import LARGE_SIZES, SIZES, random_geometry, random_scan, read_slices
 
 from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon
 from torch_agtv.solver.network import GraphNet
@@ -28,8 +28,8 @@ RULE_RATE = {"rule": 0.015, "network": 0.005}
 NETWORK_RATE = 2e-3
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
 LONG_RUNS = 0.1  # the share of small scans that get many graphs, so that more never hurt
-NETWORK_PHANTOMS = 0.5  # a network gains so much on them that they would take it over
-JOINT_RATE = 0.3  # on the network's rate, once the warm-up is over
+NETWORK_PHANTOMS = 0.7  # a network gains so much on them that they would take it over
+JOINT_RATE = 0.5  # on the network's rate, once the warm-up is over
 CROP, CROPS, GUESS_STEPS = 64, 6, 24
 
 
@@ -86,7 +86,8 @@ class Replay:
 
 def scan_loss(table, replay, rng, shared_rng, slices):
     """The log error of one new scan."""
-    geometry = random_geometry(shared_rng)  # the same on all ranks, so that none waits
+    sizes = LARGE_SIZES if replay and torch.is_grad_enabled() else SIZES
+    geometry = random_geometry(shared_rng, sizes)  # the same on all ranks, so that none waits
     long_run = geometry.image_size[0] <= 96 and shared_rng.random() < LONG_RUNS
     sinogram, truth = random_scan(rng, slices, geometry, NETWORK_PHANTOMS if replay else 1.0)
     iterations = IterationOptions(outer=14 if long_run else None)
@@ -106,7 +107,7 @@ def losses_to_follow(table, replay, rng, shared_rng, slices, progress, warm_up):
         with torch.set_grad_enabled(not warming):
             loss = scan_loss(table, replay, rng, shared_rng, slices)
         if not warming:
-            yield loss + 0.3 * replay.loss() if replay and replay.seen else loss
+            yield loss + 0.1 * replay.loss() if replay and replay.seen else loss
         elif replay.seen:
             yield from (replay.loss() for _ in range(GUESS_STEPS))
 
@@ -168,7 +169,7 @@ def main():
         optimiser.step()
         with torch.no_grad():
             table[:, 1:] *= 1 - RIDGE * optimiser.param_groups[0]["lr"]
-        if rank == 0 and (len(losses) % 100 == 0 or done >= 1):
+        if rank == 0 and (len(losses) % 50 == 0 or done >= 1):
             print(
                 f"step {len(losses)}, {done:.0%}: {4.343 * np.mean(losses[-200:]):.2f} dB",
                 flush=True,

@@ -15,6 +15,7 @@ HELD_OUT = ("A062055", "A072894")
 """Subjects that no constant and no weight has seen."""
 
 SIZES = {32: 0.05, 48: 0.1, 64: 0.25, 96: 0.22, 128: 0.23, 176: 0.05, 256: 0.1}
+LARGE_SIZES = {48: 0.05, 64: 0.1, 96: 0.1, 128: 0.25, 176: 0.1, 256: 0.4}
 
 
 def read_slices(data, held_out):
@@ -36,8 +37,8 @@ def log_uniform(rng, low, high):
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
-def random_geometry(rng):
-    size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
+def random_geometry(rng, sizes):
+    size = int(rng.choice(list(sizes), p=list(sizes.values())))
     views = max(10, round(size * log_uniform(rng, 0.1, 0.75 if size > 128 else 2.0)))
     arc = rng.uniform(0.45, 0.88) if rng.random() < 0.24 else 1.0
     start = (
@@ -92,7 +93,8 @@ def phantom(rng, size):
 
 
 def add_noise(rng, clean):
-    level, seed, kind = log_uniform(rng, 0.004, 0.22), rng.integers(2**31), rng.random()
+    level = log_uniform(rng, 0.004, 0.22 * min(1, 120 / clean.shape[1]))
+    seed, kind = rng.integers(2**31), rng.random()
     if kind < 0.05:
         return clean
     if kind < 0.55:

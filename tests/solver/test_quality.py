@@ -1,0 +1,39 @@
+"""Guards on the headline claims, on cases small enough for every run."""
+
+import pytest
+import torch
+
+from tests.helpers import distance
+from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, ParallelBeam, Radon, metrics, simulate
+
+
+@pytest.mark.parametrize("build", [AGTVReconstructor, AGTVReconstructor.pretrained])
+def test_the_papers_case_needs_no_tuning(build):
+    radon, truth = Radon(ParallelBeam(64, 36)), simulate.shepp_logan(64)
+    for seed in range(3):
+        assert distance(build(radon)(simulate.poisson_noise(radon(truth), 0.1, seed=seed)), truth) < 0.28
+
+
+def test_a_real_slice_beats_tv_at_any_weight_and_gains_from_rebuilding():
+    import pydicom.data
+
+    stored = pydicom.dcmread(pydicom.data.get_testdata_file("CT_small.dcm")).pixel_array
+    fine = torch.nn.functional.pad(torch.tensor(stored / 1000).float(), (8,) * 4)
+    radon = Radon(ParallelBeam(72, 30))
+    clean, truth = simulate.project_finely(radon.geometry, fine)
+    sinogram = simulate.gaussian_noise(clean, 0.02)
+
+    def score(**options):
+        return metrics.psnr(AGTVReconstructor(radon, **options)(sinogram), truth)
+
+    tv = {"lam": 0, "graph": GraphOptions(penalty="tv"), "iterations": IterationOptions(outer=1, inner=200)}
+    by_weight = [score(gamma=2 ** (n / 2), noise_weights=False, **tv) for n in range(2, 11)]
+    assert score() > max(by_weight) > max(by_weight[0], by_weight[-1])
+    assert score() > score(graph=GraphOptions(rebuild=False))
+    assert score(iterations=IterationOptions(outer=16)) > score() - 0.2
+
+
+def test_the_default_graph_can_join_distant_patches():
+    radon, image = Radon(ParallelBeam(96, 96)), torch.zeros(96, 96)
+    image[20:23, 20:23] = image[70:73, 66:69] = 1
+    assert 71 * 96 + 67 in AGTVReconstructor(radon).solve(radon(image)).neighbours[:, 21, 21]
