@@ -160,6 +160,15 @@ def test_binning_thinning_thickness_and_a_fan_keep_the_values():
     assert volume.record["voxel_size"] == pytest.approx((0.15,) * 3)
 
 
+def test_the_dendrites_stay_truncated_after_wide_stripes_are_removed(data):
+    import scipy.io
+
+    file = scipy.io.loadmat(data / "dendrite/RealDataDend.mat")
+    scan = open_scan(file["sinoRD"], axes="bins,views", angles=file["anglesRad"], radians=True)
+    choices = Plan(scan, Settings(binning=4, stripes=60)).choices
+    assert choices.truncated and choices.center == pytest.approx(628, abs=2)
+
+
 def test_real_centres(data):
     assert Plan(open_scan(data / "tooth/tooth.h5"), Settings()).choices.center == pytest.approx(
         295.5, abs=0.75

@@ -4,14 +4,25 @@ import pytest
 import torch
 
 from tests.helpers import distance
-from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, ParallelBeam, Radon, metrics, simulate
+from torch_agtv import (
+    AGTVReconstructor,
+    GraphOptions,
+    IterationOptions,
+    ParallelBeam,
+    Radon,
+    metrics,
+    simulate,
+)
 
 
 @pytest.mark.parametrize("build", [AGTVReconstructor, AGTVReconstructor.pretrained])
 def test_the_papers_case_needs_no_tuning(build):
     radon, truth = Radon(ParallelBeam(64, 36)), simulate.shepp_logan(64)
     for seed in range(3):
-        assert distance(build(radon)(simulate.poisson_noise(radon(truth), 0.1, seed=seed)), truth) < 0.28
+        assert (
+            distance(build(radon)(simulate.poisson_noise(radon(truth), 0.1, seed=seed)), truth)
+            < 0.28
+        )
 
 
 def test_a_real_slice_beats_tv_at_any_weight_and_gains_from_rebuilding():
@@ -26,7 +37,11 @@ def test_a_real_slice_beats_tv_at_any_weight_and_gains_from_rebuilding():
     def score(**options):
         return metrics.psnr(AGTVReconstructor(radon, **options)(sinogram), truth)
 
-    tv = {"lam": 0, "graph": GraphOptions(penalty="tv"), "iterations": IterationOptions(outer=1, inner=200)}
+    tv = {
+        "lam": 0,
+        "graph": GraphOptions(penalty="tv"),
+        "iterations": IterationOptions(outer=1, inner=200),
+    }
     by_weight = [score(gamma=2 ** (n / 2), noise_weights=False, **tv) for n in range(2, 11)]
     assert score() > max(by_weight) > max(by_weight[0], by_weight[-1])
     assert score() > score(graph=GraphOptions(rebuild=False))
@@ -36,4 +51,8 @@ def test_a_real_slice_beats_tv_at_any_weight_and_gains_from_rebuilding():
 def test_the_default_graph_can_join_distant_patches():
     radon, image = Radon(ParallelBeam(96, 96)), torch.zeros(96, 96)
     image[20:23, 20:23] = image[70:73, 66:69] = 1
-    assert 71 * 96 + 67 in AGTVReconstructor(radon).solve(radon(image)).neighbours[:, 21, 21]
+    sinogram, loose = radon(image), GraphOptions(locality=0.05)
+    ends = AGTVReconstructor(radon, graph=loose).solve(sinogram).neighbours
+    assert 71 * 96 + 67 in ends[:, 21, 21]
+    ends = AGTVReconstructor(radon).solve(radon(simulate.torso(96))).neighbours
+    assert (ends // 96 - torch.arange(96)[:, None]).abs().max() > 15

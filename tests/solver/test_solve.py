@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.helpers import brief, distance, small_case
+from tests.helpers import blob, brief, distance, small_case
 from torch_agtv import (
     AGTVReconstructor,
     GraphOptions,
@@ -45,13 +45,9 @@ def test_the_plain_back_end_gives_the_same_image(device):
     ],
 )
 def test_a_batch_equals_single_runs_stopping_included(iterations, device):
-    radon = small_case(24, 150)[0]
-    batch = torch.stack(
-        [
-            small_case(24, 150, noise=n, dtype=torch.float64, device=device)[1]
-            for n in (0, 0.01, 0.05, 0.3)
-        ]
-    )
+    radon = Radon(ParallelBeam(24, 30))
+    clean = radon(blob(24).double().to(device))
+    batch = torch.stack([simulate.gaussian_noise(clean, n) for n in (0, 0.01, 0.05, 0.3)])
     model = AGTVReconstructor(radon, nonnegative=False, iterations=iterations)
     together = model.solve(batch)
     taken = torch.stack([record.iterations for record in together.history], 1)

@@ -157,15 +157,15 @@ class Plan:
         )
         signed = self.scan.signal == "bright-field"
         truncated = signed or center.is_truncated(sample)
-        if truncated and not signed and center.is_level(sample):
-            truncated = False
+        level = truncated and not signed and center.is_level(sample)
+        if level:  # a flat, wide sample looks the same, so the wider grid stays
             warnings.warn(
                 f"the background is near {np.median(ends(sample)):.6g}, not zero; pass "
                 "--background auto",
                 stacklevel=4,
             )
         truncated = truncated if settings.truncated is None else settings.truncated
-        whole = not (signed or truncated)
+        whole = level or not (signed or truncated)
         center.warn_if_unaligned(views, whole)
         if settings.center is not None:
             return settings.center, truncated

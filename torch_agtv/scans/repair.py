@@ -8,7 +8,10 @@ from torch_agtv.solver.noise import fill_masked
 
 
 def _running_median(values: np.ndarray, reach: int) -> np.ndarray:
-    padded = np.pad(values, [(0, 0), (reach, reach)], mode="symmetric")
+    margins = [(0, 0), (reach, reach)]
+    padded = np.pad(
+        values, margins, mode="reflect", reflect_type="odd"
+    )  # keeps a slope at the ends
     return np.median(sliding_window_view(padded, 2 * reach + 1, axis=1), axis=2)
 
 
