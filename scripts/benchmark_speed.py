@@ -301,7 +301,7 @@ model = AGTVReconstructor(radon, learnable=True, recompute={}, iterations=budget
 def work(): model(y.expand({}, -1, -1)).square().sum().backward()"""
     )
     rows = []
-    for batch in (1, 4):
+    for batch in (1, 2):
         plain, lean = (in_new_process(train.format(flag, batch), 2) for flag in (False, True))
         sizes = [run.peak - run.imported for run in (plain, lean)]
         rows.append(
