@@ -192,10 +192,16 @@ def solver(args):
             ]
             for name, run in methods.items()
         ]
-        (profile := cProfile.Profile()).runcall(methods["default"])
     table("A 512² CT slice, 180 views, 2% noise", ["Method", "s", "Speed over svmbir", "dB"], rows)
+
+
+def stages(args):
+    radon, sinogram, _ = ct_case(args)
+    model, profile = AGTVReconstructor(radon), cProfile.Profile()
+    model(sinogram)
+    profile.runcall(model, sinogram)
     stats = pstats.Stats(profile)
-    stages = {
+    places = {
         "projection": ("radon.py", "compute"),
         "graph step": ("fused.py", "dual_step"),
         "neighbour search": ("search.py", "nearest"),
@@ -208,7 +214,7 @@ def solver(args):
     table(
         "Where the default's time goes",
         ["Stage", "Share"],
-        [[n, f"{spent[key] / stats.total_tt:.0%}"] for n, key in stages.items()],
+        [[n, f"{spent[key] / stats.total_tt:.0%}"] for n, key in places.items()],
     )
 
 
@@ -335,12 +341,12 @@ def start(args):
 
 def main():
     parts = {
-        f.__name__: f for f in (projector, graph, solver, training, scaling, recomputation, start)
+        f.__name__: f for f in (projector, graph, solver, stages, training, scaling, recomputation, start)
     }
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
     parser.add_argument("--data", type=Path, default="data", help="see docs/data.md")
-    parser.add_argument("--device", default="cpu", help="for the first four parts")
+    parser.add_argument("--device", default="cpu", help="for the first five parts")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, device {args.device}")
     for name in args.parts:
