@@ -341,7 +341,8 @@ def start(args):
 
 def main():
     parts = {
-        f.__name__: f for f in (projector, graph, solver, stages, training, scaling, recomputation, start)
+        f.__name__: f
+        for f in (projector, graph, solver, stages, training, scaling, recomputation, start)
     }
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
