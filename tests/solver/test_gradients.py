@@ -35,7 +35,7 @@ def free(*values, device="cpu"):
 @pytest.mark.parametrize("name", MODELS)
 def test_sinogram_lam_and_gamma_match_finite_differences(name, device):
     radon, sinogram, _ = small_case(10, 7, dtype=torch.float64, device=device)
-    model = MODELS[name](radon)
+    model = MODELS[name](radon).to(device)
     fixed = model.solve(sinogram).neighbours
     inputs = free(sinogram, 0.05, 0.4, device=device)
     assert gradcheck(
