@@ -128,6 +128,10 @@ class Geometry:
         return self._with(det_count=count, det_offset=self.det_offset + shift)
 
 
+def with_angles(geometry: Geometry, angles: np.ndarray) -> Geometry:
+    return geometry._with(angles=tuple(angles.tolist()))
+
+
 class ParallelBeam(Geometry):
     """Parallel rays.
 

@@ -9,6 +9,7 @@ import ctypes
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,6 +19,15 @@ import torch
 _SERIAL_WORK = 300_000
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTED_BY = os.getpid()
+_BLOCKS_PER_THREAD = 4  # so that a thread which is held up does not hold up the rest
+_BLOCK_WORK = 500_000
+
+
+class _Here(threading.local):
+    in_task = False
+
+
+_here = _Here()
 
 
 @functools.cache
@@ -41,9 +51,14 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="agtv")
 
 
+def _threads(work: float) -> int:
+    """A task's own tasks stay on its thread."""
+    return torch.get_num_threads() if work > _SERIAL_WORK and not _here.in_task else 1
+
+
 def run(task: Callable[[int], Any], count: int, work: float) -> None:
     """Call `task(0)` to `task(count - 1)`; `work` is their total cost in simple operations."""
-    threads = min(torch.get_num_threads(), count) if work > _SERIAL_WORK else 1
+    threads = min(_threads(work), count)
     if threads <= 1:
         for index in range(count):
             task(index)
@@ -53,10 +68,13 @@ def run(task: Callable[[int], Any], count: int, work: float) -> None:
 
     def drain() -> None:
         try:
+            _here.in_task = True
             while not errors and (index := next(tickets)) < count:
                 task(index)
         except BaseException as error:  # nothing may unwind through the OpenMP runtime
             errors.append(error)
+        finally:
+            _here.in_task = False
 
     if os.getpid() == _IMPORTED_BY and _openmp():
         _openmp()(_call, drain, torch.get_num_threads(), 0)
@@ -72,7 +90,7 @@ def run(task: Callable[[int], Any], count: int, work: float) -> None:
 
 def run_ranges(task: Callable[[int, int, int], Any], batch: int, length: int, work: float) -> None:
     """Call `task(sample, start, stop)` on ranges that tile `length` for every sample."""
-    threads = torch.get_num_threads() if work > _SERIAL_WORK else 1
+    threads = _threads(work)
     parts = max(1, min(length, threads if batch % threads else 1))
 
     def part(ticket: int) -> None:
@@ -80,3 +98,19 @@ def run_ranges(task: Callable[[int, int, int], Any], batch: int, length: int, wo
         task(sample, length * index // parts, length * (index + 1) // parts)
 
     run(part, batch * parts, work)
+
+
+def run_blocks(task: Callable[[int, int], Any], length: int, work: float) -> None:
+    """Call `task(start, stop)` on ranges that tile `length`."""
+    threads = _threads(work)
+    each = 1 if threads == 1 else min(_BLOCKS_PER_THREAD, 1 + int(work / threads / _BLOCK_WORK))
+    parts = min(length, threads * each)
+    run(lambda i: task(length * i // parts, length * (i + 1) // parts), parts, work)
+
+
+def run_samples(task: Callable[[int], Any], batch: int, work: float) -> None:
+    """Call `task(sample)`, which costs `work`. Samples left over get all threads, one by one."""
+    whole = batch - batch % _threads(batch * work)
+    run(task, whole, whole * work)
+    for sample in range(whole, batch):
+        task(sample)

@@ -1,11 +1,10 @@
 """Threaded, vectorised numba kernels for CPU tensors in float32 and float64."""
 
-from torch_agtv.kernels.cpu.backprojection import backproject
 from torch_agtv.kernels.cpu.distances import distances, distances_backward
 from torch_agtv.kernels.cpu.gather import smear, smear_transpose
 from torch_agtv.kernels.cpu.graph import dual_step, dual_step_backward
 from torch_agtv.kernels.cpu.kaczmarz import kaczmarz, row_energies
-from torch_agtv.kernels.cpu.projection import project
+from torch_agtv.kernels.cpu.radon import backproject, project
 from torch_agtv.kernels.cpu.search import closest, merge_candidates, nearest_in_window
 from torch_agtv.kernels.cpu.wavelet import wavelet
 

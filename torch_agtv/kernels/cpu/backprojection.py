@@ -1,4 +1,4 @@
-"""The transpose of Joseph projection, by whichever kernel is fastest for the case."""
+"""The transpose of Joseph projection, one image at a time: by pixel where it can, else by ray."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
-from torch_agtv.kernels.cpu import interleaved, simd
+from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.gather import has_two_taps, smear
 from torch_agtv.kernels.cpu.ray_lists import PAD, ray_lists
@@ -64,8 +64,6 @@ def _by_ray(geometry: Geometry, sinograms: Tensor) -> Tensor:
 
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
     """(B, views, bins) to (B, H, W)."""
-    if interleaved.pays(geometry, sinograms):
-        return interleaved.backproject(geometry, sinograms)
     if has_two_taps(geometry, sinograms):
         return smear(geometry, sinograms, falloff=0)
     return _by_ray(geometry, sinograms)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
-from torch_agtv.kernels.cpu import interleaved, simd
+from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import crossed_rows, joseph_rays
@@ -117,8 +117,6 @@ def _pad(image: np.ndarray, transpose: bool, out: np.ndarray) -> None:
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:
     """(B, H, W) to (B, views, bins)."""
-    if interleaved.pays(geometry, images):
-        return interleaved.project(geometry, images)
     source = array(images)
     views, bins = geometry.sinogram_size
     height, width = geometry.image_size

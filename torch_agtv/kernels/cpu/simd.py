@@ -208,6 +208,19 @@ def add_pairs(typing: Any, array: Any, offset: Any, index: Any, left: Any, right
     return types.none(array, offset, index, left, right), emit
 
 
+@intrinsic
+def put(typing: Any, array: Any, offset: Any, index: Any, value: Any) -> Any:
+    """Lane by lane, set `array[offset + index]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = _address(context, builder, signature, args)
+        for i in map(_I32, range(LANES)):
+            address = builder.gep(start, [builder.extract_element(args[2], i)])
+            builder.store(builder.extract_element(args[3], i), address)
+
+    return types.none(array, offset, index, value), emit
+
+
 def _taker(reach: int | None) -> Any:
     """`array[offset + index]` for lanes of `index` that lie in [0, reach)."""
 

@@ -1,0 +1,112 @@
+"""Joseph projection of a symmetric scan, with a mirrored copy of the image in each lane.
+
+The canvas holds the upper half of each copy; an odd image's halves share its middle row. A pixel
+and its seven mirror images fill four places of the canvas, in four orders.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.geometry import Geometry
+from torch_agtv.kernels import threads
+from torch_agtv.kernels.cpu import simd
+from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.lanes import PAD
+from torch_agtv.kernels.cpu.simd import LANES
+from torch_agtv.kernels.cpu.symmetry import Orbits, orbits
+
+_STRIP = 16  # rows whose transposed pixels fill a cache line
+_MIRRORED = np.arange(LANES, dtype=np.int32) ^ 1
+_TRANSPOSED = np.array([4, 6, 5, 7, 0, 2, 1, 3], np.int32)
+_TURNED = _TRANSPOSED[_MIRRORED]
+_TURNED_BACK = _MIRRORED[_TRANSPOSED]
+
+
+@kernel
+def _fold(image: np.ndarray, back: bool, first: int, last: int, canvas: np.ndarray) -> None:
+    """Fill the canvas, or with `back` the image, for these rows of one eighth of the image."""
+    side, stride = len(image), canvas.shape[1] * LANES
+    end, half, pixels = side - 1, (side + 1) // 2, image.reshape(-1)
+    corner, down, across = np.empty((3, LANES), np.int32)
+    for lane in range(LANES):
+        a, b = (1, side) if lane & 4 else (side, 1)
+        down[lane], across[lane] = -a if lane & 2 else a, -b if lane & 1 else b
+        corner[lane] = end * (max(-down[lane], 0) + max(-across[lane], 0))
+    mirrored, transposed = simd.load(_MIRRORED, 0), simd.load(_TRANSPOSED, 0)
+    turned = simd.load(_TURNED_BACK if back else _TURNED, 0)
+    for top in range(first, last, _STRIP):
+        for column in range(top, half):
+            index = simd.load(corner, 0) + simd.load(down, 0) * top + simd.load(across, 0) * column
+            for row in range(top, min(top + _STRIP, last, column + 1)):
+                here, there = row * stride + PAD * LANES, column * stride + PAD * LANES
+                a, b = here + column * LANES, here + (end - column) * LANES
+                c, d = there + row * LANES, there + (end - row) * LANES
+                if back:
+                    total = simd.load(canvas, a) + simd.take8(canvas, b, mirrored)
+                    more = simd.take8(canvas, c, transposed) + simd.take8(canvas, d, turned)
+                    simd.put(pixels, 0, index, total + more)
+                else:
+                    simd.store(canvas, a, simd.take(pixels, 0, index))
+                    simd.store(canvas, b, simd.take8(canvas, a, mirrored))
+                    simd.store(canvas, c, simd.take8(canvas, a, transposed))
+                    simd.store(canvas, d, simd.take8(canvas, a, turned))
+                index = index + simd.load(down, 0)
+    if not back:
+        for row in range(first, len(canvas) if last == half else last):
+            for column in range(canvas.shape[1] - (side if row < half else 0)):
+                beyond = side if column >= PAD and row < half else 0
+                simd.store(canvas, row * stride + (column + beyond) * LANES, simd.splat(canvas, 0))
+
+
+@kernel
+def _join(sums: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
+    for ray in range(len(out)):
+        out[ray] = sums[halves[ray, 0]] + sums[halves[ray, 1]]
+
+
+@kernel
+def _deal(
+    data: np.ndarray, slots: np.ndarray, rays: np.ndarray, start: int, stop: int, sums: np.ndarray
+) -> None:
+    """The transpose of `_join`, into a range of slots."""
+    mine = sums[start:stop]
+    mine[:] = 0
+    for i in range(np.searchsorted(slots, start), np.searchsorted(slots, stop)):
+        sums[slots[np.uint64(i)]] += data[rays[np.uint64(i)]]
+
+
+def _project(plan: Orbits, image: np.ndarray, out: np.ndarray) -> None:
+    lines, half = plan.lines, (len(image) + 1) // 2
+    canvas, sums = lines.canvas(), lines.sums()
+    threads.run_blocks(lambda a, b: _fold(image, False, a, b, canvas), half, 2 * canvas.size)
+    if len(image) % 2:
+        canvas[half - 1] /= 2
+    lines.integrate(canvas, sums)
+    flat = sums.reshape(-1)
+    threads.run_blocks(lambda a, b: _join(flat, plan.halves[a:b], out[a:b]), len(out), 2 * len(out))
+
+
+def _backproject(plan: Orbits, data: np.ndarray, out: np.ndarray) -> None:
+    lines, half = plan.lines, (len(out) + 1) // 2
+    canvas, sums = lines.canvas(), lines.sums()
+    flat, tables = sums.reshape(-1), (plan.slots, plan.rays)
+    threads.run_blocks(lambda a, b: _deal(data, *tables, a, b, flat), len(flat), 2 * len(flat))
+    lines.spread(sums, canvas)
+    if len(out) % 2:
+        canvas[half - 1] = (canvas[half - 1] + canvas[half - 1][:, np.arange(LANES) ^ 2]) / 2
+    threads.run_blocks(lambda a, b: _fold(out, True, a, b, canvas), half, 2 * canvas.size)
+
+
+def project(geometry: Geometry, images: Tensor) -> Tensor:
+    plan, source = orbits(geometry), array(images)
+    out = np.empty((len(source), len(plan.halves)), source.dtype)
+    threads.run_samples(lambda i: _project(plan, source[i], out[i]), len(out), plan.lines.work)
+    return torch.from_numpy(out).view(-1, *geometry.sinogram_size)
+
+
+def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
+    plan, source = orbits(geometry), array(sinograms).reshape(len(sinograms), -1)
+    out = np.empty((len(source), *geometry.image_size), source.dtype)
+    threads.run_samples(lambda i: _backproject(plan, source[i], out[i]), len(out), plan.lines.work)
+    return torch.from_numpy(out)
