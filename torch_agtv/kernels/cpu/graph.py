@@ -1,55 +1,21 @@
 """The fused dual step on a neighbour table, and its derivative. `plain.dual_step` is the formula.
 
-Pixels go in blocks, so that only the gather and the scatter are scalar loops.
+Pixels go in blocks that stay in cache between the pass that finds their norms and the pass that
+uses them. The table has too many rows for the processor to follow, so the second pass asks for the
+next block. Lanes past the last pixel have zero gain, so what they add to pixel 0 is zero.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.scatter import scatter
+from torch_agtv.kernels.cpu.simd import LANES, load, load_some, store, store_some, where_above
 from torch_agtv.kernels.table import Table
 
-_BLOCK = 512
-
-
-@kernel
-def _differences(values: np.ndarray, index: np.ndarray, first: int, out: np.ndarray) -> None:
-    own = values[first:]
-    for i in range(len(index)):
-        out[i] = values[index[i]] - own[i]
-
-
-@kernel
-def _spread(flow: np.ndarray, index: np.ndarray, first: int, total: np.ndarray) -> None:
-    """The transpose of `_differences`, added to `total`."""
-    own = total[first:]
-    for i in range(len(index)):
-        own[i] -= flow[i]
-    for i in range(len(index)):
-        total[index[i]] += flow[i]
-
-
-@kernel
-def _ascend(
-    image: np.ndarray,
-    dual: np.ndarray,
-    index: np.ndarray,
-    gain: np.ndarray,
-    a: int,
-    b: int,
-    change: np.ndarray,
-    moved: np.ndarray,
-    squares: np.ndarray,
-) -> None:
-    squares[:] = 0
-    for k in range(len(index)):
-        d, t, u, c = change[k], moved[k], dual[k, a:b], gain[k, a:b]
-        _differences(image, index[k, a:b], a, d)
-        for i in range(b - a):
-            t[i] = u[i] + c[i] * d[i]
-            squares[i] += t[i] * t[i]
+_BLOCK = 64
 
 
 @kernel
@@ -66,25 +32,36 @@ def _forward(
     out: np.ndarray,
     pull: np.ndarray,
 ) -> None:
-    moved = np.empty((len(index), _BLOCK), image.dtype)
-    change, shrink = np.empty_like(moved), np.empty(_BLOCK, image.dtype)
-    one = image.dtype.type(1)
-    for a in range(start, stop, _BLOCK):
-        b = min(a + _BLOCK, stop)
-        r = radius[a:b]
-        _ascend(image, dual, index, gain, a, b, change, moved, shrink)
-        for i in range(b - a):
-            norm = np.sqrt(shrink[i])
-            shrink[i] = r[i] / norm if norm > r[i] else one
-        for k in range(len(index)):
-            t, u, c, new = moved[k], dual[k, a:b], gain[k, a:b], out[k, a:b]
-            for i in range(b - a):
-                inside = t[i] * shrink[i] if grouped else min(max(t[i], -r[i]), r[i])
-                t[i] = u[i] + relax * (inside - u[i])
-            for i in range(b - a):
-                new[i] = t[i]
-                t[i] *= c[i]
-            _spread(t, index[k, a:b], a, pull)
+    count, pixels = index.shape
+    moved, zero = np.empty((count, _BLOCK), image.dtype), simd.splat(image, 0)
+    for block in range(start, stop, _BLOCK):
+        end = min(block + _BLOCK, stop)
+        for k in range(count):
+            for i in range(block, end, LANES):
+                at, n = k * pixels + i, end - i
+                change = simd.take(image, 0, load_some(index, at, n)) - load_some(image, i, n)
+                t = load_some(dual, at, n) + load_some(gain, at, n) * change
+                store(moved, k * _BLOCK + i - block, t)
+        for i in range(block, end, LANES):
+            n, squares, leaving = end - i, zero, zero
+            for k in range(count):
+                t = load(moved, k * _BLOCK + i - block)
+                squares = squares + t * t
+            r, norm = load_some(radius, i, n), simd.sqrt(squares)
+            shrink = where_above(norm, r, r / norm, 1)
+            for k in range(count):
+                at, t = k * pixels + i, load(moved, k * _BLOCK + i - block)
+                simd.prefetch(index, at + _BLOCK)
+                simd.prefetch(dual, at + _BLOCK)
+                simd.prefetch(gain, at + _BLOCK)
+                inside = t * shrink if grouped else simd.minimum(simd.maximum(t, 0 - r), r)
+                u = load_some(dual, at, n)
+                u = u + relax * (inside - u)
+                store_some(out, at, n, u)
+                flow = u * load_some(gain, at, n)
+                simd.add_at(pull, 0, load_some(index, at, n), flow)
+                leaving = leaving + flow
+            store_some(pull, i, n, load_some(pull, i, n) - leaving)
 
 
 @kernel
@@ -105,54 +82,58 @@ def _backward(
     d_radius: np.ndarray,
     d_image: np.ndarray,
 ) -> None:
-    moved = np.empty((len(index), _BLOCK), image.dtype)
-    change, seed, echo = np.empty_like(moved), np.empty_like(moved), np.empty_like(moved)
-    shrink, along = np.empty(_BLOCK, image.dtype), np.empty(_BLOCK, image.dtype)
-    zero, one = image.dtype.type(0), image.dtype.type(1)
-    for a in range(start, stop, _BLOCK):
-        b = min(a + _BLOCK, stop)
-        r, d_r = radius[a:b], d_radius[a:b]
-        _ascend(image, dual, index, gain, a, b, change, moved, shrink)
-        along[:] = 0
-        for k in range(len(index)):
-            e, g, t, c, given = echo[k], seed[k], moved[k], gain[k, a:b], d_out[k, a:b]
-            _differences(d_pull, index[k, a:b], a, e)
-            for i in range(b - a):
-                g[i] = given[i] + c[i] * e[i]
-                along[i] += relax * g[i] * t[i]
-        for i in range(b - a):
-            norm = np.sqrt(shrink[i])
-            inverse = one / norm if grouped and norm > r[i] else zero
-            shrink[i] = r[i] * inverse if inverse > 0 else one
-            d_r[i] = along[i] * inverse
-            along[i] = d_r[i] * shrink[i] * inverse
-        for k in range(len(index)):
-            e, g, t, d = echo[k], seed[k], moved[k], change[k]
-            u, c, d_u, d_c = dual[k, a:b], gain[k, a:b], d_dual[k, a:b], d_gain[k, a:b]
-            if grouped:
-                for i in range(b - a):
-                    e[i] *= u[i] + relax * (t[i] * shrink[i] - u[i])
-                    t[i] = relax * g[i] * shrink[i] - along[i] * t[i]
-            else:
-                for i in range(b - a):
-                    e[i] *= u[i] + relax * (min(max(t[i], -r[i]), r[i]) - u[i])
-                    free, push = abs(t[i]) <= r[i], relax * g[i]
-                    d_r[i] += zero if free else push if t[i] > 0 else -push
-                    t[i] = push if free else zero
-            for i in range(b - a):
-                d_u[i] = (one - relax) * g[i] + t[i]
-            for i in range(b - a):
-                d_c[i] = e[i] + t[i] * d[i]
-                t[i] *= c[i]
-            _spread(t, index[k, a:b], a, d_image)
+    count, pixels = index.shape
+    changes, echoes, moved, seeds = np.empty((4, count, _BLOCK), image.dtype)
+    zero = simd.splat(image, 0)
+    for block in range(start, stop, _BLOCK):
+        end = min(block + _BLOCK, stop)
+        for k in range(count):
+            for i in range(block, end, LANES):
+                at, n, slot = k * pixels + i, end - i, k * _BLOCK + i - block
+                ends, c = load_some(index, at, n), load_some(gain, at, n)
+                change = simd.take(image, 0, ends) - load_some(image, i, n)
+                echo = simd.take(d_pull, 0, ends) - load_some(d_pull, i, n)
+                store(changes, slot, change)
+                store(echoes, slot, echo)
+                store(moved, slot, load_some(dual, at, n) + c * change)
+                store(seeds, slot, load_some(d_out, at, n) + c * echo)
+        for i in range(block, end, LANES):
+            n, squares, along, leaving = end - i, zero, zero, zero
+            for slot in range(i - block, count * _BLOCK, _BLOCK):
+                t = load(moved, slot)
+                squares, along = squares + t * t, along + t * load(seeds, slot)
+            r, norm = load_some(radius, i, n), simd.sqrt(squares)
+            inverse, shrink = where_above(norm, r, 1 / norm, 0), where_above(norm, r, r / norm, 1)
+            d_r = relax * along * inverse if grouped else zero
+            along = d_r * shrink * inverse
+            for k in range(count):
+                at, slot = k * pixels + i, k * _BLOCK + i - block
+                simd.prefetch(index, at + _BLOCK)
+                simd.prefetch(dual, at + _BLOCK)
+                simd.prefetch(gain, at + _BLOCK)
+                simd.prefetch(d_out, at + _BLOCK)
+                t, seed, u = load(moved, slot), load(seeds, slot), load_some(dual, at, n)
+                push = relax * seed
+                if grouped:
+                    inside, d_t = t * shrink, push * shrink - along * t
+                else:
+                    inside = simd.minimum(simd.maximum(t, 0 - r), r)
+                    up, down = where_above(t, r, push, 0), where_above(0 - r, t, push, 0)
+                    d_r, d_t = d_r + (up - down), push - up - down
+                new = u + relax * (inside - u)
+                store_some(d_dual, at, n, seed - push + d_t)
+                store_some(d_gain, at, n, new * load(echoes, slot) + d_t * load(changes, slot))
+                flow = d_t * load_some(gain, at, n)
+                simd.add_at(d_image, 0, load_some(index, at, n), flow)
+                leaving = leaving + flow
+            store_some(d_radius, i, n, d_r)
+            store_some(d_image, i, n, load_some(d_image, i, n) - leaving)
 
 
 def _operands(
     table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor
 ) -> list[np.ndarray]:
-    # Unsigned indices spare numba its test for negative ones.
-    index = array(table.index).view(np.uint32)
-    return [array(image), array(dual), index, array(gain), array(radius)]
+    return [array(each) for each in (image, dual, table.index, gain, radius)]
 
 
 def dual_step(

@@ -75,6 +75,58 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, offset, Vector(array.dtype)), emit
 
 
+def _full(builder: Any, count: Any) -> Any:
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """As `load`, but lanes from `count` on are zero, and their memory is not touched."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        address = _address(context, builder, signature, args)
+        result, spare = (cgutils.alloca_once(builder, kind) for _ in range(2))
+        with _full(builder, args[2]) as (whole, part):
+            with whole:
+                builder.store(_load(builder, address, kind), result)
+            with part:
+                builder.store(kind(None), spare)
+                cgutils.raw_memcpy(builder, spare, address, args[2], array.dtype.bitwidth // 8)
+                builder.store(builder.load(spare), result)
+        return builder.load(result)
+
+    return Vector(array.dtype)(array, offset, types.intp), emit
+
+
+@intrinsic
+def store_some(typing: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, kind = _address(context, builder, signature, args), args[3].type
+        spare = cgutils.alloca_once(builder, kind)
+        with _full(builder, args[2]) as (whole, part):
+            with whole:
+                builder.store(args[3], builder.bitcast(address, kind.as_pointer()), align=4)
+            with part:
+                builder.store(args[3], spare)
+                cgutils.raw_memcpy(builder, address, spare, args[2], array.dtype.bitwidth // 8)
+
+    return types.none(array, offset, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """A hint, which may point past the array's end."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])
+
+    return types.none(array, offset), emit
+
+
 @intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the dtype of the array or vector `like`."""
@@ -132,12 +184,31 @@ minimum = _extreme("<")
 maximum = _extreme(">")
 
 
-@intrinsic
-def floor(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.floor.v{LANES}f{vector.dtype.bitwidth}", *args)
+def _unary(name: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _call(builder, f"llvm.{name}.v{LANES}f{vector.dtype.bitwidth}", *args)
 
-    return vector(vector), emit
+        return vector(vector), emit
+
+    return apply
+
+
+floor = _unary("floor")
+sqrt = _unary("sqrt")
+
+
+@intrinsic
+def where_above(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then if left > right else otherwise`, lane by lane; all but `left` may be scalars."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        a, b, *choices = (_as_vector(context, builder, v, kind, left) for v, kind in pairs)
+        return builder.select(builder.fcmp_ordered(">", a, b), *choices)
+
+    return left(left, right, then, otherwise), emit
 
 
 @intrinsic
@@ -208,17 +279,25 @@ def add_pairs(typing: Any, array: Any, offset: Any, index: Any, left: Any, right
     return types.none(array, offset, index, left, right), emit
 
 
-@intrinsic
-def put(typing: Any, array: Any, offset: Any, index: Any, value: Any) -> Any:
-    """Lane by lane, set `array[offset + index]`."""
+def _putter(add: bool) -> Any:
+    """Lane by lane, set or add to `array[offset + index]`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        start = _address(context, builder, signature, args)
-        for i in map(_I32, range(LANES)):
-            address = builder.gep(start, [builder.extract_element(args[2], i)])
-            builder.store(builder.extract_element(args[3], i), address)
+    @intrinsic
+    def apply(typing: Any, array: Any, offset: Any, index: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            start = _address(context, builder, signature, args)
+            for i in map(_I32, range(LANES)):
+                address = builder.gep(start, [builder.extract_element(args[2], i)])
+                new = builder.extract_element(args[3], i)
+                builder.store(builder.fadd(builder.load(address), new) if add else new, address)
 
-    return types.none(array, offset, index, value), emit
+        return types.none(array, offset, index, value), emit
+
+    return apply
+
+
+put = _putter(add=False)
+add_at = _putter(add=True)
 
 
 def _taker(reach: int | None) -> Any:
