@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv import checks
+from torch_agtv.operators import fused
 
 
 def check_patch_size(patch_size: int) -> None:
@@ -34,19 +35,12 @@ def coordinates(like: Tensor) -> Tensor:
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))
 
 
-def as_points(features: Tensor, locality: Tensor | float) -> Tensor:
+def as_points(features: Tensor, locality: Tensor | float, backend: str = "auto") -> Tensor:
     """(..., C, H, W) to one row a pixel, with its scaled coordinates and zeros.
 
     The zeros fill the row to a multiple of eight, which the CPU kernels load at once.
     """
-    place = (locality * coordinates(features)).expand(*features.shape[:-3], -1, -1, -1)
-    return as_rows(torch.cat([features, place], -3).flatten(-2))
-
-
-def as_rows(channels: Tensor) -> Tensor:
-    """(..., C, N) to (..., N, C and zeros). A product is several times faster than a transpose."""
-    count = channels.shape[-2]
-    if channels.is_cuda:  # where a product may round to TF32
-        return torch.nn.functional.pad(channels.mT, (0, -count % 8)).contiguous()
-    spread = torch.eye(count, count + -count % 8, dtype=channels.dtype, device=channels.device)
-    return channels.mT @ spread
+    *batch, _, height, width = features.shape
+    place = (locality * coordinates(features)).expand(*batch, -1, -1, -1)
+    channels = (each.reshape(-1, each.shape[-3], height * width) for each in (features, place))
+    return fused.rows(backend, *channels).view(*batch, height * width, -1)

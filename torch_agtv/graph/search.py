@@ -63,7 +63,9 @@ def nearest(
     if method != "torch" and not (features.is_cuda and engines.faiss_has_gpu()):
         features = features.cpu()
     # The window marks the image's outside by a huge value, which no feature may rival.
-    features = features.detach().nan_to_num().clamp(-_LARGEST, _LARGEST).float()
+    features = features.detach().float()
+    if not all(abs(end) <= _LARGEST for end in features.aminmax()):
+        features = features.nan_to_num().clamp(-_LARGEST, _LARGEST)
     locality = min(locality, _LARGEST) if math.isfinite(locality) else _LARGEST
     radius = window or _smallest_radius(k, features.shape[1:])
     in_window = kernels.kernel("nearest_in_window", backend, features.device)
@@ -72,7 +74,7 @@ def nearest(
     bound = (locality * (radius + 1) * (1 if exact else margin)) ** 2
     rows = (worst > bound).nonzero().squeeze(1)
     if window is None and len(rows):
-        search = _Search(as_points(features, locality), rows, index, method, backend)
+        search = _Search(as_points(features, locality, backend), rows, index, method, backend)
         if exact:
             search.everywhere()
         else:

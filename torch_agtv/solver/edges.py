@@ -70,7 +70,7 @@ class GraphBuilder:
         features = knn.unit_range_patches(guide, self.options.patch_size)
         locality = torch.full_like(settings.locality, knn.LOCALITY * self.options.locality)
         table = self._neighbours(problem, features, locality, outer, effort=2, margin=1.0)
-        points = as_points(features, locality.unsqueeze(1))
+        points = as_points(features, locality.unsqueeze(1), problem.system.backend)
         weights = knn.gaussian_weights(
             table, points, settings.kernel_factor, problem.system.backend
         )
@@ -85,7 +85,8 @@ class GraphBuilder:
         features = patches(guide / sigma, self.options.patch_size)
         locality = torch.full_like(sigma, _L1_LOCALITY * self.options.locality)
         table = self._neighbours(problem, features, locality, outer, 1, _SEARCH_MARGIN)
-        squares = fused.distances(problem.system.backend, table, as_points(features, 0.0))
+        backend = problem.system.backend
+        squares = fused.distances(backend, table, as_points(features, 0.0, backend))
         return (Edges(table, root(knn.symmetrised(table, torch.exp(-squares))), grouped=False),)
 
     def _with_residual(self, problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,7 +106,7 @@ class GraphBuilder:
         features, strengths = self._features(problem, image, s, outer)
         locality = s.locality * (_SEARCH_LOCALITY * self.options.locality)
         table = self._neighbours(problem, features, locality, outer, 1, _SEARCH_MARGIN)
-        points = as_points(features, s.locality.unsqueeze(1))
+        points = as_points(features, s.locality.unsqueeze(1), backend)
 
         far = torch.exp(-s.tail * fused.distances(backend, table, points).log1p())
         scale = s.far * (far.square().sum(1, keepdim=True) + 1e-4) ** (-s.balance / 2)

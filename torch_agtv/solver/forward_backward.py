@@ -9,9 +9,9 @@ from torch_agtv.solver.rule import Settings
 RELAX = 0.99  # τ3
 
 
-def _squared_norm(edges: Edges) -> Tensor:
+def _squared_norm(edges: Edges, backend: str) -> Tensor:
     """‖∇_G‖² is at most the largest sum of the degrees at an edge's two ends."""
-    degrees = edges.degrees()
+    degrees = edges.degrees(backend)
     sums = (at_ends(edges.table, degrees) + degrees.unsqueeze(1)) * (edges.gain > 0)
     return sums.amax((1, 2), keepdim=True)
 
@@ -24,7 +24,8 @@ class ForwardBackward:
         heaviest = problem.weights.amax((1, 2), keepdim=True)
         beta = 2 * problem.system.squared_norm(problem.data) * heaviest
         self.tau1 = 1 / beta
-        self.tau2 = beta / (2 * sum(map(_squared_norm, problem.graph)) + 1e-12)
+        norms = (_squared_norm(edges, problem.system.backend) for edges in problem.graph)
+        self.tau2 = beta / (2 * sum(norms) + 1e-12)
         self.graph_steps = [GraphStep.of(problem, edges, self.tau2) for edges in problem.graph]
 
     def start(self, image: Tensor, carried: tuple[Tensor, ...]) -> State:

@@ -40,8 +40,8 @@ class Preconditioned:
         ]
         curvature = stiffness + self.wavelet_step
         for graph_step in self.graph_steps:
-            degrees = graph_step.edges.degrees().view(-1, *problem.system.geometry.image_size)
-            curvature = curvature + 2 * degrees
+            degrees = graph_step.edges.degrees(problem.system.backend)
+            curvature = curvature + 2 * degrees.view(-1, *problem.system.geometry.image_size)
         self.primal_step = 1 / curvature
 
     def start(self, image: Tensor, carried: tuple[Tensor, ...]) -> State:

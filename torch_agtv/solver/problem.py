@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.graph.graph import root
-from torch_agtv.kernels.plain.graph import arriving, differences
+from torch_agtv.kernels.plain.graph import differences
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators import fused
 from torch_agtv.operators.wavelet import WaveletMap
@@ -21,10 +21,9 @@ class Edges(NamedTuple):
     gain: Tensor  # (B, K, N), the root of the weight
     grouped: bool  # l2 over each pixel's edges; if not, l1
 
-    def degrees(self) -> Tensor:
+    def degrees(self, backend: str = "auto") -> Tensor:
         """The weight at each pixel, (B, N)."""
-        weights = self.gain.square()
-        return weights.sum(1) + arriving(self.table, weights)
+        return fused.degrees(backend, self.table, self.gain)
 
     def variation(self, image: Tensor) -> Tensor:
         """Each pixel's part of the term, (B, N)."""

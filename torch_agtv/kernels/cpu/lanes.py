@@ -80,7 +80,9 @@ def lines(start: np.ndarray, slope: np.ndarray, length: np.ndarray, size: tuple[
 
 
 @kernel
-def _integrate(canvas: np.ndarray, paths: np.ndarray, lengths: np.ndarray, sums: np.ndarray) -> None:
+def _integrate(
+    canvas: np.ndarray, paths: np.ndarray, lengths: np.ndarray, sums: np.ndarray
+) -> None:
     zero = simd.splat(sums, 0)
     for ray in range(len(paths)):
         simd.store(sums, ray * LANES, zero)

@@ -11,6 +11,7 @@ from torch_agtv.kernels.cpu.distances import squared_distance
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.window import window_offsets
 
+_BAND = 16
 _OUTSIDE = 1e15
 _LARGEST_KEY = 2**31 - 1
 
@@ -24,36 +25,49 @@ def _window(
     costs: np.ndarray,
     mask: int,
     top: int,
-    bottom: int,
     index: np.ndarray,
     worst: np.ndarray,
 ) -> None:
-    """Eight pixels keep their best keys sorted; a key is a distance tagged with its offset."""
+    """Eight pixels keep their best keys sorted; a key is a distance tagged with its offset.
+
+    Offsets go four at a time, so that they share loads and their sums do not wait for each other.
+    A window's four quarters are alike, so none is left over.
+    """
     _, channels, stride = padded.shape
     count = len(index)
     best = np.empty((count, LANES), np.int32)
     last = best.view(np.float32)[count - 1]
     shifts = offsets[:, 0] * channels * stride + offsets[:, 1]
     steps = offsets[:, 0] * width + offsets[:, 1]
-    for row in range(top, bottom):
+    for row in range(len(padded) - 2 * radius):
         for column in range(0, width, LANES):
             here = (row + radius) * channels * stride + column + radius
             best[:] = _LARGEST_KEY
-            for tag in range(len(offsets)):
-                total, bar = simd.splat(padded, costs[tag]), simd.load(best, (count - 1) * LANES)
-                if not simd.any_below(simd.sort_key(total, mask, tag), bar):
+            for tag in range(0, len(offsets), 4):
+                a, b = simd.splat(padded, costs[tag]), simd.splat(padded, costs[tag + 1])
+                c, d = simd.splat(padded, costs[tag + 2]), simd.splat(padded, costs[tag + 3])
+                bar = simd.load(best, (count - 1) * LANES)
+                if not simd.any_below(simd.sort_key(a, mask, tag), bar):
                     break  # position alone rules out the rest
-                shift = shifts[tag]
+                i, j, k, m = shifts[tag], shifts[tag + 1], shifts[tag + 2], shifts[tag + 3]
                 for at in range(here, here + channels * stride, stride):
-                    change = simd.load(padded, at + shift) - simd.load(padded, at)
-                    total = total + change * change
-                key = simd.sort_key(total, mask, tag)
+                    own = simd.load(padded, at)
+                    p, q = simd.load(padded, at + i) - own, simd.load(padded, at + j) - own
+                    r, s = simd.load(padded, at + k) - own, simd.load(padded, at + m) - own
+                    a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
+                w, x = simd.sort_key(a, mask, tag), simd.sort_key(b, mask, tag + 1)
+                y, z = simd.sort_key(c, mask, tag + 2), simd.sort_key(d, mask, tag + 3)
+                if not simd.any_below(simd.minimum(simd.minimum(w, x), simd.minimum(y, z)), bar):
+                    continue
                 for slot in range(0, count * LANES, LANES):
                     held = simd.load(best, slot)
-                    simd.store(best, slot, simd.minimum(held, key))
-                    key = simd.maximum(held, key)
+                    held, w = simd.minimum(held, w), simd.maximum(held, w)
+                    held, x = simd.minimum(held, x), simd.maximum(held, x)
+                    held, y = simd.minimum(held, y), simd.maximum(held, y)
+                    held, z = simd.minimum(held, z), simd.maximum(held, z)
+                    simd.store(best, slot, held)
             for i in range(min(LANES, width - column)):
-                pixel = row * width + column + i
+                pixel = (top + row) * width + column + i
                 worst[pixel] = last[i]
                 for k in range(count):
                     index[k, pixel] = pixel + steps[best[k, i] & mask]
@@ -102,18 +116,19 @@ def nearest_in_window(
     features: Tensor, locality: float, k: int, radius: int
 ) -> tuple[Tensor, Tensor]:
     channels, height, width = features.shape
-    padded = np.full((height + 2 * radius, channels, width + 2 * radius + LANES), _OUTSIDE, "f4")
-    padded[radius:-radius, :, radius : radius + width] = features.numpy().transpose(1, 0, 2)
-    offsets = window_offsets(radius)
+    source, offsets = features.numpy().transpose(1, 0, 2), window_offsets(radius)
     costs = (locality**2 * (offsets**2).sum(1)).astype(np.float32)
     mask = 2 ** len(offsets).bit_length() - 1
     index, worst = np.empty((k, height * width), np.int32), np.empty(height * width, np.float32)
 
     def task(band: int) -> None:
-        top, bottom = 16 * band, min(16 * band + 16, height)
-        _window(padded, radius, width, offsets, costs, mask, top, bottom, index, worst)
+        first, last = _BAND * band - radius, min(_BAND * (band + 1), height) + radius
+        padded = np.full((last - first, channels, width + 2 * radius + LANES), _OUTSIDE, "f4")
+        inside = source[max(first, 0) : last]
+        padded[max(-first, 0) :][: len(inside), :, radius : radius + width] = inside
+        _window(padded, radius, width, offsets, costs, mask, _BAND * band, index, worst)
 
-    threads.run(task, -(-height // 16), padded.size * len(offsets))
+    threads.run(task, -(-height // _BAND), source.size * len(offsets))
     return torch.from_numpy(index), torch.from_numpy(worst)
 
 

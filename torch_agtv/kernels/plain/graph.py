@@ -57,3 +57,15 @@ def distances(table: Table, points: Tensor) -> Tensor:
         for ends in table.index.unbind(1)
     ]
     return torch.stack(rows, 1)
+
+
+def degrees(table: Table, gain: Tensor) -> Tensor:
+    """The sum of `gain` squared over the edges at each pixel: (B, K, N) to (B, N)."""
+    weights = gain.square()
+    return weights.sum(1) + arriving(table, weights)
+
+
+def rows(features: Tensor, place: Tensor) -> Tensor:
+    """Join (B, C, N) and (B, 2, N) as (B, N, C + 2 and zeros), up to a multiple of eight."""
+    channels = torch.cat([features, place], 1)
+    return torch.nn.functional.pad(channels.mT, (0, -channels.shape[1] % 8)).contiguous()
