@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_agtv.kernels import threads
 
-_QUERIES_PER_TASK = 1024
-_BLOCKS_PER_TASK = 16
+_QUERIES_PER_TASK = 256
+_BLOCKS_PER_TASK = 4
 _GPU_LOCK = threading.Lock()
 
 
@@ -88,19 +88,18 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
     known = points.contiguous().numpy()
     asked = known if queries is None else queries.contiguous().numpy()
     out = np.empty((*asked.shape[:2], k), np.int64)
-    slices = -(-asked.shape[1] // _QUERIES_PER_TASK)
+    step = asked.shape[1] if queries is None else _QUERIES_PER_TASK
+    slices = -(-asked.shape[1] // step)
 
     def task(ticket: int) -> None:
         group, part = divmod(ticket, slices)
-        first = part * _QUERIES_PER_TASK
+        first = part * step
         # One OpenMP thread a task: FAISS's own team would hang in a forked worker.
         before = faiss.omp_get_max_threads()
         faiss.omp_set_num_threads(1)
         try:
             for i in range(len(asked))[group * _BLOCKS_PER_TASK :][:_BLOCKS_PER_TASK]:
-                last = min(
-                    first + _QUERIES_PER_TASK, sizes[i] if queries is None else asked.shape[1]
-                )
+                last = min(first + step, sizes[i] if queries is None else asked.shape[1])
                 out[i, first:last] = faiss.knn(asked[i, first:last], known[i, : sizes[i]], k)[1]
         finally:
             faiss.omp_set_num_threads(before)

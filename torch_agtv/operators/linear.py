@@ -27,7 +27,10 @@ def transformed(*tensors: Tensor) -> bool:
         or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack() > 0
         or torch.jit.is_tracing()
-        or any(forward_ad.unpack_dual(each).tangent is not None for each in tensors)
+        or (
+            forward_ad._current_level >= 0
+            and any(forward_ad.unpack_dual(each).tangent is not None for each in tensors)
+        )
     )
 
 
@@ -77,14 +80,22 @@ class LinearMap:
         shape = (*x.shape[:-2], rows, columns)
         if x.numel() == 0 or 0 in shape:
             return x.new_zeros(shape)
-        size = 3 * math.prod(shape) * x.element_size()
-        checks.fits_in_memory(f"a result of shape {shape}", size, x.device, "use a smaller batch")
-        batch = x.reshape(-1, *x.shape[-2:]).to(checks.working_dtype(x.dtype))
         if torch.is_autocast_enabled(x.device.type):
             with torch.autocast(x.device.type, enabled=False):
                 return self.evaluate(x, transpose, rows, columns)
+        if (size := 3 * math.prod(shape) * x.element_size()) >= checks.ALWAYS_FITS:
+            checks.fits_in_memory(
+                f"a result of shape {shape}", size, x.device, "use a smaller batch"
+            )
+        working = checks.working_dtype(x.dtype)
+        if x.ndim == 3 and x.dtype == working:  # the solver's case, with nothing to convert
+            result = self.compute(x, transpose)
+        else:
+            batch = x.reshape(-1, *x.shape[-2:]).to(working)
+            result = self.compute(batch, transpose).to(x.dtype)
+        result = result if result.shape == shape else result.reshape(shape)
         # Detached, since autograd forbids changing a custom function's view in place.
-        return self.compute(batch, transpose).to(x.dtype).reshape(shape).contiguous().detach()
+        return result.contiguous().detach()
 
 
 class _Rule(torch.autograd.Function):

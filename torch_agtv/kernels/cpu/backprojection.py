@@ -64,6 +64,6 @@ def _by_ray(geometry: Geometry, sinograms: Tensor) -> Tensor:
 
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
     """(B, views, bins) to (B, H, W)."""
-    if has_two_taps(geometry, sinograms):
+    if has_two_taps(geometry, sinograms.dtype):
         return smear(geometry, sinograms, falloff=0)
     return _by_ray(geometry, sinograms)

@@ -25,4 +25,4 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def array(tensor: Tensor) -> np.ndarray:
     """A C-ordered array that shares the tensor's memory where the tensor is contiguous."""
-    return tensor.detach().resolve_neg().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)

@@ -129,9 +129,9 @@ def _views(geometry: Geometry, smooth: bool) -> np.ndarray:
     return np.stack([f.cos * f.scale, f.sin * f.scale, reach, f.sin * near, f.cos * near], 1)
 
 
-def has_two_taps(geometry: Geometry, batch: Tensor) -> bool:
+def has_two_taps(geometry: Geometry, dtype: torch.dtype) -> bool:
     f = footprints(geometry)
-    return f.inverse_source == 0 and f.scale <= 1 and batch.dtype == torch.float32
+    return f.inverse_source == 0 and f.scale <= 1 and dtype == torch.float32
 
 
 def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
@@ -145,7 +145,7 @@ def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
     lengths = 1 if falloff else footprints(geometry).length.astype(source.dtype)
     np.multiply(source, lengths, out=data[..., _PAD:-_PAD])
     out = np.zeros((len(source), height, width + -width % LANES), source.dtype)
-    two_taps = has_two_taps(geometry, sinograms)
+    two_taps = has_two_taps(geometry, sinograms.dtype)
 
     def task(i: int, top: int, bottom: int) -> None:
         if two_taps:

@@ -2,53 +2,114 @@
 
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv.geometry import Geometry
-from torch_agtv.kernels.cpu import lanes
+from torch_agtv.kernels import threads
+from torch_agtv.kernels.cpu import lanes, simd
+from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.lanes import PAD
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import joseph_rays
 
+_STRIP = 16  # rows whose transposed pixels fill a cache line
+
 
 @functools.lru_cache(maxsize=4)
-def _axes(geometry: Geometry) -> list[tuple[lanes.Lines, Tensor]]:
+def _axes(geometry: Geometry) -> list[tuple[lanes.Lines, np.ndarray]]:
     """The rays that step along rows, and those along columns, with their numbers."""
     steep, *tables = (table.ravel() for table in joseph_rays(geometry))
     result = []
     for along, size in ((steep, geometry.image_size), (~steep, geometry.image_size[::-1])):
         lines = lanes.lines(*(table[along] for table in tables), size)
-        with torch.inference_mode(False):
-            result.append((lines, torch.from_numpy(along.nonzero()[0][lines.chosen])))
+        result.append((lines, along.nonzero()[0][lines.chosen].astype(np.uint32)))
     return result
 
 
-def _inside(canvas: Tensor, images: Tensor) -> Tensor:
+@kernel
+def _weave(
+    images: np.ndarray, turned: bool, back: bool, first: int, last: int, canvas: np.ndarray
+) -> None:
+    """Fill these rows of the canvas, or with `back` add them to the images."""
     count, height, width = images.shape
-    return canvas[:height, PAD : PAD + width, :count].permute(2, 0, 1)
+    pixels, places, stride = images.reshape(count, -1), canvas.reshape(-1, LANES), canvas.shape[1]
+    if not back:
+        for place in range(first * stride, last * stride):
+            simd.store(canvas, place * LANES, simd.splat(canvas, 0))
+    last = min(last, width if turned else height)
+    for top in range(first, last, _STRIP):
+        rows = min(_STRIP, last - top)
+        for line in range(height if turned else rows):
+            pixel = line * width + top if turned else (top + line) * width
+            place = top * stride + PAD + (line if turned else line * stride)
+            for lane in range(count):
+                for i in range(rows if turned else width):
+                    here, there = (
+                        np.uint64(pixel + i),
+                        np.uint64(place + i * (stride if turned else 1)),
+                    )
+                    if back:
+                        pixels[lane, here] += places[there, lane]
+                    else:
+                        places[there, lane] = pixels[lane, here]
+
+
+@kernel
+def _exchange(data: np.ndarray, rays: np.ndarray, back: bool, sums: np.ndarray) -> None:
+    """Copy these rays' sums to the sinograms, or with `back` from them."""
+    for i in range(len(rays)):
+        if back:
+            simd.store(sums, i * LANES, simd.splat(sums, 0))
+        for lane in range(len(data)):
+            if back:
+                sums[i, lane] = data[lane, rays[i]]
+            else:
+                data[lane, rays[i]] = sums[i, lane]
+
+
+def _axis(
+    geometry: Geometry, turned: bool, back: bool, images: np.ndarray, data: np.ndarray
+) -> None:
+    lines, rays = _axes(geometry)[turned]
+    canvas, sums = lines.canvas(), lines.sums()
+
+    def weave(start: int, stop: int) -> None:
+        _weave(images, turned, back, start, stop, canvas)
+
+    def exchange(start: int, stop: int) -> None:
+        _exchange(data, rays[start:stop], back, sums[start:stop])
+
+    if back:
+        threads.run_blocks(exchange, len(rays), 2 * sums.size)
+        lines.spread(sums, canvas)
+        threads.run_blocks(weave, len(canvas), 2 * canvas.size)
+    else:
+        threads.run_blocks(weave, len(canvas), 2 * canvas.size)
+        lines.integrate(canvas, sums)
+        threads.run_blocks(exchange, len(rays), 2 * sums.size)
+
+
+def _run(geometry: Geometry, back: bool, images: np.ndarray, sinograms: np.ndarray) -> None:
+    data = sinograms.reshape(len(sinograms), -1)
+
+    def task(group: int) -> None:
+        samples = slice(group * LANES, (group + 1) * LANES)
+        for turned in (False, True):
+            _axis(geometry, turned, back, images[samples], data[samples])
+
+    work = sum(lines.work for lines, _ in _axes(geometry))
+    threads.run_samples(task, -(-len(images) // LANES), work)
 
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:
-    out = images.new_empty(len(images), *geometry.sinogram_size)
-    for given, made in zip(images.detach().split(LANES), out.split(LANES), strict=True):
-        data = given.new_zeros(made[0].numel(), LANES)
-        for turned, (lines, rays) in zip((given, given.mT), _axes(geometry), strict=True):
-            canvas, sums = lines.canvas(), lines.sums()
-            _inside(torch.from_numpy(canvas).zero_(), turned).copy_(turned)
-            lines.integrate(canvas, sums)
-            data.index_copy_(0, rays, torch.from_numpy(sums[:-1]))
-        made.flatten(1).copy_(data.T[: len(given)])
-    return out
+    out = np.zeros((len(images), *geometry.sinogram_size), np.float32)
+    _run(geometry, False, array(images), out)
+    return torch.from_numpy(out)
 
 
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
-    out = sinograms.new_zeros(len(sinograms), *geometry.image_size)
-    for given, made in zip(sinograms.detach().split(LANES), out.split(LANES), strict=True):
-        data = given.new_zeros(given[0].numel(), LANES)
-        data.T[: len(given)] = given.flatten(1)
-        for turned, (lines, rays) in zip((made, made.mT), _axes(geometry), strict=True):
-            canvas = lines.canvas()
-            lines.spread(data.index_select(0, rays).numpy(), canvas)
-            turned += _inside(torch.from_numpy(canvas), turned)
-    return out
+    out = np.zeros((len(sinograms), *geometry.image_size), np.float32)
+    _run(geometry, True, out, array(sinograms))
+    return torch.from_numpy(out)

@@ -14,7 +14,7 @@ from torch_agtv.kernels.cpu.simd import LANES
 
 # Measured costs, in steps of `lanes`: of one sample of a ray, of a pixel, and of a call.
 _SAMPLE, _SCATTERED_SAMPLE = 0.35, 1.1
-_FOLDED_PIXEL, _INTERLEAVED_PIXEL = 3, 30
+_FOLDED_PIXEL, _INTERLEAVED_PIXEL = 3, 12
 _CALL = 20_000
 
 
@@ -30,18 +30,21 @@ def _costs(geometry: Geometry) -> tuple[float, float]:
     return samples, symmetry.orbits(geometry).lines.steps + fixed
 
 
-def _choose(geometry: Geometry, batch: Tensor, transpose: bool) -> Callable[..., Tensor]:
+@functools.lru_cache(maxsize=256)
+def _choose(
+    geometry: Geometry, count: int, dtype: torch.dtype, transpose: bool
+) -> Callable[..., Tensor]:
     single = backprojection.backproject if transpose else projection.project
-    if batch.dtype != torch.float32:
+    if dtype != torch.float32:
         return single
     samples, folded_cost = _costs(geometry)
-    scattered = transpose and not has_two_taps(geometry, batch)
-    group = samples + _INTERLEAVED_PIXEL * math.prod(geometry.image_size) + 10 * _CALL
+    scattered = transpose and not has_two_taps(geometry, dtype)
+    group = samples + _INTERLEAVED_PIXEL * math.prod(geometry.image_size) + 2 * _CALL
     costs = {
         single: samples * (_SCATTERED_SAMPLE if scattered else _SAMPLE),
         folded.backproject if transpose else folded.project: folded_cost,
         interleaved.backproject if transpose else interleaved.project: (
-            group * math.ceil(len(batch) / LANES) / len(batch)
+            group * math.ceil(count / LANES) / count
         ),
     }
     return min(costs, key=costs.__getitem__)
@@ -49,9 +52,9 @@ def _choose(geometry: Geometry, batch: Tensor, transpose: bool) -> Callable[...,
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:
     """(B, H, W) to (B, views, bins)."""
-    return _choose(geometry, images, transpose=False)(geometry, images)
+    return _choose(geometry, len(images), images.dtype, False)(geometry, images)
 
 
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
     """(B, views, bins) to (B, H, W)."""
-    return _choose(geometry, sinograms, transpose=True)(geometry, sinograms)
+    return _choose(geometry, len(sinograms), sinograms.dtype, True)(geometry, sinograms)
