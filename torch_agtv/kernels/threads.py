@@ -3,6 +3,9 @@
 torch's OpenMP workers spin for a while after each operation, so a second pool would fight them for
 the cores. Tasks therefore borrow torch's own team where it can be reached. Elsewhere, and after a
 fork (which OpenMP does not survive), they run on a plain pool.
+
+A thread starts on the same share of the tasks every time, as it does in torch's own loops, so that
+it finds its data in its own cache. Then it helps the others.
 """
 
 import ctypes
@@ -16,34 +19,42 @@ from typing import Any
 
 import torch
 
-_SERIAL_WORK = 300_000
+_SERIAL_WORK = 500_000  # about a tenth of a millisecond
+_BLOCKS_PER_THREAD = 4  # so that a thread which is held up does not hold up the rest
+_MOST_KEPT = 256
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTED_BY = os.getpid()
-_BLOCKS_PER_THREAD = 4  # so that a thread which is held up does not hold up the rest
-_BLOCK_WORK = 500_000
 
 
 class _Here(threading.local):
     in_task = False
+    member = -1  # the thread's number in its OpenMP team
 
 
 _here = _Here()
+_kept = itertools.count()
 
 
 @functools.cache
 def _openmp() -> Any:
     try:
-        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        runtime = ctypes.CDLL(torch._C.__file__)
+        start, _ = runtime.GOMP_parallel, runtime.omp_get_thread_num
     except (OSError, AttributeError):
         return None
     start.argtypes = [_CALLBACK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint]
     start.restype = None
-    return start
+    return runtime
 
 
 @_CALLBACK
 def _call(address: int) -> None:
-    ctypes.cast(address, ctypes.py_object).value()
+    if _here.member < 0:
+        _here.member = _openmp().omp_get_thread_num()
+        # Python would make and destroy a worker's state for each call, which doubles a call's cost.
+        if _here.member and next(_kept) < _MOST_KEPT:
+            ctypes.pythonapi.PyGILState_Ensure()
+    ctypes.cast(address, ctypes.py_object).value(_here.member)
 
 
 @functools.cache
@@ -63,25 +74,33 @@ def run(task: Callable[[int], Any], count: int, work: float) -> None:
         for index in range(count):
             task(index)
         return
-    tickets = itertools.count()
+    waiting = dict.fromkeys(range(count), True)
     errors: list[BaseException] = []
 
-    def drain() -> None:
+    def drain(member: int) -> None:
+        if member >= threads:
+            return
+        first, stop = count * member // threads, count * (member + 1) // threads
         try:
             _here.in_task = True
-            while not errors and (index := next(tickets)) < count:
-                task(index)
+            for index in itertools.chain(
+                range(first, stop), range(first - 1, stop - count - 1, -1)
+            ):
+                if errors or not waiting:
+                    break
+                if waiting.pop(index % count, False):
+                    task(index % count)
         except BaseException as error:  # nothing may unwind through the OpenMP runtime
             errors.append(error)
         finally:
             _here.in_task = False
 
     if os.getpid() == _IMPORTED_BY and _openmp():
-        _openmp()(_call, drain, torch.get_num_threads(), 0)
-        drain()  # in case an interrupt struck a callback before it began
+        _openmp().GOMP_parallel(_call, drain, torch.get_num_threads(), 0)
+        drain(0)  # in case an interrupt struck a callback before it began
     else:
-        helpers = [_pool(os.getpid()).submit(drain) for _ in range(threads - 1)]
-        drain()
+        helpers = [_pool(os.getpid()).submit(drain, member) for member in range(1, threads)]
+        drain(0)
         for helper in helpers:
             helper.result()
     if errors:
@@ -103,8 +122,8 @@ def run_ranges(task: Callable[[int, int, int], Any], batch: int, length: int, wo
 def run_blocks(task: Callable[[int, int], Any], length: int, work: float) -> None:
     """Call `task(start, stop)` on ranges that tile `length`."""
     threads = _threads(work)
-    each = 1 if threads == 1 else min(_BLOCKS_PER_THREAD, 1 + int(work / threads / _BLOCK_WORK))
-    parts = min(length, threads * each)
+    each = min(_BLOCKS_PER_THREAD, 1 + int(work / threads / (4 * _SERIAL_WORK)))
+    parts = min(length, threads * each if threads > 1 else 1)
     run(lambda i: task(length * i // parts, length * (i + 1) // parts), parts, work)
 
 

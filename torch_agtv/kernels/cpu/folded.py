@@ -4,6 +4,8 @@ The canvas holds the upper half of each copy; an odd image's halves share its mi
 and its seven mirror images fill four places of the canvas, in four orders.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -76,26 +78,38 @@ def _deal(
         sums[slots[np.uint64(i)]] += data[rays[np.uint64(i)]]
 
 
+def _fold_all(image: np.ndarray, back: bool, canvas: np.ndarray) -> None:
+    half = (len(image) + 1) // 2
+
+    def task(start: int, stop: int) -> None:
+        # Equal areas of a triangle.
+        first, last = (half - math.isqrt(half * (half - end)) for end in (start, stop))
+        if first < last:
+            _fold(image, back, first, last, canvas)
+
+    threads.run_blocks(task, half, 2 * canvas.size)
+
+
 def _project(plan: Orbits, image: np.ndarray, out: np.ndarray) -> None:
     lines, half = plan.lines, (len(image) + 1) // 2
     canvas, sums = lines.canvas(), lines.sums()
-    threads.run_blocks(lambda a, b: _fold(image, False, a, b, canvas), half, 2 * canvas.size)
+    _fold_all(image, False, canvas)
     if len(image) % 2:
         canvas[half - 1] /= 2
     lines.integrate(canvas, sums)
     flat = sums.reshape(-1)
-    threads.run_blocks(lambda a, b: _join(flat, plan.halves[a:b], out[a:b]), len(out), 2 * len(out))
+    threads.run_blocks(lambda a, b: _join(flat, plan.halves[a:b], out[a:b]), len(out), 6 * len(out))
 
 
 def _backproject(plan: Orbits, data: np.ndarray, out: np.ndarray) -> None:
     lines, half = plan.lines, (len(out) + 1) // 2
     canvas, sums = lines.canvas(), lines.sums()
     flat, tables = sums.reshape(-1), (plan.slots, plan.rays)
-    threads.run_blocks(lambda a, b: _deal(data, *tables, a, b, flat), len(flat), 2 * len(flat))
+    threads.run_blocks(lambda a, b: _deal(data, *tables, a, b, flat), len(flat), 5 * len(flat))
     lines.spread(sums, canvas)
     if len(out) % 2:
         canvas[half - 1] = (canvas[half - 1] + canvas[half - 1][:, np.arange(LANES) ^ 2]) / 2
-    threads.run_blocks(lambda a, b: _fold(out, True, a, b, canvas), half, 2 * canvas.size)
+    _fold_all(out, True, canvas)
 
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:

@@ -153,7 +153,7 @@ def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
         else:
             _interpolate(data[i], views, center, falloff, width, top, bottom, out[i])
 
-    threads.run_ranges(task, len(source), height, out.size * len(views))
+    threads.run_ranges(task, len(source), height, 2 * out.size * len(views))
     return torch.from_numpy(np.ascontiguousarray(out[..., :width]))
 
 

@@ -82,13 +82,13 @@ def _axis(
         _exchange(data, rays[start:stop], back, sums[start:stop])
 
     if back:
-        threads.run_blocks(exchange, len(rays), 2 * sums.size)
+        threads.run_blocks(exchange, len(rays), 4 * sums.size)
         lines.spread(sums, canvas)
-        threads.run_blocks(weave, len(canvas), 2 * canvas.size)
+        threads.run_blocks(weave, len(canvas), 3 * canvas.size)
     else:
-        threads.run_blocks(weave, len(canvas), 2 * canvas.size)
+        threads.run_blocks(weave, len(canvas), 3 * canvas.size)
         lines.integrate(canvas, sums)
-        threads.run_blocks(exchange, len(rays), 2 * sums.size)
+        threads.run_blocks(exchange, len(rays), 4 * sums.size)
 
 
 def _run(geometry: Geometry, back: bool, images: np.ndarray, sinograms: np.ndarray) -> None:

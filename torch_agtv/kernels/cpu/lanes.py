@@ -33,7 +33,7 @@ class Lines(NamedTuple):
 
     @property
     def work(self) -> int:
-        return LANES * self.steps
+        return 4 * self.steps
 
     def canvas(self) -> np.ndarray:
         return _aligned(self.shape)

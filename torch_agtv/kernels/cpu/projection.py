@@ -131,5 +131,5 @@ def project(geometry: Geometry, images: Tensor) -> Tensor:
                 _pad(source[sample], axis == 1, padded)
                 _walk(padded, lines, spans, first[start], first[stop], out[sample])
 
-    threads.run_ranges(task, len(source), views, source.size * views)
+    threads.run_ranges(task, len(source), views, 2 * source.size * views)
     return torch.from_numpy(np.ascontiguousarray(out[..., :bins]))
