@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_agtv.kernels import threads
 
-_QUERIES_PER_TASK = 256
-_BLOCKS_PER_TASK = 4
+_QUERIES_AT_ONCE = 256
+_SMALL_BLOCK = 1024  # is searched in one call
 _GPU_LOCK = threading.Lock()
 
 
@@ -88,24 +88,24 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
     known = points.contiguous().numpy()
     asked = known if queries is None else queries.contiguous().numpy()
     out = np.empty((*asked.shape[:2], k), np.int64)
-    step = asked.shape[1] if queries is None else _QUERIES_PER_TASK
-    slices = -(-asked.shape[1] // step)
+    step = _QUERIES_AT_ONCE if known.shape[1] > _SMALL_BLOCK else asked.shape[1]
+    counts = sizes if queries is None else [asked.shape[1]] * len(asked)
+    pieces = [
+        (i, slice(a, min(a + step, n))) for i, n in enumerate(counts) for a in range(0, n, step)
+    ]
 
-    def task(ticket: int) -> None:
-        group, part = divmod(ticket, slices)
-        first = part * step
+    def task(start: int, stop: int) -> None:
         # One OpenMP thread a task: FAISS's own team would hang in a forked worker.
         before = faiss.omp_get_max_threads()
         faiss.omp_set_num_threads(1)
         try:
-            for i in range(len(asked))[group * _BLOCKS_PER_TASK :][:_BLOCKS_PER_TASK]:
-                last = min(first + step, sizes[i] if queries is None else asked.shape[1])
-                out[i, first:last] = faiss.knn(asked[i, first:last], known[i, : sizes[i]], k)[1]
+            for i, some in pieces[start:stop]:
+                out[i, some] = faiss.knn(asked[i, some], known[i, : sizes[i]], k)[1]
         finally:
             faiss.omp_set_num_threads(before)
 
     with _products.wanted():
-        threads.run(task, slices * -(-len(asked) // _BLOCKS_PER_TASK), asked.size * known.shape[1])
+        threads.run_blocks(task, len(pieces), asked.size * known.shape[1])
     return torch.from_numpy(out)
 
 

@@ -21,7 +21,7 @@ EXACT_PIXELS = 80**2
 _RADIUS = 5
 _LARGEST = 1e9
 _CELL = 700
-_CELLS_AT_ONCE = 256
+_ROWS_IN_CELLS = 180_000
 _TRUSTED = 10  # the nearest neighbours, whose own neighbours are candidates
 _ROWS_AT_ONCE = 2**15
 
@@ -110,20 +110,29 @@ class _Search:
         if previous is not None:
             earlier = previous.to(self.rows.device).index_select(1, self.rows)
             self.merge(self.points, self.rows, earlier.T, self.index)
-        size = max(_CELL, 8 * len(self.index))
+        usual = size = max(_CELL, 8 * len(self.index))
+        if effort > 1:  # what the settled pixels saved goes into larger cells
+            size = min(usual * len(self.points) // len(self.rows), max(len(self.rows), usual))
+        # A small cell holds only some of a pixel's neighbours, so only half are asked for.
+        count = (
+            len(self.index) + 3
+            if size >= min(2 * usual, len(self.rows)) and effort > 1
+            else len(self.index) // 2 + 1
+        )
         for seed in range(effort):
             cells = partition(self.points, self.rows, size, seed, self.backend)
-            for some in cells.split(_CELLS_AT_ONCE):
-                self._within(some)
+            for some in cells.split(max(1, _ROWS_IN_CELLS // size)):
+                self._within(some, count)
+            if len(cells) == 1:
+                break
         for _ in range(effort - 1):
             self._through_neighbours(cells[cells >= 0])
 
-    def _within(self, cells: Tensor) -> None:
-        """A cell holds only some of a pixel's neighbours, so only half are asked for."""
+    def _within(self, cells: Tensor, count: int) -> None:
         present = cells >= 0
         points = self.points.index_select(0, cells.flatten().clamp(min=0)).view(*cells.shape, -1)
         points -= points[:, :1].clone()
-        found = self.engine(None, points, present.sum(1).tolist(), len(self.index) // 2 + 1)
+        found = self.engine(None, points, present.sum(1).tolist(), count)
         (slots,) = present.flatten().nonzero(as_tuple=True)
         local = found.flatten(0, 1).index_select(0, slots).clamp_(min=0)
         ends = cells.take(local + (slots - slots % cells.shape[1]).unsqueeze(1))
