@@ -6,7 +6,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from tests.helpers import blob, dense, distance
 from torch_agtv import Graph, GraphGradient, grid_graph, knn_graph, simulate
-from torch_agtv.graph import engines, search
+from torch_agtv.graph import search
 from torch_agtv.graph.knn import graph_to_table
 from torch_agtv.operators.incidence import Incidence
 
@@ -45,7 +45,22 @@ def test_a_large_graph_finds_most_true_neighbours(method):
     image = simulate.shepp_logan(110) + 0.05 * torch.randn(110, 110)
     found, ends = edge_set(knn_graph(image, search=method)), reference_neighbours(image, 15)[1]
     hits = [(min(i, j), max(i, j)) in found for i, row in enumerate(ends.tolist()) for j in row]
-    assert np.mean(hits) > 0.75
+    assert np.mean(hits) > 0.95
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_large_graph_has_the_exact_ones_weights(noise):
+    image = simulate.shepp_logan(200) + noise * torch.randn(200, 200)
+    lengths = reference_neighbours(image, 15)[0]
+    expected = np.exp(-((lengths / lengths.mean()) ** 2)).sum() / 2
+    assert knn_graph(image).weights.sum() == pytest.approx(expected, rel=2e-3)
+
+
+def test_equal_patches_far_apart_with_no_weight_on_place():
+    image = torch.arange(120.0).remainder(12).expand(120, 120)
+    graph = knn_graph(image, locality=0)
+    start, end = image.flatten()[graph.edges]
+    assert torch.equal(start, end) and graph.weights.isfinite().all()
 
 
 def test_distant_twins_are_joined_in_a_large_image():
@@ -68,18 +83,17 @@ def test_flat_regions_make_no_hub(image):
     assert graph.edges.flatten().bincount().max() <= 60
 
 
-def test_flat_regions_cost_faiss_nothing(monkeypatch):
-    asked, real = [0], engines.search_faiss
-
-    def counting(queries, points, sizes, k):
-        asked[0] += sum(sizes)
-        return real(queries, points, sizes, k)
-
-    monkeypatch.setattr(engines, "search_faiss", counting)
+def test_flat_regions_are_not_searched(monkeypatch):
+    asked, real = [], search.clusters
+    monkeypatch.setattr(
+        search,
+        "clusters",
+        lambda points, rows, *a: asked.append(len(rows)) or real(points, rows, *a),
+    )
     knn_graph(torch.zeros(200, 200))
-    assert asked[0] == 0
+    assert not asked
     knn_graph(simulate.shepp_logan(200))
-    assert 0 < asked[0] < 200 * 200
+    assert 0 < asked[0] < 200 * 200 / 5
 
 
 @pytest.mark.parametrize("change", [lambda x: x + 1e4, lambda x: x * 1e-6])

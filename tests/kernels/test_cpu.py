@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from tests.helpers import distance, python
+from torch_agtv.graph import engines
+from torch_agtv.graph.partition import clusters
 from torch_agtv.graph.patches import as_points
 from torch_agtv.kernels import cpu, plain
 from torch_agtv.kernels import threads as team
@@ -44,6 +46,36 @@ def test_distances_and_their_gradients():
     assert agree(fast, lambda x: plain.distances(table, x), [random(2, 9001, 16)])
 
 
+def test_degrees_and_rows_and_their_gradients():
+    table = Table(torch.randint(9001, (2, 3, 9001), dtype=torch.int32))
+    assert agree(
+        lambda x: fused.degrees("numba", table, x),
+        lambda x: plain.degrees(table, x),
+        [random(2, 3, 9001)],
+    )
+    for channels in (1, 6, 13):
+        inputs = random(2, channels, 301), random(2, 2, 301)
+        assert agree(lambda *x: fused.rows("numba", *x), plain.rows, inputs)
+
+
+def test_mutual_edges():
+    index = torch.randint(50, (9, 50), dtype=torch.int32)
+    assert torch.equal(cpu.mutual(index), plain.mutual(index)) and cpu.mutual(index).any()
+
+
+@pytest.mark.parametrize("reach", [0, 0.5, 1])
+def test_probing_cells(reach):
+    features, rows = torch.rand(3, 30, 31), torch.arange(930)
+    points = as_points(features, 0.01)
+    cells = clusters(points, rows, 70, engines.search_torch, "auto")
+    index, twin = (plain.nearest_in_window(features, 0.01, 5, 2)[0] for _ in range(2))
+    cpu.probe(points, cells, reach, twin)
+    plain.probe(points, cells, reach, index)
+    assert (twin == index).float().mean() > 0.998  # but for rounding at a border
+    exact = torch.cdist(points.double(), points.double()).argsort(1)[:, 1:6].T
+    assert torch.equal(twin.sort(0).values, exact.int().sort(0).values) == (reach == 1)
+
+
 def test_the_window_search_and_the_merge():
     features = torch.rand(3, 19, 21)
     points = as_points(features, 0.05)
@@ -79,14 +111,30 @@ def test_tasks_use_exactly_torchs_number_of_threads(count, own_pool, threads, mo
         team.run(lambda i: 1 / (i - 4), 6, work=1e9)
 
 
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_every_task_runs_once_however_it_is_shared_out(count, threads):
+    threads(count)
+    for length in (1, 3, 47):
+        seen = []
+        team.run_samples(
+            lambda i, n=length, s=seen: team.run_blocks(
+                lambda a, b: s.extend((i, j) for j in range(a, b)), n, 1e9
+            ),
+            7,
+            1e9,
+        )
+        assert sorted(seen) == [(i, j) for i in range(7) for j in range(length)]
+
+
 def test_a_processor_without_avx2_and_no_place_for_the_cache():
     code = """
 import numba.core.caching, torch
 from torch_agtv import FanBeam, ParallelBeam, Radon
 numba.core.caching.CacheImpl._locator_classes = []
-for geometry in ParallelBeam(20, 7), FanBeam(20, 7, source_distance=30, det_distance=9):
-    x = torch.rand(20, 20)
+fan = FanBeam(20, 7, source_distance=30, det_distance=9)
+for geometry in ParallelBeam(20, 7), fan, ParallelBeam(80, 60):
+    x = torch.rand(geometry.image_size)
     fast, plain = (r.adjoint(r(x)) for r in (Radon(geometry), Radon(geometry, "torch")))
     print(torch.allclose(fast, plain, rtol=1e-4))
 """
-    assert python("-c", code, NUMBA_CPU_NAME="generic").split() == ["True", "True"]
+    assert python("-c", code, NUMBA_CPU_NAME="generic").split() == ["True"] * 3

@@ -16,7 +16,7 @@ from tests.helpers import (
     pixel_centres,
 )
 from torch_agtv import AGTVReconstructor, FanBeam, ParallelBeam, Radon
-from torch_agtv.kernels.cpu import interleaved
+from torch_agtv.kernels.cpu import folded, interleaved, symmetry
 
 PI = math.pi
 FAN = {"source_distance": 110, "det_distance": 60}
@@ -141,6 +141,47 @@ def test_the_interleaved_kernels_agree_with_the_single_ones(geometry, batch):
         (interleaved.backproject(geometry, y), radon.adjoint(y.double())),
     ):
         assert (got - expected).abs().max() < 1e-3 * (1 + expected.abs().max())
+
+
+@st.composite
+def symmetric_geometries(draw):
+    side, views = draw(st.integers(1, 90)), draw(st.integers(1, 24))
+    angles = torch.linspace(0, draw(st.sampled_from([PI, 2 * PI, -PI / 2])), views + 1).double()
+    options = {
+        "det_count": draw(st.sampled_from([None, 1, 8, 301])),
+        "det_offset": draw(st.sampled_from([0, 0.5, -0.3])),
+        "det_spacing": draw(st.sampled_from([0.4, 1, 7])),
+    }
+    if draw(st.booleans()):
+        return ParallelBeam(side, angles, **options)
+    return FanBeam(side, angles, source_distance=1.5 * side, det_distance=0, **options)
+
+
+@given(symmetric_geometries())
+def test_the_folded_kernels_agree_with_the_plain_ones_and_with_each_other(geometry):
+    radon = Radon(geometry, "torch")
+    x, y = torch.rand(3, *geometry.image_size), torch.rand(3, *geometry.sinogram_size)
+    forward, back = folded.project(geometry, x), folded.backproject(geometry, y)
+    for got, expected in ((forward, radon(x.double())), (back, radon.adjoint(y.double()))):
+        assert (got - expected).abs().max() < 1e-4 * (1 + expected.abs().max())
+    assert np.isclose((forward.double() * y).sum(), (back.double() * x).sum(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("angles", [60, torch.arange(60) * PI / 60], ids=["exact", "float32"])
+def test_even_views_fill_nearly_all_lanes(angles):
+    plan = symmetry.orbits(ParallelBeam(64, angles))
+    assert len(plan.slots) / (8 * len(plan.lines.paths)) > 0.9
+
+
+@pytest.mark.parametrize("batch", [1, 3, 16])
+@pytest.mark.parametrize("angles", [90, RNG.uniform(0, PI, 90)], ids=["even", "random"])
+def test_projection_does_not_depend_on_the_threads(angles, batch, threads):
+    radon, x, results = Radon(ParallelBeam(201, angles)), torch.rand(batch, 201, 201), []
+    for count in (1, 3):
+        threads(count)
+        results.append(radon.adjoint(radon(x)))
+    assert torch.equal(*results)
+    assert distance(results[0][-1], radon.adjoint(radon(x[-1].double()))) < 1e-5
 
 
 def test_a_transposed_sinogram_is_named():

@@ -76,7 +76,7 @@ def _faiss_gpu(queries: Tensor | None, points: Tensor, sizes: list[int], k: int)
 
 
 def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: int) -> Tensor:
-    """For (L, Q, C) queries, the `k` nearest of each block's (L, M, C) points: (L, Q, k).
+    """For (L, Q, C) queries, the `k` nearest of each block's (L, M, C) points, in order.
 
     Only the first `sizes[i]` points of block `i` count; without `queries`, they ask about each
     other. Where a block has fewer than `k`, the rest of the answer is arbitrary.
@@ -119,5 +119,5 @@ def search_torch(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
         *(x.split(blocks) for x in (queries, points, norms)), strict=True
     ):
         scores = (torch.baddbmm(norm, q, known.mT, alpha=-2) for q in asked.split(rows, 1))
-        found.append(torch.cat([s.topk(k, largest=False, sorted=False)[1] for s in scores], 1))
+        found.append(torch.cat([s.topk(k, largest=False)[1] for s in scores], 1))
     return torch.cat(found)

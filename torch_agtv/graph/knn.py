@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_agtv import checks
+from torch_agtv import checks, kernels
 from torch_agtv.graph.graph import Graph, root
 from torch_agtv.graph.patches import as_points, check_patch_size, patches
 from torch_agtv.graph.search import METHODS, check_neighbours, nearest
@@ -22,17 +22,13 @@ def unit_range_patches(images: Tensor, patch_size: int) -> Tensor:
     return patches((images - low) / torch.where(high > low, high - low, 1), patch_size)
 
 
-def symmetrised(table: Table, weights: Tensor) -> Tensor:
+def symmetrised(table: Table, weights: Tensor, backend: str = "auto") -> Tensor:
     """Average W with its transpose, and keep each undirected edge in one direction only."""
-    rows = table.index.mT.contiguous()
-    own = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device)
-    mutual = torch.stack(
-        [
-            torch.stack([(row.index_select(0, end) == own[:, None]).any(1) for end in ends])
-            for row, ends in zip(rows, table.index, strict=True)
-        ]
-    )
-    return weights * torch.where(mutual, (table.index > own).to(weights.dtype), 0.5)
+    index = table.index
+    find = kernels.kernel("mutual", backend, index.device)
+    mutual = detached(lambda tables: torch.stack([find(each) for each in tables]), index)
+    own = torch.arange(index.shape[2], dtype=index.dtype, device=index.device)
+    return weights * torch.where(mutual, (index > own).to(weights.dtype), 0.5)
 
 
 def gaussian_weights(table: Table, points: Tensor, width: Tensor | float, backend: str) -> Tensor:

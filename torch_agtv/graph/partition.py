@@ -5,13 +5,19 @@ it. Which points do so is fixed by their pixels alone. A rounding error in the i
 a few points between cells, where cuts at a median or along a fitted direction would move them all.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torch_agtv import kernels
+from torch_agtv.kernels.cells import Cells
 
 _PIVOTS = 8
 _DEEPEST = 14
+_ROUNDS = 3
+_RIVALS = 16  # the cells that a point may move to in one round
+_NEAR = 1024  # a pixel on an edge is far from every centre, so its neighbours lie in many cells
 
 
 def _ranks(sorted_labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -21,10 +27,10 @@ def _ranks(sorted_labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return run, lengths[run], torch.arange(len(run), device=run.device) - starts[run]
 
 
-def partition(points: Tensor, rows: Tensor, size: int, seed: int, backend: str) -> Tensor:
+def partition(points: Tensor, rows: Tensor, size: int, backend: str) -> Tensor:
     """These `rows` of (N, C) `points` as (cells, `size`), each cell filled up with -1."""
     closest = kernels.kernel("closest", backend, points.device)
-    scrambled = (rows + 1 + 7919 * seed) * 2654435761 % 2**31
+    scrambled = (rows + 1) * 2654435761 % 2**31
     rows = rows[(scrambled * (scrambled >> 9 | 1) % 2**31).argsort(stable=True)]
     labels, finished, count = torch.zeros_like(rows), [], 0
     for depth in range(_DEEPEST + 1):
@@ -42,3 +48,34 @@ def partition(points: Tensor, rows: Tensor, size: int, seed: int, backend: str) 
         rows = rows[large[order]]
     members, slots = (torch.cat(each) for each in zip(*finished, strict=True))
     return members.new_full((count * size,), -1).index_copy_(0, slots, members).view(count, size)
+
+
+def clusters(
+    points: Tensor, rows: Tensor, size: int, engine: Callable[..., Tensor], backend: str
+) -> Cells:
+    """A `partition` after a few rounds of k-means, which make its cells compact."""
+    closest = kernels.kernel("closest", backend, points.device)
+    table = partition(points, rows, size, backend)
+    home, slot = (table >= 0).nonzero().unbind(1)
+    members = table[home, slot]
+    own = points.index_select(0, members)
+    for left in range(_ROUNDS, -1, -1):
+        sizes = home.bincount()
+        home, sizes = ((sizes > 0).cumsum(0) - 1)[home], sizes[sizes > 0]
+        centres = own.new_zeros(len(sizes), own.shape[1]).index_add_(0, home, own) / sizes[:, None]
+        count = min(len(sizes), _RIVALS if left else _NEAR)
+        near = _nearest_first(centres, count, engine)
+        if left:
+            pool = torch.cat([own, centres[near.flatten()]])
+            everyone = torch.arange(len(own), device=own.device)
+            home = near[home, closest(pool, everyone, len(own) + count * home, count)]
+    bounds = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+    return Cells(members[home.int().argsort(stable=True)], bounds, centres, near)
+
+
+def _nearest_first(centres: Tensor, count: int, engine: Callable[..., Tensor]) -> Tensor:
+    """Each centre itself, even among equal ones, and then its `count - 1` nearest."""
+    near = engine(None, (centres - centres.mean(0))[None], [len(centres)], count)[0]
+    own = torch.arange(len(centres), device=centres.device).unsqueeze(1)
+    own_last = (near == own).byte().argsort(dim=1, stable=True)
+    return torch.cat([own, near.gather(1, own_last[:, :-1])], 1)

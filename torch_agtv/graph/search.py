@@ -2,8 +2,9 @@
 
 A window around each pixel is searched first. Place is part of the distance, so a pixel whose K
 neighbours there are nearer than the window's edge is settled; so is all of a flat region, which
-would otherwise make hubs. Only the other pixels go to FAISS: against every pixel in a small image,
-and in a large one against each other, in cells, followed by a look at their neighbours' neighbours.
+would otherwise make hubs. Only the other pixels go further. In a small image, FAISS compares them
+with every pixel. In a large one they meet each other, in cells: the quick search has FAISS look
+within each cell, and the thorough one has it find the cells nearby, which are then probed too.
 """
 
 import math
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torch_agtv import kernels
 from torch_agtv.graph import engines
-from torch_agtv.graph.partition import partition
+from torch_agtv.graph.partition import clusters, partition
 from torch_agtv.graph.patches import as_points
 
 METHODS = ("faiss", "exact", "torch")
@@ -21,9 +22,10 @@ EXACT_PIXELS = 80**2
 _RADIUS = 5
 _LARGEST = 1e9
 _CELL = 700
-_ROWS_IN_CELLS = 180_000
-_TRUSTED = 10  # the nearest neighbours, whose own neighbours are candidates
-_ROWS_AT_ONCE = 2**15
+_CELLS_AT_ONCE = 256
+_MARGIN = 1.5  # the quick search counts pixels as settled up to this multiple of the exact bound
+_PROBED_CELL = 1400
+_REACH = 0.5  # of `probe`; at 1, it would miss nothing in the near cells
 
 
 def check_neighbours(k: int, size: tuple[int, ...], window: int | None = None) -> None:
@@ -45,8 +47,7 @@ def nearest(
     *,
     window: int | None = None,
     previous: Tensor | None = None,
-    effort: int = 2,
-    margin: float = 1.0,
+    thorough: bool = True,
     backend: str = "auto",
 ) -> Tensor:
     """The neighbours, (K, N) int32, of the pixels of (C, H, W) `features`.
@@ -56,8 +57,7 @@ def nearest(
         method: One of `METHODS`.
         window: Look no further than this many rows and columns.
         previous: An earlier result, to start from.
-        effort: How many partitions, and looks at the neighbours' neighbours, a large image gets.
-        margin: In a large image, pixels count as settled up to this multiple of the exact bound.
+        thorough: If not, a large image gets the quick search.
     """
     device = features.device
     if method != "torch" and not (features.is_cuda and engines.faiss_has_gpu()):
@@ -71,14 +71,17 @@ def nearest(
     in_window = kernels.kernel("nearest_in_window", backend, features.device)
     index, worst = in_window(features, locality, k, radius)
     exact = method == "exact" or index.shape[1] <= EXACT_PIXELS
-    bound = (locality * (radius + 1) * (1 if exact else margin)) ** 2
+    bound = (locality * (radius + 1) * (1 if exact or thorough else _MARGIN)) ** 2
     rows = (worst > bound).nonzero().squeeze(1)
     if window is None and len(rows):
         search = _Search(as_points(features, locality, backend), rows, index, method, backend)
         if exact:
             search.everywhere()
         else:
-            search.approximately(effort, previous)
+            if previous is not None:
+                earlier = previous.to(rows.device).index_select(1, rows)
+                search.merge(search.points, rows, earlier.T, index)
+            (search.across_cells if thorough else search.within_cells)()
     return index.to(device)
 
 
@@ -106,41 +109,26 @@ class _Search:
         found = self.engine(points[:, self.rows], points, [len(self.points)], count)
         self.merge(self.points, self.rows, found[0], self.index)
 
-    def approximately(self, effort: int, previous: Tensor | None) -> None:
-        if previous is not None:
-            earlier = previous.to(self.rows.device).index_select(1, self.rows)
-            self.merge(self.points, self.rows, earlier.T, self.index)
-        usual = size = max(_CELL, 8 * len(self.index))
-        if effort > 1:  # what the settled pixels saved goes into larger cells
-            size = min(usual * len(self.points) // len(self.rows), max(len(self.rows), usual))
-        # A small cell holds only some of a pixel's neighbours, so only half are asked for.
-        count = (
-            len(self.index) + 3
-            if size >= min(2 * usual, len(self.rows)) and effort > 1
-            else len(self.index) // 2 + 1
-        )
-        for seed in range(effort):
-            cells = partition(self.points, self.rows, size, seed, self.backend)
-            for some in cells.split(max(1, _ROWS_IN_CELLS // size)):
-                self._within(some, count)
-            if len(cells) == 1:
-                break
-        for _ in range(effort - 1):
-            self._through_neighbours(cells[cells >= 0])
+    def across_cells(self) -> None:
+        size = max(_PROBED_CELL, 8 * len(self.index))
+        cells = clusters(self.points, self.rows, size, self.engine, self.backend)
+        # What the settled pixels saved goes into a wider search.
+        reach = min(1, _REACH * (len(self.points) / len(self.rows)) ** 0.3)
+        probe = kernels.kernel("probe", self.backend, self.points.device)
+        probe(self.points, cells, reach, self.index)
 
-    def _within(self, cells: Tensor, count: int) -> None:
+    def within_cells(self) -> None:
+        cells = partition(self.points, self.rows, max(_CELL, 8 * len(self.index)), self.backend)
+        for some in cells.split(_CELLS_AT_ONCE):
+            self._within(some)
+
+    def _within(self, cells: Tensor) -> None:
+        """A cell holds only some of a pixel's neighbours, so only half are asked for."""
         present = cells >= 0
         points = self.points.index_select(0, cells.flatten().clamp(min=0)).view(*cells.shape, -1)
         points -= points[:, :1].clone()
-        found = self.engine(None, points, present.sum(1).tolist(), count)
+        found = self.engine(None, points, present.sum(1).tolist(), len(self.index) // 2 + 1)
         (slots,) = present.flatten().nonzero(as_tuple=True)
         local = found.flatten(0, 1).index_select(0, slots).clamp_(min=0)
         ends = cells.take(local + (slots - slots % cells.shape[1]).unsqueeze(1))
         self.merge(self.points, cells.take(slots), ends, self.index)
-
-    def _through_neighbours(self, rows: Tensor) -> None:
-        """`rows` come cell by cell, so that one row's candidates are in cache for the next."""
-        known = self.index[:_TRUSTED].T.contiguous()
-        for some in rows.split(_ROWS_AT_ONCE):
-            ends = known.index_select(0, known.index_select(0, some).flatten())
-            self.merge(self.points, some, ends.view(len(some), -1), self.index)

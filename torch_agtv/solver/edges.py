@@ -21,7 +21,6 @@ from torch_agtv.solver.rule import Rule, Settings
 CONTEXT_CHANNELS = 7
 _L1_RESIDUAL, _L1_LOCALITY = 0.2, 0.035
 _SEARCH_LOCALITY = 2.0  # place counts for more in the choice of neighbours than in their weights
-_SEARCH_MARGIN = 1.5
 
 
 class GraphInputs(NamedTuple):
@@ -69,12 +68,16 @@ class GraphBuilder:
         guide = image if self.given.guide is None else self.given.guide
         features = knn.unit_range_patches(guide, self.options.patch_size)
         locality = torch.full_like(settings.locality, knn.LOCALITY * self.options.locality)
-        table = self._neighbours(problem, features, locality, outer, effort=2, margin=1.0)
+        table = self._neighbours(problem, features, locality, outer, thorough=True)
         points = as_points(features, locality.unsqueeze(1), problem.system.backend)
         weights = knn.gaussian_weights(
             table, points, settings.kernel_factor, problem.system.backend
         )
-        return (Edges(table, root(knn.symmetrised(table, weights)), grouped=False),)
+        return (
+            Edges(
+                table, root(knn.symmetrised(table, weights, problem.system.backend)), grouped=False
+            ),
+        )
 
     def _l1(
         self, problem: Problem, image: Tensor, settings: Settings, outer: int
@@ -84,10 +87,12 @@ class GraphBuilder:
         sigma = self.rule.spread * self.options.patch_size * settings.kernel_factor
         features = patches(guide / sigma, self.options.patch_size)
         locality = torch.full_like(sigma, _L1_LOCALITY * self.options.locality)
-        table = self._neighbours(problem, features, locality, outer, 1, _SEARCH_MARGIN)
+        table = self._neighbours(problem, features, locality, outer, thorough=False)
         backend = problem.system.backend
         squares = fused.distances(backend, table, as_points(features, 0.0, backend))
-        return (Edges(table, root(knn.symmetrised(table, torch.exp(-squares))), grouped=False),)
+        return (
+            Edges(table, root(knn.symmetrised(table, torch.exp(-squares), backend)), grouped=False),
+        )
 
     def _with_residual(self, problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
         """The image that the graph starts from, and the FBP of what it leaves unexplained.
@@ -105,7 +110,7 @@ class GraphBuilder:
         s, backend = settings, problem.system.backend
         features, strengths = self._features(problem, image, s, outer)
         locality = s.locality * (_SEARCH_LOCALITY * self.options.locality)
-        table = self._neighbours(problem, features, locality, outer, 1, _SEARCH_MARGIN)
+        table = self._neighbours(problem, features, locality, outer, thorough=False)
         points = as_points(features, s.locality.unsqueeze(1), backend)
 
         far = torch.exp(-s.tail * fused.distances(backend, table, points).log1p())
@@ -153,8 +158,7 @@ class GraphBuilder:
         features: Tensor,
         locality: Tensor,
         outer: int,
-        effort: int,
-        margin: float,
+        thorough: bool,
     ) -> Table:
         if outer in self.found:
             return self.found[outer]
@@ -168,9 +172,8 @@ class GraphBuilder:
                     step,
                     options.search,
                     window=options.window,
-                    effort=effort,
+                    thorough=thorough,
                     previous=earlier[0][i] if earlier else None,
-                    margin=margin,
                     backend="torch" if problem.system.backend == "torch" else "auto",
                 )
                 for i, (sample, step) in enumerate(zip(batch, localities.tolist(), strict=True))

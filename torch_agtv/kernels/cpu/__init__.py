@@ -5,9 +5,10 @@ from torch_agtv.kernels.cpu.distances import distances, distances_backward
 from torch_agtv.kernels.cpu.gather import smear, smear_transpose
 from torch_agtv.kernels.cpu.graph import dual_step, dual_step_backward
 from torch_agtv.kernels.cpu.kaczmarz import kaczmarz, row_energies
+from torch_agtv.kernels.cpu.probe import probe
 from torch_agtv.kernels.cpu.radon import backproject, project
 from torch_agtv.kernels.cpu.rows import rows, rows_backward
-from torch_agtv.kernels.cpu.search import closest, merge_candidates, nearest_in_window
+from torch_agtv.kernels.cpu.search import closest, merge_candidates, mutual, nearest_in_window
 from torch_agtv.kernels.cpu.wavelet import wavelet
 
 __all__ = [
@@ -21,7 +22,9 @@ __all__ = [
     "dual_step_backward",
     "kaczmarz",
     "merge_candidates",
+    "mutual",
     "nearest_in_window",
+    "probe",
     "project",
     "row_energies",
     "rows",

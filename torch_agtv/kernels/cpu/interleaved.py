@@ -20,10 +20,10 @@ _STRIP = 16  # rows whose transposed pixels fill a cache line
 @functools.lru_cache(maxsize=4)
 def _axes(geometry: Geometry) -> list[tuple[lanes.Lines, np.ndarray]]:
     """The rays that step along rows, and those along columns, with their numbers."""
-    steep, *tables = (table.ravel() for table in joseph_rays(geometry))
+    steep, start, slope, length = (table.ravel() for table in joseph_rays(geometry))
     result = []
     for along, size in ((steep, geometry.image_size), (~steep, geometry.image_size[::-1])):
-        lines = lanes.lines(*(table[along] for table in tables), size)
+        lines = lanes.lines(start[along], slope[along], length[along], size)
         result.append((lines, along.nonzero()[0][lines.chosen].astype(np.uint32)))
     return result
 

@@ -47,7 +47,7 @@ def _window(
                 a, b = simd.splat(padded, costs[tag]), simd.splat(padded, costs[tag + 1])
                 c, d = simd.splat(padded, costs[tag + 2]), simd.splat(padded, costs[tag + 3])
                 bar = simd.load(best, (count - 1) * LANES)
-                if not simd.any_below(simd.sort_key(a, mask, tag), bar):
+                if not simd.below(simd.sort_key(a, mask, tag), bar):
                     break  # position alone rules out the rest
                 i, j, k, m = shifts[tag], shifts[tag + 1], shifts[tag + 2], shifts[tag + 3]
                 for at in range(here, here + channels * stride, stride):
@@ -57,7 +57,7 @@ def _window(
                     a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
                 w, x = simd.sort_key(a, mask, tag), simd.sort_key(b, mask, tag + 1)
                 y, z = simd.sort_key(c, mask, tag + 2), simd.sort_key(d, mask, tag + 3)
-                if not simd.any_below(simd.minimum(simd.minimum(w, x), simd.minimum(y, z)), bar):
+                if not simd.below(simd.minimum(simd.minimum(w, x), simd.minimum(y, z)), bar):
                     continue
                 for slot in range(0, count * LANES, LANES):
                     held = simd.load(best, slot)
@@ -166,3 +166,22 @@ def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
         lambda _, start, stop: _closest(*operands, start, stop, out), 1, len(rows), work
     )
     return torch.from_numpy(out)
+
+
+@kernel
+def _mutual(rows: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    count = rows.shape[1]
+    for pixel in range(start, stop):
+        for k in range(count):
+            simd.prefetch(rows, rows[min(pixel + 2, stop - 1), k] * count)
+            end, found = np.uint64(rows[pixel, k]), False
+            for m in range(count):
+                found |= rows[end, m] == pixel
+            out[pixel, k] = found
+
+
+def mutual(index: Tensor) -> Tensor:
+    rows = array(index.T)
+    out = np.empty(rows.shape, np.bool_)
+    threads.run_blocks(lambda a, b: _mutual(rows, a, b, out), len(rows), rows.size * len(index))
+    return torch.from_numpy(out).T

@@ -30,7 +30,7 @@ class Orbits(NamedTuple):
 
 
 def _from_axes(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Each view's nearest axis, and its angle from it; those equal but for rounding become equal."""
+    """Each view's nearest axis and its angle from it, equal where only rounding differs."""
     angles = np.array(geometry.angles)
     axis = np.rint(angles / (math.pi / 2)) * (math.pi / 2)
     away = np.abs(angles - axis)

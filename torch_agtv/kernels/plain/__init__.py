@@ -2,7 +2,13 @@
 
 from torch_agtv.kernels.plain.graph import degrees, distances, dual_step, rows
 from torch_agtv.kernels.plain.projection import backproject, project, smear, smear_transpose
-from torch_agtv.kernels.plain.search import closest, merge_candidates, nearest_in_window
+from torch_agtv.kernels.plain.search import (
+    closest,
+    merge_candidates,
+    mutual,
+    nearest_in_window,
+    probe,
+)
 from torch_agtv.kernels.plain.wavelet import wavelet
 
 __all__ = [
@@ -12,7 +18,9 @@ __all__ = [
     "distances",
     "dual_step",
     "merge_candidates",
+    "mutual",
     "nearest_in_window",
+    "probe",
     "project",
     "rows",
     "smear",

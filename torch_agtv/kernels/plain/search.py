@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_agtv.kernels.cells import Cells
 from torch_agtv.kernels.window import window_offsets
 
 _CHUNK = 2**23
@@ -54,3 +55,31 @@ def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
     return torch.stack([(points[first + i] - own).square().sum(1) for i in range(count)], 1).argmin(
         1
     )
+
+
+def probe(points: Tensor, cells: Cells, reach: float, index: Tensor) -> None:
+    """Improve `index[:, cells.members]` in place, whose neighbours come nearest first.
+
+    A point searches its own cell, then each near cell whose border, the plane halfway between the
+    two centres, is within `reach` times the distance of its farthest neighbour so far.
+    """
+    members, bounds, centres, near = cells
+    sizes = bounds.diff()
+    home, own = torch.repeat_interleave(sizes), points[members]
+    slots = torch.arange(int(sizes.max()), device=sizes.device)
+    places = (bounds[:-1, None] + slots).clamp(max=len(members) - 1)
+    table = torch.where(slots < sizes[:, None], members[places], -1).int()
+    for rank, others in enumerate(near.unbind(1)):
+        a, b = centres[home], centres[others[home]]
+        margin = ((2 * own - (a + b)) * (a - b)).sum(1).relu()
+        bar = (points[index[-1, members]] - own).square().sum(1)
+        close = margin.square() < 4 * reach**2 * (a - b).square().sum(1) * bar
+        for some in (close | (rank == 0)).nonzero().flatten().split(max(1, _CHUNK // len(slots))):
+            merge_candidates(points, members[some], table[others[home[some]]], index)
+
+
+def mutual(index: Tensor) -> Tensor:
+    """Whether each edge of a (K, N) table is there in the other direction too."""
+    rows = index.T.contiguous()
+    own = torch.arange(len(rows), dtype=rows.dtype, device=rows.device).unsqueeze(1)
+    return torch.stack([(rows.index_select(0, ends) == own).any(1) for ends in index])

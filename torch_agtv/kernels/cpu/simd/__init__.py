@@ -1,0 +1,62 @@
+"""An eight-lane vector type for numba, lowered to portable LLVM vector instructions.
+
+LLVM will not vectorise a loop that reads or writes at computed positions, so the kernels do.
+"""
+
+from torch_agtv.kernels.cpu.simd.arithmetic import (
+    add_lanes,
+    below,
+    floor,
+    lowest_bit,
+    maximum,
+    minimum,
+    sort_key,
+    splat,
+    sqrt,
+    to_float,
+    to_index,
+    where_above,
+)
+from torch_agtv.kernels.cpu.simd.memory import (
+    add_at,
+    add_pairs,
+    broadcast,
+    load,
+    load_some,
+    prefetch,
+    put,
+    store,
+    store_some,
+    take,
+    take8,
+    take16,
+)
+from torch_agtv.kernels.cpu.simd.vector import LANES
+
+__all__ = [
+    "LANES",
+    "add_at",
+    "add_lanes",
+    "add_pairs",
+    "below",
+    "broadcast",
+    "floor",
+    "load",
+    "load_some",
+    "lowest_bit",
+    "maximum",
+    "minimum",
+    "prefetch",
+    "put",
+    "sort_key",
+    "splat",
+    "sqrt",
+    "store",
+    "store_some",
+    "take",
+    "take8",
+    "take16",
+    "to_float",
+    "to_index",
+    "where_above",
+]

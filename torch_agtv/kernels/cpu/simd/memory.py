@@ -1,0 +1,176 @@
+"""Loads and stores. Arrays are C-ordered and indexed flat, with no bounds check.
+
+Hardware gathers are slow. Where neighbouring lanes read neighbouring values, `take8` and `take16`
+load a short run and permute it in registers; without that instruction they fall back on `take`.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from torch_agtv.kernels.cpu.simd.vector import I32, INDEX, LANES, Vector, as_vector, call, intrinsic
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of `array[offset]`, for the first two arguments."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _load(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        return _load(builder, _address(context, builder, signature, args), kind)
+
+    return Vector(array.dtype)(array, offset), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=4)
+
+    return types.none(array, offset, Vector(array.dtype)), emit
+
+
+@intrinsic
+def broadcast(typing: Any, array: Any, offset: Any) -> Any:
+    kind = Vector(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, args))
+        return as_vector(context, builder, value, array.dtype, kind)
+
+    return kind(array, offset), emit
+
+
+def _full(builder: Any, count: Any) -> Any:
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """As `load`, but lanes from `count` on are zero, and their memory is not touched."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        address = _address(context, builder, signature, args)
+        result, spare = (cgutils.alloca_once(builder, kind) for _ in range(2))
+        with _full(builder, args[2]) as (whole, part):
+            with whole:
+                builder.store(_load(builder, address, kind), result)
+            with part:
+                builder.store(kind(None), spare)
+                cgutils.raw_memcpy(builder, spare, address, args[2], array.dtype.bitwidth // 8)
+                builder.store(builder.load(spare), result)
+        return builder.load(result)
+
+    return Vector(array.dtype)(array, offset, types.intp), emit
+
+
+@intrinsic
+def store_some(typing: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, kind = _address(context, builder, signature, args), args[3].type
+        spare = cgutils.alloca_once(builder, kind)
+        with _full(builder, args[2]) as (whole, part):
+            with whole:
+                builder.store(args[3], builder.bitcast(address, kind.as_pointer()), align=4)
+            with part:
+                builder.store(args[3], spare)
+                cgutils.raw_memcpy(builder, address, spare, args[2], array.dtype.bitwidth // 8)
+
+    return types.none(array, offset, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """A hint, which may point past the array's end."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, I32(0), I32(2), I32(1)])
+
+    return types.none(array, offset), emit
+
+
+@intrinsic
+def add_pairs(typing: Any, array: Any, offset: Any, index: Any, left: Any, right: Any) -> Any:
+    """Lane by lane, add `left` to `array[offset + index]` and `right` to the value after it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = _address(context, builder, signature, args)
+        for i in range(LANES):
+            pair = builder.shuffle_vector(args[3], args[4], ir.VectorType(I32, 2)([i, LANES + i]))
+            address = builder.gep(start, [builder.extract_element(args[2], I32(i))])
+            total = builder.fadd(_load(builder, address, pair.type), pair)
+            builder.store(total, builder.bitcast(address, pair.type.as_pointer()), align=4)
+
+    return types.none(array, offset, index, left, right), emit
+
+
+def _putter(add: bool) -> Any:
+    """Lane by lane, set or add to `array[offset + index]`."""
+
+    @intrinsic
+    def apply(typing: Any, array: Any, offset: Any, index: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            start = _address(context, builder, signature, args)
+            for i in map(I32, range(LANES)):
+                address = builder.gep(start, [builder.extract_element(args[2], i)])
+                new = builder.extract_element(args[3], i)
+                builder.store(builder.fadd(builder.load(address), new) if add else new, address)
+
+        return types.none(array, offset, index, value), emit
+
+    return apply
+
+
+put = _putter(add=False)
+add_at = _putter(add=True)
+
+
+def _taker(reach: int | None) -> Any:
+    """`array[offset + index]` for lanes of `index` that lie in [0, reach)."""
+
+    @intrinsic
+    def apply(typing: Any, array: Any, offset: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            start = _address(context, builder, signature, args)
+            if reach and array.dtype == types.float32 and "+avx2" in _features(context):
+                runs = [builder.gep(start, [I32(i)]) for i in range(0, reach, LANES)]
+                parts = [
+                    call(builder, "llvm.x86.avx2.permps", _load(builder, run, kind), args[2])
+                    for run in runs
+                ]
+                in_last = builder.icmp_signed(">", args[2], INDEX([LANES - 1] * LANES))
+                return builder.select(in_last, parts[-1], parts[0])
+            result = kind(ir.Undefined)
+            for i in map(I32, range(LANES)):
+                value = builder.load(builder.gep(start, [builder.extract_element(args[2], i)]))
+                result = builder.insert_element(result, value, i)
+            return result
+
+        return Vector(array.dtype)(array, offset, index), emit
+
+    return apply
+
+
+def _features(context: Any) -> str:
+    return context.codegen().magic_tuple()[2]
+
+
+take = _taker(None)
+take8 = _taker(8)
+take16 = _taker(16)
