@@ -1,5 +1,6 @@
 """The fast CPU kernels against the plain ones."""
 
+import gc
 import threading
 
 import pytest
@@ -38,6 +39,17 @@ def test_the_fused_step_and_its_gradients(grouped, pixels):
         lambda *x: plain.dual_step(table, *x, 1.7, grouped),
         inputs,
     )
+
+
+def test_a_step_in_place_keeps_nothing_of_earlier_steps():
+    table, dual = Table(torch.randint(9, (1, 2, 9), dtype=torch.int32)), torch.zeros(1, 2, 9)
+    image, gain, counts = torch.rand(1, 9), torch.rand(1, 2, 9), []
+    for _ in range(3):
+        for _ in range(500):
+            dual, _ = cpu.dual_step(table, image, dual, gain, image, 1.7, True, reuse=True)
+        gc.collect()
+        counts.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
+    assert counts[2] <= counts[1] and dual.any()
 
 
 def test_distances_and_their_gradients():

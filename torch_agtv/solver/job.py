@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv import checks
+from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.wavelet import WaveletMap
-from torch_agtv.solver.edges import GraphBuilder, GraphInputs
+from torch_agtv.solver.edges import GraphBuilder, fixed_edges
 from torch_agtv.solver.inputs import Batch
 from torch_agtv.solver.levels import Levels, measure, warn_if_signed
 from torch_agtv.solver.loop import Loop, Round
@@ -100,11 +101,12 @@ class Job:
         if initial is None:
             paper = method.iterations.method == "paper"
             initial = system.fbp(measured.data) if paper else self.problem.feasible(measured.fbp)
-        fixed = GraphInputs(batch.graph(given.graph), batch.neighbours(given.neighbours), guide)
-        builder = GraphBuilder(method.graph, network, self.rule, fixed)
-        self.loop = Loop(
-            self._pose, builder, self.rule, method.iterations, initial, method.recompute
-        )
+        if (graph := batch.graph(given.graph)) is not None:
+            self.problem = self.problem._replace(graph=(fixed_edges(graph, initial),))
+        repeats = method.recompute and torch.is_grad_enabled() and not transformed(initial)
+        neighbours = batch.neighbours(given.neighbours)
+        builder = GraphBuilder(method.graph, network, guide, neighbours, repeats)
+        self.loop = Loop(self._pose, builder, self.rule, method.iterations, initial, repeats)
 
     def _check_memory(self, system: System) -> None:
         like, size = self.batch.sinograms, system.geometry.image_size

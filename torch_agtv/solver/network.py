@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_agtv.solver.edges import CONTEXT_CHANNELS
-
+CONTEXT_CHANNELS = 7
 _WIDTHS = (16, 24, 32, 40)
 
 

@@ -20,7 +20,7 @@ RELAX = 1.7
 
 class Preconditioned:
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.warm = problem, settings.warm
+        self.problem, self.warm = problem._replace(graph=()), settings.warm
         # The priors pull with a force of about gamma, and a pixel should move by about `step`.
         force = (
             problem.gamma.mean(2, keepdim=True).mean(1, keepdim=True)

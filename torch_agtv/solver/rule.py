@@ -49,10 +49,13 @@ class Settings(NamedTuple):
     local_step: Tensor
     wavelet_step: Tensor
     warm: Tensor  # the start of a new graph's dual
-    kernel_factor: Tensor | float = 1.0  # the caller's factor on the widths; not in the table
+    # The rest are not in the table.
+    kernel_factor: Tensor | float = 1.0  # the caller's factor on the widths
+    spread: Tensor | float = 1.0  # see `Rule`
+    image_noise: Tensor | float = 0.0
 
 
-LEARNED = Settings._fields[:-1]
+LEARNED = Settings._fields[: -len(Settings._field_defaults)]
 
 
 @functools.cache
@@ -111,6 +114,8 @@ class Rule:
             broad_width=now.broad_width * spread,
             slope_width=now.slope_width * spread,
             step=now.step * spread,
+            spread=spread,
+            image_noise=self.image_noise,
         )
 
     def ray_weights(self, variances: Tensor) -> Tensor:

@@ -147,6 +147,7 @@ def dual_step(
     reuse: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """See `plain.dual_step`. With `reuse`, the result may overwrite `dual`."""
+    dual = dual.resolve_neg().contiguous()
     operands = _operands(table, image, dual, gain, radius)
     out = operands[1] if reuse else np.empty_like(operands[1])
     rate = out.dtype.type(relax)
@@ -155,7 +156,8 @@ def dual_step(
         _forward(*(each[i] for each in operands), rate, grouped, start, stop, out[i], pull)
 
     pull = scatter(task, operands[0], 8 * out.size)
-    return torch.from_numpy(out), pull
+    # Wrapping a reused array again would keep a chain of wrappers alive, one for each step.
+    return dual if reuse else torch.from_numpy(out), pull
 
 
 def dual_step_backward(

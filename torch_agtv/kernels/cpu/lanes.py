@@ -4,10 +4,10 @@ Positions are fixed-point. The scalar that says where to load and the vector tha
 then advance separately, by one addition each, and still agree exactly.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
@@ -60,7 +60,9 @@ class Lines(NamedTuple):
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    return torch.empty(shape, dtype=torch.float32, device="cpu").numpy()
+    size = math.prod(shape)
+    room = np.empty(size + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
 
 
 def lines(start: np.ndarray, slope: np.ndarray, length: np.ndarray, size: tuple[int, ...]) -> Lines:
