@@ -13,7 +13,7 @@ from torch_agtv import FanBeam, ParallelBeam, Radon, WaveletTransform
 from torch_agtv.graph import engines
 from torch_agtv.kernels.table import Table
 from torch_agtv.solver.forward_backward import ForwardBackward
-from torch_agtv.solver.loop import _advance
+from torch_agtv.solver.loop import _advance, _Progress
 from torch_agtv.solver.preconditioned import Preconditioned
 from torch_agtv.solver.problem import Edges, Problem
 from torch_agtv.solver.rule import Settings
@@ -72,7 +72,8 @@ def test_inner_iterations_and_their_stopping_test_stay_on_the_device(method):
         problem = Problem(system, data, data, wavelet, one, one, True, None, (edges,))
         iteration = method(problem, Settings(*[one] * len(Settings._fields)))
         state, running = iteration.start(cuda(2, 12, 12), ()), cuda(2, dtype=torch.bool)
-        assert stays_on_the_device(lambda: _advance(iteration, state, 2, 1e-6, running))
+        progress = _Progress(state, running, cuda(2, dtype=torch.long))
+        assert stays_on_the_device(lambda: _advance(method, 1e-6, vars(iteration), progress))
 
 
 def test_a_gpu_build_of_faiss_gets_the_tensors_themselves(monkeypatch):

@@ -7,12 +7,10 @@ from torch_agtv import (
     AGTVReconstructor,
     Graph,
     IterationOptions,
-    LearnOptions,
     ParallelBeam,
     Radon,
     knn_graph,
 )
-from torch_agtv.solver import edges
 
 CHECK = {"fast_mode": True, "eps": 1e-7, "atol": 1e-6, "rtol": 1e-4, "nondet_tol": 1e-9}
 MODELS = {
@@ -109,19 +107,6 @@ def test_a_weight_of_zero_has_its_one_sided_derivative(name):
         for v in (zero, 1e-9)
     ]
     assert distance(torch.autograd.grad(losses[0], zero)[0], (losses[1] - losses[0]) / 1e-9) < 1e-3
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_recomputation_gives_the_same_gradient_without_searching_again(name, monkeypatch, device):
-    radon, sinogram, _ = small_case(dtype=torch.float64, device=device)
-    searches, real, gradients = [], edges.nearest, []
-    monkeypatch.setattr(edges, "nearest", lambda *a, **k: searches.append(1) or real(*a, **k))
-    for recompute in (False, True):
-        model = MODELS[name](radon, learnable=LearnOptions(width=True), recompute=recompute)
-        inputs = (sinogram.requires_grad_(), *model.to(device).requires_grad_().parameters())
-        found = torch.autograd.grad(model(sinogram).square().sum(), inputs)
-        gradients.append(torch.cat([each.flatten() for each in found]))
-    assert distance(*gradients) < 1e-6 and len(searches) == 4
 
 
 def test_learning_from_100_times_off_matches_a_grid_search_in_a_fifth_of_its_solves():

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv import checks
-from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.wavelet import WaveletMap
+from torch_agtv.solver import recompute
 from torch_agtv.solver.edges import GraphBuilder, fixed_edges
 from torch_agtv.solver.inputs import Batch
 from torch_agtv.solver.levels import Levels, measure, warn_if_signed
@@ -103,7 +103,7 @@ class Job:
             initial = system.fbp(measured.data) if paper else self.problem.feasible(measured.fbp)
         if (graph := batch.graph(given.graph)) is not None:
             self.problem = self.problem._replace(graph=(fixed_edges(graph, initial),))
-        repeats = method.recompute and torch.is_grad_enabled() and not transformed(initial)
+        repeats = method.recompute and recompute.possible()
         neighbours = batch.neighbours(given.neighbours)
         builder = GraphBuilder(method.graph, network, guide, neighbours, repeats)
         self.loop = Loop(self._pose, builder, self.rule, method.iterations, initial, repeats)

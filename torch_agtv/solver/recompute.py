@@ -13,15 +13,19 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.utils._pytree import tree_flatten
+
+from torch_agtv.operators.linear import transformed
+from torch_agtv.solver import heap
 
 _Gradients = Sequence[Tensor | None]
 _Join = Callable[[Sequence[Tensor]], Any]
-_STATE_OVER_TAPE = 0.7  # of one step, in bytes
+_STATE_OVER_TAPE = 0.8  # of one step, in bytes
 
 
 class Chain(NamedTuple):
-    """Its functions read no tensor but those in their arguments, which are nested tuples or dicts."""
+    """Its functions read no tensor but those in their arguments: nested tuples or dicts."""
 
     set_up: Callable[..., tuple[Any, Any, Any]]
     """Gives a by-product, the step's constants and the first state."""
@@ -45,6 +49,11 @@ class Chain(NamedTuple):
         call = _Call(self, join)
         outputs = _Recomputed.apply(call, *tensors)
         return call.results(outputs)
+
+
+def possible() -> bool:
+    """Only plain reverse mode can do without a tape."""
+    return torch.is_grad_enabled() and not transformed() and forward_ad._current_level < 0
 
 
 def _split(tree: Any) -> tuple[list[Tensor], _Join]:
@@ -122,11 +131,13 @@ def _reverse(call: _Call, tensors: Sequence[Tensor], seeds: _Gradients) -> _Grad
             end = _seeded(advance(start, length), pulls)
         del pulls
         pulls = _gradients(end, start + fixed)
-        for i, (total, more) in enumerate(zip(totals, pulls[size:], strict=True)):
-            if more is not None:
-                totals[i] = more.clone() if total is None else total.add_(more)
-        pulls = pulls[:size]
+        pulls, totals = pulls[:size], list(map(_add, totals, pulls[size:]))
+        heap.trim_after(start)
     return *seeds[:-size], *totals, *pulls
+
+
+def _add(total: Tensor | None, more: Tensor | None) -> Tensor | None:
+    return more if total is None else total if more is None else total + more
 
 
 def _stretches(count: int) -> list[int]:

@@ -50,12 +50,12 @@ class Settings(NamedTuple):
     wavelet_step: Tensor
     warm: Tensor  # the start of a new graph's dual
     # The rest are not in the table.
+    spread: Tensor  # see `Rule`
+    image_noise: Tensor
     kernel_factor: Tensor | float = 1.0  # the caller's factor on the widths
-    spread: Tensor | float = 1.0  # see `Rule`
-    image_noise: Tensor | float = 0.0
 
 
-LEARNED = Settings._fields[: -len(Settings._field_defaults)]
+LEARNED = Settings._fields[: Settings._fields.index("spread")]
 
 
 @functools.cache
@@ -100,11 +100,14 @@ class Rule:
     def settings(self, outer: int) -> Settings:
         early = 0.6**outer * self.steady[0]
         descriptors = torch.stack([*self.steady, early, early**3, early * self.steady[-1]], -1)
-        steady = Settings(
-            *_power_law(self.table[:, : len(self.steady)], descriptors[..., : len(self.steady)])
+        spread, count = self.spread, len(self.steady)
+        steady, now = (
+            Settings._make((*_power_law(table, used), spread, self.image_noise, 1.0))
+            for table, used in (
+                (self.table[:, :count], descriptors[..., :count]),
+                (self.table, descriptors),
+            )
         )
-        now = Settings(*_power_law(self.table, descriptors))
-        spread = self.spread
         return now._replace(
             gamma=steady.gamma * self.pull,
             lam=steady.lam * self.pull,
@@ -114,8 +117,6 @@ class Rule:
             broad_width=now.broad_width * spread,
             slope_width=now.slope_width * spread,
             step=now.step * spread,
-            spread=spread,
-            image_noise=self.image_noise,
         )
 
     def ray_weights(self, variances: Tensor) -> Tensor:

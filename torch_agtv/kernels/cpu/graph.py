@@ -174,8 +174,7 @@ def dual_step_backward(
     """The gradients of `image`, `dual`, `gain` and `radius`."""
     operands = _operands(table, image, dual, gain, radius)
     seeds = array(d_out), array(d_pull)
-    results = [torch.empty(each.shape, dtype=each.dtype) for each in (dual, gain, radius)]
-    outs = [each.numpy() for each in results]
+    outs = [np.empty_like(operands[i]) for i in (1, 3, 4)]
     rate = outs[0].dtype.type(relax)
 
     def task(i: int, start: int, stop: int, d_image: np.ndarray) -> None:
@@ -183,4 +182,4 @@ def dual_step_backward(
         inputs = (each[i] for each in operands)
         _backward(*inputs, rate, grouped, *given, start, stop, *wanted, d_image)
 
-    return scatter(task, operands[0], 16 * outs[0].size), *results
+    return scatter(task, operands[0], 16 * outs[0].size), *map(torch.from_numpy, outs)
