@@ -61,6 +61,7 @@ def projector(args):
     image, degrees = simulate.shepp_logan(SIZE), np.arange(VIEWS) * 180 / VIEWS
     plain, batch = image.numpy(), image.to(args.device).repeat(16, 1, 1)
     parallel = Radon(ParallelBeam(SIZE, VIEWS))
+    uneven = Radon(ParallelBeam(SIZE, np.random.default_rng(0).uniform(0, np.pi, VIEWS)))
     fan = Radon(FanBeam(SIZE, VIEWS, source_distance=2 * SIZE, det_distance=SIZE))
     tomo = torchtomo.ParallelBeam(SIZE, VIEWS).to(args.device)
     with tempfile.TemporaryDirectory() as cache:
@@ -70,6 +71,8 @@ def projector(args):
             {
                 "ours": lambda: parallel.adjoint(parallel(batch[0])),
                 "ours, each of 16": lambda: parallel.adjoint(parallel(batch)),
+                "ours, random views": lambda: uneven.adjoint(uneven(batch[0])),
+                "ours, random views, each of 16": lambda: uneven.adjoint(uneven(batch)),
                 "ASTRA (one thread)": astra_pair(parallel.geometry, plain),
                 "torchtomo (512 bins)": lambda: tomo.adjoint(tomo(batch[:1, None])),
                 "scikit-image (one thread)": lambda: transform.iradon(
@@ -83,7 +86,7 @@ def projector(args):
             },
             rounds=3,
         )
-    times["ours, each of 16"] /= 16
+    times = {name: t / 16 if "16" in name else t for name, t in times.items()}
     peer = min(t for name, t in times.items() if "ours" not in name and "fan" not in name)
     rows = [
         [
@@ -119,7 +122,8 @@ def graph(args):
     phantom, rows = simulate.shepp_logan(SIZE).to(args.device), []
     noisy_phantom = simulate.gaussian_noise(radon(phantom), 0.02)
     cases = (
-        ("noisy", radon.fbp(sinogram), sinogram, truth),
+        ("FBP of a CT slice", radon.fbp(sinogram), sinogram, truth),
+        ("FBP of a phantom", radon.fbp(noisy_phantom), noisy_phantom, phantom),
         ("noise-free phantom", phantom, noisy_phantom, phantom),
     )
     faiss.omp_set_num_threads(torch.get_num_threads())
@@ -136,21 +140,19 @@ def graph(args):
             },
             rounds=2,
         )
-        solver, exact = (
-            GTV(radon, 0, 8.0, nonnegative=True, iterations=PRECONDITIONED),
-            16 * times["exact"],
-        )
-        ours, best = (
-            metrics.psnr(solver(data, graph=knn_graph(image, search=s)), expected)
-            for s in ("faiss", "exact")
-        )
+        graphs, gaps = [knn_graph(image, search=s) for s in ("faiss", "exact")], []
+        for gamma in (3.0, 10.0, 30.0):
+            solver = GTV(radon, 0, gamma, nonnegative=True, iterations=PRECONDITIONED)
+            ours, best = (metrics.psnr(solver(data, graph=each), expected) for each in graphs)
+            gaps.append(float(ours - best))
+        ours, exact = times["ours"], 16 * times["exact"]
         rows.append(
             [
                 name,
-                f"{times['ours']:.2f}",
+                f"{ours:.2f}",
                 f"{exact:.0f}",
-                f"{exact / times['ours']:.0f}",
-                f"{ours - best:+.3f}",
+                f"{exact / ours:.0f}",
+                f"{max(gaps, key=abs):+.3f}",
             ]
         )
     table(
@@ -219,44 +221,39 @@ def stages(args):
 
 
 def training(args):
-    radon, threads = Radon(ParallelBeam(128, 45)), torch.get_num_threads()
-    truths = torch.stack([simulate.random_ellipses(128, seed=seed) for seed in range(8)]).to(
-        args.device
+    radon = Radon(ParallelBeam(128, 45))
+    truths = torch.stack([simulate.random_ellipses(128, seed=seed) for seed in range(8)])
+    sinograms = simulate.gaussian_noise(radon(truths), 0.02).to(args.device)
+    model = AGTVReconstructor(radon, learnable=True).to(args.device)
+    times = race(
+        {
+            "inference": partial(torch.no_grad()(model), sinograms),
+            "forward": partial(model, sinograms),
+            "both": lambda: model(sinograms).square().sum().backward(),
+        },
+        rounds=5,
     )
-    sinograms, model = (
-        simulate.gaussian_noise(radon(truths), 0.02),
-        AGTVReconstructor(radon, learnable=True).to(args.device),
-    )
-    large, sinogram, truth = ct_case(args)
+    rows = [[name, f"{times['both'] / times[name]:.2f}"] for name in ("forward", "inference")]
+    table("Forward plus backward, 8 x 128²", ["Over", "Ratio"], rows)
+
+
+def threads(args):
+    (radon, sinogram, truth), before = ct_case(args), torch.get_num_threads()
+    work = {
+        "projector": lambda: radon.adjoint(radon(truth)),
+        "reconstruction": partial(AGTVReconstructor(radon), sinogram),
+        "knn_graph": partial(knn_graph, radon.fbp(sinogram)),
+        "matrix product, for scale": partial(torch.mm, *torch.rand(2, 1000, 1000)),
+    }
 
     def on(count, function):
         torch.set_num_threads(count)
-        with torch.no_grad():
-            function()
-        torch.set_num_threads(threads)
+        function()
 
-    work = {
-        "projector": lambda: large.adjoint(large(truth)),
-        "reconstruction": partial(AGTVReconstructor(large), sinogram),
-    }
-    work["matrix product, for scale"] = partial(torch.mm, *torch.rand(2, 1000, 1000))
-    times = race(
-        {
-            "inference": partial(on, threads, partial(model, sinograms)),
-            "forward": partial(model, sinograms),
-            "both": lambda: model(sinograms).square().sum().backward(),
-        }
-        | {(name, n): partial(on, n, f) for name, f in work.items() for n in (1, 2)},
-        rounds=5,
-    )
-    rows = [
-        [f"Forward plus backward over {n}, 8 x 128²", f"{times['both'] / times[n]:.2f}"]
-        for n in ("forward", "inference")
-    ]
-    rows += [
-        [f"Two threads over one: {name}", f"{times[name, 1] / times[name, 2]:.2f}"] for name in work
-    ]
-    table("Training and threads", ["Work", "Ratio"], rows)
+    times = race({(name, n): partial(on, n, f) for name, f in work.items() for n in (1, 2)}, 10)
+    torch.set_num_threads(before)
+    rows = [[name, f"{times[name, 1] / times[name, 2]:.2f}"] for name in work]
+    table("Two threads over one", ["Work", "Ratio"], rows)
 
 
 CASE = """
@@ -297,52 +294,57 @@ def scaling(args):
     table("Size", ["Work", "s", "Peak MB", "Above the import"], rows)
 
 
-def recomputation(args):
-    train = (
-        CASE
-        + """
+TRAIN = """
 radon, y = case(256, 60)
-budget = IterationOptions(outer=5, inner=40)
-model = AGTVReconstructor(radon, learnable=True, recompute={}, iterations=budget)
-def work(): model(y.expand({}, -1, -1)).square().sum().backward()"""
-    )
-    rows = []
-    for batch in (1, 2):
-        plain, lean = (in_new_process(train.format(flag, batch), 2) for flag in (False, True))
-        sizes = [run.peak - run.imported for run in (plain, lean)]
+budget = IterationOptions(outer={1}, inner=200 // {1})
+model = {0}(radon, learnable=True, recompute={2}, iterations=budget)
+def work(): model(y).square().sum().backward()
+"""
+
+
+def recomputation(args):
+    default, rows = "AGTVReconstructor", []
+    in_new_process(CASE + TRAIN.format(default, 5, True), 1)  # compiles, if need be
+    for model, outer in ((default, 5), (default, 20), (default, 1), (f"{default}.pretrained", 5)):
+        runs = [in_new_process(CASE + TRAIN.format(model, outer, r), 2) for r in (False, True)]
+        plain, lean = (run.peak - run.imported for run in runs)
+        slower = min(runs[1].seconds) / min(runs[0].seconds)
         rows.append(
-            [
-                batch,
-                *(f"{s:.0f}" for s in sizes),
-                f"{sizes[1] / sizes[0]:.2f}",
-                f"{min(lean.seconds) / min(plain.seconds):.2f}",
-            ]
+            [model, outer, f"{plain:.0f}", f"{lean:.0f}", f"{lean / plain:.2f}", f"{slower:.2f}"]
         )
     table(
         "Backward through 200 iterations at 256²; MB above the import",
-        ["Batch", "Unrolled", "Recomputed", "Memory ratio", "Time ratio"],
+        ["Model", "Graphs", "Unrolled", "Recomputed", "Memory ratio", "Time ratio"],
         rows,
     )
 
 
 def start(args):
-    code = CASE + "def work():\n    radon, y = case(128, 45)\n    AGTVReconstructor(radon)(y)"
-    with tempfile.TemporaryDirectory() as cache:
-        runs = {
-            name: in_new_process(code, 2, NUMBA_CACHE_DIR=cache)
-            for name in ("first ever", "in a later process")
-        }
-    table(
-        "Seconds that the first call adds",
-        ["First call", "s"],
-        [[n, f"{r.seconds[0] - r.seconds[1]:.1f}"] for n, r in runs.items()],
-    )
+    rows = []
+    for size, views in ((256, 60), (250, 7)):  # they need different kernels
+        code = CASE + f"def work():\n    r, y = case({size}, {views})\n    AGTVReconstructor(r)(y)"
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [in_new_process(code, 2, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+        rows.append(
+            [f"{size}², {views} views", *(f"{r.seconds[0] - r.seconds[1]:.1f}" for r in runs)]
+        )
+    table("Seconds that the first call adds", ["Scan", "First ever", "In a later process"], rows)
 
 
 def main():
     parts = {
         f.__name__: f
-        for f in (projector, graph, solver, stages, training, scaling, recomputation, start)
+        for f in (
+            projector,
+            graph,
+            solver,
+            stages,
+            training,
+            threads,
+            scaling,
+            recomputation,
+            start,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))

@@ -16,7 +16,7 @@ from tests.helpers import (
     pixel_centres,
 )
 from torch_agtv import AGTVReconstructor, FanBeam, ParallelBeam, Radon
-from torch_agtv.kernels.cpu import folded, interleaved, symmetry
+from torch_agtv.kernels.cpu import backprojection, folded, interleaved, matrix, projection, symmetry
 
 PI = math.pi
 FAN = {"source_distance": 110, "det_distance": 60}
@@ -132,15 +132,24 @@ def test_the_vector_kernels_agree_with_the_plain_ones(geometry, dtype):
         assert error < (1e-3 if dtype == torch.float32 else 1e-10)
 
 
-@given(geometries(), st.sampled_from([3, 8, 11]))
-def test_the_interleaved_kernels_agree_with_the_single_ones(geometry, batch):
-    radon = Radon(geometry)
-    x, y = torch.rand(batch, *geometry.image_size), torch.rand(batch, *geometry.sinogram_size)
+@pytest.mark.parametrize(
+    "kernels",
+    [(projection, backprojection), (interleaved, interleaved), (matrix, matrix)],
+    ids=["single", "interleaved", "matrix"],
+)
+@given(geometries(), st.sampled_from([1, 3, 11]), st.booleans())
+def test_each_projector_agrees_with_the_plain_one(kernels, geometry, batch, double):
+    radon = Radon(geometry, "torch")
+    dtype = torch.float64 if double and interleaved not in kernels else torch.float32
+    x, y = (
+        torch.rand(batch, *s, dtype=dtype) for s in (geometry.image_size, geometry.sinogram_size)
+    )
     for got, expected in (
-        (interleaved.project(geometry, x), radon(x.double())),
-        (interleaved.backproject(geometry, y), radon.adjoint(y.double())),
+        (kernels[0].project(geometry, x), radon(x.double())),
+        (kernels[1].backproject(geometry, y), radon.adjoint(y.double())),
     ):
-        assert (got - expected).abs().max() < 1e-3 * (1 + expected.abs().max())
+        error = (got - expected).abs().max() / (1 + expected.abs().max())
+        assert error < (1e-3 if dtype == torch.float32 else 1e-10)
 
 
 @st.composite
@@ -173,14 +182,16 @@ def test_even_views_fill_nearly_all_lanes(angles):
     assert len(plan.slots) / (8 * len(plan.lines.paths)) > 0.9
 
 
+@pytest.mark.parametrize("side", [24, 201])
 @pytest.mark.parametrize("batch", [1, 3, 16])
 @pytest.mark.parametrize("angles", [90, RNG.uniform(0, PI, 90)], ids=["even", "random"])
-def test_projection_does_not_depend_on_the_threads(angles, batch, threads):
-    radon, x, results = Radon(ParallelBeam(201, angles)), torch.rand(batch, 201, 201), []
+def test_projection_does_not_depend_on_the_threads(angles, batch, side, threads):
+    radon, x, results = Radon(ParallelBeam(side, angles)), torch.rand(batch, side, side), []
     for count in (1, 3):
         threads(count)
         results.append(radon.adjoint(radon(x)))
     assert torch.equal(*results)
+    assert batch > 5 or torch.equal(results[0][-1], radon.adjoint(radon(x[-1])))
     assert distance(results[0][-1], radon.adjoint(radon(x[-1].double()))) < 1e-5
 
 

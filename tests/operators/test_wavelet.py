@@ -15,7 +15,7 @@ def test_dyadic_sizes_match_pywavelets(name, levels, backend, device):
 
 
 @pytest.mark.parametrize("name", ["haar", "db3", "db4", "sym5"])
-@pytest.mark.parametrize("size", [(9, 9), (15, 22), (63, 63), (100, 100), (8, 8), (1, 5)])
+@pytest.mark.parametrize("size", [(9, 9), (15, 22), (63, 63), (100, 100), (8, 8), (32, 64), (1, 5)])
 def test_every_size_is_orthonormal_and_both_back_ends_agree(name, size, device):
     x = torch.randn(size, dtype=torch.float64, device=device)
     fast, plain = (WaveletTransform(name, backend=each).double() for each in ("auto", "torch"))

@@ -19,6 +19,9 @@ from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.cpu.symmetry import Orbits, orbits
 
 _STRIP = 16  # rows whose transposed pixels fill a cache line
+# The (row, column) steps in the image, for each lane, of one step on the canvas.
+_DOWN = np.array([[1, 1, -1, -1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, -1, -1]], np.int32)
+_ACROSS = np.array([[0, 0, 0, 0, 1, -1, 1, -1], [1, -1, 1, -1, 0, 0, 0, 0]], np.int32)
 _MIRRORED = np.arange(LANES, dtype=np.int32) ^ 1
 _TRANSPOSED = np.array([4, 6, 5, 7, 0, 2, 1, 3], np.int32)
 _TURNED = _TRANSPOSED[_MIRRORED]
@@ -29,17 +32,15 @@ _TURNED_BACK = _MIRRORED[_TRANSPOSED]
 def _fold(image: np.ndarray, back: bool, first: int, last: int, canvas: np.ndarray) -> None:
     """Fill the canvas, or with `back` the image, for these rows of one eighth of the image."""
     side, stride = len(image), canvas.shape[1] * LANES
-    end, half, pixels = side - 1, (side + 1) // 2, image.reshape(-1)
-    corner, down, across = np.empty((3, LANES), np.int32)
-    for lane in range(LANES):
-        a, b = (1, side) if lane & 4 else (side, 1)
-        down[lane], across[lane] = -a if lane & 2 else a, -b if lane & 1 else b
-        corner[lane] = end * (max(-down[lane], 0) + max(-across[lane], 0))
+    end, half = side - 1, (side + 1) // 2
+    down = simd.load(_DOWN, 0) * side + simd.load(_DOWN, LANES)
+    across = simd.load(_ACROSS, 0) * side + simd.load(_ACROSS, LANES)
+    corner = (simd.maximum(0 - down, 0) + simd.maximum(0 - across, 0)) * end
     mirrored, transposed = simd.load(_MIRRORED, 0), simd.load(_TRANSPOSED, 0)
     turned = simd.load(_TURNED_BACK if back else _TURNED, 0)
     for top in range(first, last, _STRIP):
         for column in range(top, half):
-            index = simd.load(corner, 0) + simd.load(down, 0) * top + simd.load(across, 0) * column
+            index = corner + down * top + across * column
             for row in range(top, min(top + _STRIP, last, column + 1)):
                 here, there = row * stride + PAD * LANES, column * stride + PAD * LANES
                 a, b = here + column * LANES, here + (end - column) * LANES
@@ -47,13 +48,13 @@ def _fold(image: np.ndarray, back: bool, first: int, last: int, canvas: np.ndarr
                 if back:
                     total = simd.load(canvas, a) + simd.take8(canvas, b, mirrored)
                     more = simd.take8(canvas, c, transposed) + simd.take8(canvas, d, turned)
-                    simd.put(pixels, 0, index, total + more)
+                    simd.put(image, 0, index, total + more)
                 else:
-                    simd.store(canvas, a, simd.take(pixels, 0, index))
+                    simd.store(canvas, a, simd.take(image, 0, index))
                     simd.store(canvas, b, simd.take8(canvas, a, mirrored))
                     simd.store(canvas, c, simd.take8(canvas, a, transposed))
                     simd.store(canvas, d, simd.take8(canvas, a, turned))
-                index = index + simd.load(down, 0)
+                index = index + down
     if not back:
         for row in range(first, len(canvas) if last == half else last):
             for column in range(canvas.shape[1] - (side if row < half else 0)):
@@ -68,14 +69,10 @@ def _join(sums: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _deal(
-    data: np.ndarray, slots: np.ndarray, rays: np.ndarray, start: int, stop: int, sums: np.ndarray
-) -> None:
-    """The transpose of `_join`, into a range of slots."""
-    mine = sums[start:stop]
-    mine[:] = 0
-    for i in range(np.searchsorted(slots, start), np.searchsorted(slots, stop)):
-        sums[slots[np.uint64(i)]] += data[rays[np.uint64(i)]]
+def _deal(data: np.ndarray, slots: np.ndarray, rays: np.ndarray, sums: np.ndarray) -> None:
+    """The transpose of `_join`, added to `sums`."""
+    for i in range(len(slots)):
+        sums[slots[i]] += data[rays[i]]
 
 
 def _fold_all(image: np.ndarray, back: bool, canvas: np.ndarray) -> None:
@@ -104,8 +101,14 @@ def _project(plan: Orbits, image: np.ndarray, out: np.ndarray) -> None:
 def _backproject(plan: Orbits, data: np.ndarray, out: np.ndarray) -> None:
     lines, half = plan.lines, (len(out) + 1) // 2
     canvas, sums = lines.canvas(), lines.sums()
-    flat, tables = sums.reshape(-1), (plan.slots, plan.rays)
-    threads.run_blocks(lambda a, b: _deal(data, *tables, a, b, flat), len(flat), 5 * len(flat))
+    flat = sums.reshape(-1)
+
+    def deal(start: int, stop: int) -> None:
+        some = slice(*plan.slots.searchsorted(np.array([start, stop], plan.slots.dtype)))
+        flat[start:stop] = 0
+        _deal(data, plan.slots[some], plan.rays[some], flat)
+
+    threads.run_blocks(deal, len(flat), 5 * len(flat))
     lines.spread(sums, canvas)
     if len(out) % 2:
         canvas[half - 1] = (canvas[half - 1] + canvas[half - 1][:, np.arange(LANES) ^ 2]) / 2

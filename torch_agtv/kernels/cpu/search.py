@@ -21,7 +21,8 @@ def _window(
     padded: np.ndarray,
     radius: int,
     width: int,
-    offsets: np.ndarray,
+    shifts: np.ndarray,
+    steps: np.ndarray,
     costs: np.ndarray,
     mask: int,
     top: int,
@@ -36,14 +37,12 @@ def _window(
     _, channels, stride = padded.shape
     count = len(index)
     best = np.empty((count, LANES), np.int32)
-    last = best.view(np.float32)[count - 1]
-    shifts = offsets[:, 0] * channels * stride + offsets[:, 1]
-    steps = offsets[:, 0] * width + offsets[:, 1]
     for row in range(len(padded) - 2 * radius):
         for column in range(0, width, LANES):
             here = (row + radius) * channels * stride + column + radius
-            best[:] = _LARGEST_KEY
-            for tag in range(0, len(offsets), 4):
+            for slot in range(0, count * LANES, LANES):
+                simd.store(best, slot, simd.splat(best, _LARGEST_KEY))
+            for tag in range(0, len(costs), 4):
                 a, b = simd.splat(padded, costs[tag]), simd.splat(padded, costs[tag + 1])
                 c, d = simd.splat(padded, costs[tag + 2]), simd.splat(padded, costs[tag + 3])
                 bar = simd.load(best, (count - 1) * LANES)
@@ -68,7 +67,7 @@ def _window(
                     simd.store(best, slot, held)
             for i in range(min(LANES, width - column)):
                 pixel = (top + row) * width + column + i
-                worst[pixel] = last[i]
+                worst[pixel] = best[count - 1, i]
                 for k in range(count):
                     index[k, pixel] = pixel + steps[best[k, i] & mask]
 
@@ -119,17 +118,19 @@ def nearest_in_window(
     source, offsets = features.numpy().transpose(1, 0, 2), window_offsets(radius)
     costs = (locality**2 * (offsets**2).sum(1)).astype(np.float32)
     mask = 2 ** len(offsets).bit_length() - 1
-    index, worst = np.empty((k, height * width), np.int32), np.empty(height * width, np.float32)
+    index, worst = np.empty((k, height * width), np.int32), np.empty(height * width, np.int32)
+    stride = width + 2 * radius + LANES
+    moves = offsets @ (channels * stride, 1), offsets @ (width, 1)
 
     def task(band: int) -> None:
         first, last = _BAND * band - radius, min(_BAND * (band + 1), height) + radius
-        padded = np.full((last - first, channels, width + 2 * radius + LANES), _OUTSIDE, "f4")
+        padded = np.full((last - first, channels, stride), _OUTSIDE, "f4")
         inside = source[max(first, 0) : last]
         padded[max(-first, 0) :][: len(inside), :, radius : radius + width] = inside
-        _window(padded, radius, width, offsets, costs, mask, _BAND * band, index, worst)
+        _window(padded, radius, width, *moves, costs, mask, _BAND * band, index, worst)
 
     threads.run(task, -(-height // _BAND), source.size * len(offsets))
-    return torch.from_numpy(index), torch.from_numpy(worst)
+    return torch.from_numpy(index), torch.from_numpy(worst.view(np.float32))
 
 
 def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Tensor) -> None:

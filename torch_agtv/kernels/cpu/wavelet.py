@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.kernels import threads
+from torch_agtv.kernels.cpu import haar
 from torch_agtv.kernels.cpu.compiler import array, kernel
 
 
@@ -97,6 +98,8 @@ def _transform(image: np.ndarray, bank: np.ndarray, levels: int, inverse: bool) 
 
 def wavelet(images: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Tensor:
     """Transform (B, H, W); `bank` is the (2, taps) low-pass and high-pass synthesis filters."""
+    if haar.fits(images, bank, levels):
+        return haar.transform(images, levels, inverse)
     out = array(images).copy()
     filters = bank.astype(out.dtype)
     threads.run(lambda i: _transform(out[i], filters, levels, inverse), len(out), 8 * out.size)
