@@ -306,9 +306,10 @@ def recomputation(args):
     default, rows = "AGTVReconstructor", []
     in_new_process(CASE + TRAIN.format(default, 5, True), 1)  # compiles, if need be
     for model, outer in ((default, 5), (default, 20), (default, 1), (f"{default}.pretrained", 5)):
-        runs = [in_new_process(CASE + TRAIN.format(model, outer, r), 2) for r in (False, True)]
-        plain, lean = (run.peak - run.imported for run in runs)
-        slower = min(runs[1].seconds) / min(runs[0].seconds)
+        runs = [in_new_process(CASE + TRAIN.format(model, outer, r), 2) for r in (False, True) * 2]
+        plain, lean = (max(run.peak - run.imported for run in runs[i::2]) for i in (0, 1))
+        seconds = [min(min(run.seconds) for run in runs[i::2]) for i in (0, 1)]
+        slower = seconds[1] / seconds[0]
         rows.append(
             [model, outer, f"{plain:.0f}", f"{lean:.0f}", f"{lean / plain:.2f}", f"{slower:.2f}"]
         )

@@ -110,7 +110,9 @@ def run(task: Callable[[int], Any], count: int, work: float) -> None:
 def run_ranges(task: Callable[[int, int, int], Any], batch: int, length: int, work: float) -> None:
     """Call `task(sample, start, stop)` on ranges that tile `length` for every sample."""
     threads = _threads(work)
-    parts = max(1, min(length, threads if batch % threads else 1))
+    each = min(_BLOCKS_PER_THREAD, 1 + int(work / threads / (4 * _SERIAL_WORK)))
+    wanted = threads * each if threads > 1 else 1
+    parts = max(1, min(length, -(-wanted // batch)))
 
     def part(ticket: int) -> None:
         sample, index = divmod(ticket, parts)
@@ -121,10 +123,7 @@ def run_ranges(task: Callable[[int, int, int], Any], batch: int, length: int, wo
 
 def run_blocks(task: Callable[[int, int], Any], length: int, work: float) -> None:
     """Call `task(start, stop)` on ranges that tile `length`."""
-    threads = _threads(work)
-    each = min(_BLOCKS_PER_THREAD, 1 + int(work / threads / (4 * _SERIAL_WORK)))
-    parts = min(length, threads * each if threads > 1 else 1)
-    run(lambda i: task(length * i // parts, length * (i + 1) // parts), parts, work)
+    run_ranges(lambda _, start, stop: task(start, stop), 1, length, work)
 
 
 def run_samples(task: Callable[[int], Any], batch: int, work: float) -> None:

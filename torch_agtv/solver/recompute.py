@@ -21,6 +21,7 @@ from torch_agtv.solver import heap
 
 _Gradients = Sequence[Tensor | None]
 _Join = Callable[[Sequence[Tensor]], Any]
+_STEPS_TO_TRIM = 10  # more often saves little memory, and costs page faults
 _STATE_OVER_TAPE = 0.8  # of one step, in bytes
 
 
@@ -125,6 +126,7 @@ def _reverse(call: _Call, tensors: Sequence[Tensor], seeds: _Gradients) -> _Grad
         starts.append(_split(advance([each.clone() for each in starts[-1]], length))[0])
     pulls = seeds[-size:]
     totals: list[Tensor | None] = [None] * len(fixed)
+    taped = 0
     for length in reversed(lengths):
         start = _leaves(starts.pop())
         with torch.enable_grad():
@@ -132,7 +134,9 @@ def _reverse(call: _Call, tensors: Sequence[Tensor], seeds: _Gradients) -> _Grad
         del pulls
         pulls = _gradients(end, start + fixed)
         pulls, totals = pulls[:size], list(map(_add, totals, pulls[size:]))
-        heap.trim_after(start)
+        if (taped := taped + length) >= _STEPS_TO_TRIM:
+            heap.trim_after(start)
+            taped = 0
     return *seeds[:-size], *totals, *pulls
 
 

@@ -123,13 +123,21 @@ def project(geometry: Geometry, images: Tensor) -> Tensor:
     packets = _packets(geometry, source.dtype)
     out = np.zeros((len(source), views, bins + -bins % LANES), source.dtype)
 
-    def task(sample: int, start: int, stop: int) -> None:
-        for axis, (lines, spans, first) in enumerate(packets):
-            if first[start] < first[stop]:
-                rows, columns = (width, height) if axis else (height, width)
-                padded = np.empty((rows, columns + 2 * _PAD), source.dtype)
-                _pad(source[sample], axis == 1, padded)
-                _walk(padded, lines, spans, first[start], first[stop], out[sample])
+    def project_one(sample: int) -> None:
+        padded = [
+            np.empty((rows, columns + 2 * _PAD), source.dtype)
+            for rows, columns in ((height, width), (width, height))
+        ]
 
-    threads.run_ranges(task, len(source), views, 2 * source.size * views)
+        def walk(start: int, stop: int) -> None:
+            for image, (lines, spans, first) in zip(padded, packets, strict=True):
+                _walk(image, lines, spans, first[start], first[stop], out[sample])
+
+        threads.run(
+            lambda axis: _pad(source[sample], axis == 1, padded[axis]), 2, 8 * height * width
+        )
+        threads.run_blocks(walk, views, work)
+
+    work = 2 * height * width * views
+    threads.run_samples(project_one, len(source), work)
     return torch.from_numpy(np.ascontiguousarray(out[..., :bins]))

@@ -136,10 +136,10 @@ def nearest_in_window(
 def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Tensor) -> None:
     operands = array(points), array(rows), array(candidates.int())
 
-    def task(_: int, start: int, stop: int) -> None:
+    def task(start: int, stop: int) -> None:
         _merge(*operands, start, stop, index.numpy())
 
-    threads.run_ranges(task, 1, len(rows), candidates.numel() * points.shape[1])
+    threads.run_blocks(task, len(rows), candidates.numel() * points.shape[1])
 
 
 @kernel
@@ -163,9 +163,7 @@ def _closest(
 def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
     operands, out = (array(points), array(rows), array(first), count), np.empty(len(rows), np.int64)
     work = len(rows) * count * points.shape[1]
-    threads.run_ranges(
-        lambda _, start, stop: _closest(*operands, start, stop, out), 1, len(rows), work
-    )
+    threads.run_blocks(lambda start, stop: _closest(*operands, start, stop, out), len(rows), work)
     return torch.from_numpy(out)
 
 
