@@ -100,12 +100,12 @@ def test_a_notebook_runs_and_draws(path, workplace, monkeypatch):
     import nbformat
 
     monkeypatch.setenv("AGTV_QUICK", "1")
-    notebook = nbclient.execute(nbformat.read(path, 4), timeout=300)
-    assert any(
-        "image/png" in out.get("data", {})
-        for cell in notebook.cells
-        for out in cell.get("outputs", [])
-    )
+    stored = nbformat.read(path, 4)
+    fresh = nbclient.execute(nbformat.read(path, 4), timeout=300)
+    for notebook in (stored, fresh):
+        outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
+        assert any("image/png" in out.get("data", {}) for out in outputs)
+    assert '"stderr"' not in path.read_text("utf-8")
 
 
 def test_the_papers_experiments_run(tmp_path):

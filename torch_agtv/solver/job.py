@@ -1,7 +1,7 @@
 """One call of the reconstructor: from the caller's units to the solver's, and back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -154,11 +154,13 @@ class Job:
         return self._checked(image)
 
     def result(self, callback: Callback | None, progress: bool) -> Result:
-        from tqdm.auto import tqdm
-
         history: list[Record] = []
         last: list[Tensor] = []
-        rounds = tqdm(self.loop, "AGTV", self.loop.outer, unit="graph") if progress else self.loop
+        rounds: Iterable[Round] = self.loop
+        if progress:
+            from tqdm.auto import tqdm  # warns in a notebook that has no widgets
+
+            rounds = tqdm(rounds, "AGTV", self.loop.outer, unit="graph")
         for done in rounds:
             image, now = done.image, self._report(done)
             chosen = (done.active.view(-1, *[1] * (each.ndim - 1)) for each in now)
