@@ -250,10 +250,13 @@ def threads(args):
         torch.set_num_threads(count)
         function()
 
-    times = race({(name, n): partial(on, n, f) for name, f in work.items() for n in (1, 2)}, 10)
+    turns = {(name, n): partial(on, n, f) for name, f in work.items() for n in (1, 2)}
+    rounds, rows = [race(turns, rounds=1) for _ in range(12)], []
     torch.set_num_threads(before)
-    rows = [[name, f"{times[name, 1] / times[name, 2]:.2f}"] for name in work]
-    table("Two threads over one", ["Work", "Ratio"], rows)
+    for name in work:
+        one, two = (np.array([times[name, n] for times in rounds]) for n in (1, 2))
+        rows.append([name, f"{one.min() / two.min():.2f}", f"{np.median(one / two):.2f}"])
+    table("Two threads over one", ["Work", "Best over best", "Median of 12 rounds"], rows)
 
 
 CASE = """

@@ -83,7 +83,8 @@ def test_probing_cells(reach):
     index, twin = (plain.nearest_in_window(features, 0.01, 5, 2)[0] for _ in range(2))
     cpu.probe(points, cells, reach, twin)
     plain.probe(points, cells, reach, index)
-    assert (twin == index).float().mean() > 0.998  # but for rounding at a border
+    # The plain kernel does not shorten its reach as it goes, so it finds a little more.
+    assert (twin == index).float().mean() > (0.97 if reach == 0.5 else 0.999)
     exact = torch.cdist(points.double(), points.double()).argsort(1)[:, 1:6].T
     assert torch.equal(twin.sort(0).values, exact.int().sort(0).values) == (reach == 1)
 

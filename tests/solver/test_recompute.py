@@ -134,6 +134,20 @@ def test_other_ways_to_differentiate(way):
     assert distance(compute(True), compute(False)) < (1e-4 if way == "autocast" else 1e-9)
 
 
+def test_a_replica_whose_weights_are_plain_attributes():
+    radon, sinogram, _ = small_case(12, 8, dtype=torch.float64)
+
+    def compute(recompute):
+        model = MODELS["pretrained"](radon, recompute=recompute).requires_grad_()
+        originals = list(model.parameters())
+        for module in model.modules():  # as `nn.DataParallel` does
+            vars(module).update({name: 1 * each for name, each in module._parameters.items()})
+            module._parameters.clear()
+        return gradients(model(sinogram.requires_grad_()).square().sum(), originals)
+
+    assert both_ways(compute)
+
+
 def test_a_parameter_changed_before_backward_is_refused():
     radon, sinogram, _ = small_case(12, 8, dtype=torch.float64)
     model = MODELS["pretrained"](radon, recompute=True).requires_grad_()

@@ -31,6 +31,16 @@ def fixed_edges(graph: Graph, like: Tensor) -> Edges:
     return Edges(table, gain.expand(len(like), -1, -1), grouped=False)
 
 
+def _times(values: Tensor, factor: Tensor) -> Tensor:
+    """In place without autograd: fresh memory for a large table costs more than the product."""
+    return values * factor if torch.is_grad_enabled() else values.mul_(factor)
+
+
+def _falling(squares: Tensor, tail: Tensor) -> Tensor:
+    """(1 + squares) to the power -tail; it may use up `squares`."""
+    return _times(squares.log1p() if torch.is_grad_enabled() else squares.log1p_(), -tail).exp_()
+
+
 class GraphBuilder:
     """With `repeats`, it keeps the neighbours that it finds, and never searches twice.
 
@@ -61,8 +71,9 @@ class GraphBuilder:
         sources = Sources(self.guide)
         if not self.repeats or self.network is None or problem.graph:
             return sources
-        if type(self.network) is GraphNet:
-            return sources._replace(parameters=dict(self.network.named_parameters()))
+        parameters = dict(self.network.named_parameters())  # none in a replica of `DataParallel`
+        if type(self.network) is GraphNet and parameters:
+            return sources._replace(parameters=parameters)
         # Another network may draw random numbers, keep state or close over tensors: it runs once.
         return sources._replace(features=self.features(problem, image, settings, outer, sources))
 
@@ -118,13 +129,14 @@ class GraphBuilder:
         table = self._neighbours(problem, features, locality, outer, thorough=False)
         points = as_points(features, s.locality.unsqueeze(1), backend)
 
-        far = torch.exp(-s.tail * fused.distances(backend, table, points).log1p())
+        far = _falling(fused.distances(backend, table, points), s.tail)
         scale = s.far * (far.square().sum(1, keepdim=True) + 1e-4) ** (-s.balance / 2)
-        far = far * (scale * strengths[:, :1])
+        far = _times(far, scale * strengths[:, :1])
         grid = self._adjacent(image)
-        squares = fused.distances(backend, grid, points) / s.local_width.square()
-        local = torch.exp(-s.local_tail * squares.log1p())
-        local = local * (s.local * self.options.local * strengths[:, -1:])
+        local = _times(fused.distances(backend, grid, points), s.local_width**-2)
+        local = _times(
+            _falling(local, s.local_tail), s.local * self.options.local * strengths[:, -1:]
+        )
         if problem.system.missing > 0.01:
             far = far * self._directional(problem, image, table, s.along_wedge)
             local = local * self._directional(problem, image, grid, s.local_along_wedge)

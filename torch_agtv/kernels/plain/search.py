@@ -61,21 +61,30 @@ def probe(points: Tensor, cells: Cells, reach: float, index: Tensor) -> None:
     """Improve `index[:, cells.members]` in place, whose neighbours come nearest first.
 
     A point searches its own cell, then each near cell whose border, the plane halfway between the
-    two centres, is within `reach` times the distance of its farthest neighbour so far.
+    two centres, is within `reach` times the distance of its farthest neighbour. A back end may
+    shorten that distance as it finds nearer ones.
     """
     members, bounds, centres, near = cells
-    sizes = bounds.diff()
-    home, own = torch.repeat_interleave(sizes), points[members]
-    slots = torch.arange(int(sizes.max()), device=sizes.device)
-    places = (bounds[:-1, None] + slots).clamp(max=len(members) - 1)
-    table = torch.where(slots < sizes[:, None], members[places], -1).int()
-    for rank, others in enumerate(near.unbind(1)):
-        a, b = centres[home], centres[others[home]]
-        margin = ((2 * own - (a + b)) * (a - b)).sum(1).relu()
-        bar = (points[index[-1, members]] - own).square().sum(1)
-        close = margin.square() < 4 * reach**2 * (a - b).square().sum(1) * bar
-        for some in (close | (rank == 0)).nonzero().flatten().split(max(1, _CHUNK // len(slots))):
-            merge_candidates(points, members[some], table[others[home[some]]], index)
+    home, own = torch.repeat_interleave(bounds.diff()), points[members]
+    inside = members.split(bounds.diff().tolist())
+
+    def search(cell: int, rows: Tensor) -> None:
+        known, count = points[inside[cell]] - centres[cell], min(len(index) + 3, len(inside[cell]))
+        for some in rows.split(max(1, _CHUNK // len(known))):
+            lengths = torch.cdist(points[some] - centres[cell], known)
+            merge_candidates(
+                points, some, inside[cell][lengths.topk(count, largest=False)[1]], index
+            )
+
+    for cell, rows in enumerate(inside):
+        search(cell, rows)
+    limits = 4 * reach**2 * (points[index[-1, members]] - own).square().sum(1)
+    for cell, b in enumerate(centres):
+        (asking,) = (near[:, 1:] == cell).any(1)[home].nonzero(as_tuple=True)
+        a = centres[home[asking]]
+        margin = ((2 * own[asking] - (a + b)) * (a - b)).sum(1).relu()
+        close = margin.square() < (a - b).square().sum(1) * limits[asking]
+        search(cell, members[asking[close]])
 
 
 def mutual(index: Tensor) -> Tensor:
