@@ -141,8 +141,9 @@ def test_a_replica_whose_weights_are_plain_attributes():
         model = MODELS["pretrained"](radon, recompute=recompute).requires_grad_()
         originals = list(model.parameters())
         for module in model.modules():  # as `nn.DataParallel` does
-            vars(module).update({name: 1 * each for name, each in module._parameters.items()})
-            module._parameters.clear()
+            for name, each in list(module.named_parameters(recurse=False)):
+                delattr(module, name)
+                setattr(module, name, 1 * each)
         return gradients(model(sinogram.requires_grad_()).square().sum(), originals)
 
     assert both_ways(compute)

@@ -71,7 +71,8 @@ class GraphBuilder:
         sources = Sources(self.guide)
         if not self.repeats or self.network is None or problem.graph:
             return sources
-        parameters = dict(self.network.named_parameters())  # none in a replica of `DataParallel`
+        # A replica of `DataParallel` lists none.
+        parameters: dict[str, Tensor] = dict(self.network.named_parameters())
         if type(self.network) is GraphNet and parameters:
             return sources._replace(parameters=parameters)
         # Another network may draw random numbers, keep state or close over tensors: it runs once.
