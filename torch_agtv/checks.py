@@ -9,8 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-ALWAYS_FITS = 2**28  # bytes
-
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int of at least `least`."""
@@ -102,7 +100,7 @@ def _host_memory() -> int:
 
 def fits_in_memory(what: str, size: float, device: torch.device, cure: str) -> None:
     """Refuse work of `size` bytes that the device could not hold even if it were empty."""
-    if size < ALWAYS_FITS or device.type == "meta":
+    if size < 2**28 or device.type == "meta":
         return
     on_gpu = device.type == "cuda" and torch.cuda.is_available()
     total = torch.cuda.get_device_properties(device).total_memory if on_gpu else _host_memory()

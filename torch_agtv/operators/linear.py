@@ -83,10 +83,8 @@ class LinearMap:
         if torch.is_autocast_enabled(x.device.type):
             with torch.autocast(x.device.type, enabled=False):
                 return self.evaluate(x, transpose, rows, columns)
-        if (size := 3 * math.prod(shape) * x.element_size()) >= checks.ALWAYS_FITS:
-            checks.fits_in_memory(
-                f"a result of shape {shape}", size, x.device, "use a smaller batch"
-            )
+        size = 3 * math.prod(shape) * x.element_size()
+        checks.fits_in_memory(f"a result of shape {shape}", size, x.device, "use a smaller batch")
         working = checks.working_dtype(x.dtype)
         if x.ndim == 3 and x.dtype == working:  # the solver's case, with nothing to convert
             result = self.compute(x, transpose)

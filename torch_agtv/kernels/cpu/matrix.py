@@ -52,11 +52,7 @@ def _multiply(matrix: Tensor, batch: Tensor) -> Tensor:
     flat = batch.detach().flatten(1)
     if len(flat) > ALONE:
         return (matrix @ flat.T.contiguous()).T
-    return (
-        torch.mv(matrix, flat[0])[None]
-        if len(flat) == 1
-        else torch.stack([torch.mv(matrix, each) for each in flat])
-    )
+    return torch.stack([torch.mv(matrix, each) for each in flat])
 
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:
