@@ -1,7 +1,7 @@
 """Learns the default rule's exponents, or the pretrained model, by backprop through the solver.
 
-    python scripts/train.py rule --data DATA --out torch_agtv/solver/rule.json
-    python scripts/train.py network --data DATA --out torch_agtv/solver/pretrained.pt
+    python scripts/train.py rule --data DATA --out torch_agtv/solver/automatic/rule.json
+    python scripts/train.py network --data DATA --out torch_agtv/solver/learning/pretrained.pt
 
 For one process a core, put `torchrun --nproc-per-node 2 --master-addr 127.0.0.1` in place of
 `python`. Both start from the rule in the package.
@@ -21,8 +21,8 @@ import torch.distributed as distributed
 from training_data import LARGE_SIZES, SIZES, random_geometry, random_scan, read_slices
 
 from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon
-from torch_agtv.solver.network import GraphNet
-from torch_agtv.solver.rule import LEARNED
+from torch_agtv.solver.automatic.rule import SETTINGS
+from torch_agtv.solver.learning.network import GraphNet
 
 RULE_RATE = {"rule": 0.015, "network": 0.005}
 NETWORK_RATE = 2e-3
@@ -37,7 +37,7 @@ def save(table, network, path):
     if network is None:
         rows = (
             f' "{n}": {json.dumps([round(v, 3) for v in r])}'
-            for n, r in zip(LEARNED, table.tolist(), strict=True)
+            for n, r in zip(SETTINGS, table.tolist(), strict=True)
         )
         path.write_text("{\n" + ",\n".join(rows) + "\n}\n")
     else:

@@ -26,7 +26,7 @@ ROOMS = [
     "operators",
     "kernels",
     "geometry",
-    "checks version",
+    "checks migration version",
 ]
 
 
@@ -92,6 +92,20 @@ def test_imports_point_down():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_agtv"):
                 for room in node.module.split(".")[1:2] or [name.name for name in node.names]:
                     assert room == own or level[room] > level[own], f"{path} imports {room}"
+
+
+def test_no_room_reaches_for_anothers_private_names():
+    used, owned = {}, {}
+    for path in (ROOT / "torch_agtv").rglob("*.py"):
+        room = path.relative_to(ROOT / "torch_agtv").parts[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                owned.setdefault(node.name, set()).add(room)
+            elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "self":
+                owned.setdefault(node.attr, set()).add(room)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                used.setdefault(node.attr, set()).add(room)
+    assert used and not {n: r - owned[n] for n, r in used.items() if r - owned.get(n, r)}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

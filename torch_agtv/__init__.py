@@ -4,11 +4,12 @@ from torch_agtv.geometry import FanBeam, ParallelBeam
 from torch_agtv.graph.gradient import GraphGradient
 from torch_agtv.graph.graph import Graph, grid_graph
 from torch_agtv.graph.knn import knn_graph
+from torch_agtv.operators.custom import Operator
 from torch_agtv.operators.radon import Radon
 from torch_agtv.operators.wavelet import WaveletTransform
+from torch_agtv.solver.automatic.tuning import tune_strength
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
-from torch_agtv.solver.tuning import tune_strength
 from torch_agtv.version import __version__
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "GraphOptions",
     "IterationOptions",
     "LearnOptions",
+    "Operator",
     "ParallelBeam",
     "Radon",
     "WaveletTransform",
@@ -27,3 +29,8 @@ __all__ = [
     "knn_graph",
     "tune_strength",
 ]
+
+# A pickle names a class by its module, and must outlive any change of the layout.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

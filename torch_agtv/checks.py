@@ -10,6 +10,22 @@ import torch
 from torch import Tensor
 
 
+class NotFinite(ValueError):
+    """A tensor holds NaN or infinite values."""
+
+
+def no_gradient(name: str, value: Any) -> None:
+    """Refuse a tensor whose gradient would be dropped without a word."""
+    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+        raise ValueError(f"{name} can have no gradient; pass {name}.detach()")
+
+
+def store(options: Any, name: str, check: Any, **allowed: Any) -> None:
+    """Keep a frozen dataclass's checked value, so that it holds plain Python numbers only."""
+    if (value := getattr(options, name)) is not None:
+        object.__setattr__(options, name, check(name, value, **allowed))
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int of at least `least`."""
     try:
@@ -23,6 +39,7 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 def finite(name: str, value: Any) -> float:
     """Return `value` as a finite float."""
+    no_gradient(name, value)
     try:
         result = float(value)
     except (TypeError, ValueError):
@@ -46,8 +63,8 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}")
 
 
-def real_tensor(name: str, value: Any) -> Tensor:
-    """Return a tensor of at least two dimensions in a floating dtype."""
+def real_tensor(name: str, value: Any, least: int = 2) -> Tensor:
+    """Return a tensor of at least `least` dimensions in a floating dtype."""
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} must be a tensor, but is a {type(value).__name__}; "
@@ -55,8 +72,8 @@ def real_tensor(name: str, value: Any) -> Tensor:
         )
     if value.is_complex():
         raise TypeError(f"{name} is complex; pass its real and imaginary parts as a batch")
-    if value.ndim < 2:
-        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs two dimensions or more")
+    if value.ndim < least:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {least} dimensions")
     return value if value.is_floating_point() else value.to(torch.get_default_dtype())
 
 
@@ -65,9 +82,9 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-def trailing_shape(name: str, value: Tensor, shape: tuple[int, int], meaning: str) -> None:
-    if tuple(value.shape[-2:]) != shape:
-        swapped = tuple(value.shape[-2:]) == shape[::-1]
+def trailing_shape(name: str, value: Tensor, shape: tuple[int, ...], meaning: str) -> None:
+    if tuple(value.shape[-len(shape) :]) != shape:
+        swapped = len(shape) == 2 and tuple(value.shape[-2:]) == shape[::-1]
         cure = f"pass {name}.mT" if swapped else f"it must end in {shape}"
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but {meaning}; {cure}")
 
@@ -76,13 +93,15 @@ def all_finite(name: str, value: Tensor) -> None:
     value = value.detach()
     # The sum is the quick test; it can also overflow, so the count decides.
     if not math.isfinite(value.sum()) and (bad := int((~value.isfinite()).sum())):
-        raise ValueError(
+        raise NotFinite(
             f"{name} holds {bad} NaN or infinite values; repair them, for example with "
             "torch.nan_to_num"
         )
 
 
 def all_non_negative(name: str, value: Tensor) -> None:
+    if value.is_meta:
+        return
     all_finite(name, value)
     if value.numel() and (least := float(value.detach().min())) < 0:
         raise ValueError(f"{name} must be non-negative, but has the negative value {least:g}")

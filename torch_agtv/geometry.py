@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -221,6 +221,20 @@ class FanBeam(Geometry):
         )
 
 
+def as_record(geometry: Geometry) -> dict[str, Any]:
+    """Plain values, for JSON."""
+    kind = FanBeam if isinstance(geometry, FanBeam) else ParallelBeam
+    return {"kind": kind.__name__} | {each.name: vars(geometry)[each.name] for each in fields(kind)}
+
+
+def from_record(record: dict[str, Any]) -> Geometry:
+    geometry: Geometry = object.__new__(
+        FanBeam if record.pop("kind") == "FanBeam" else ParallelBeam
+    )
+    geometry._set(**{k: tuple(v) if isinstance(v, list) else v for k, v in record.items()})
+    return geometry
+
+
 def as_shape(image_size: Any) -> tuple[int, int]:
     """An int or a pair as (H, W)."""
     sides = tuple(image_size) if np.ndim(image_size) else (image_size, image_size)
@@ -236,10 +250,9 @@ def as_shape(image_size: Any) -> tuple[int, int]:
 
 
 def _as_angles(angles: Any, period: float) -> tuple[float, ...]:
-    if isinstance(angles, Tensor):
-        if angles.requires_grad:
-            raise ValueError("angles have no gradient; pass angles.detach()")
-        angles = angles.tolist()
+    for each in angles if isinstance(angles, list | tuple) else [angles]:
+        checks.no_gradient("angles", each)
+    angles = angles.tolist() if isinstance(angles, Tensor) else angles
     if np.ndim(angles) == 0:
         count = checks.whole("a count of angles", angles)
         if count > _MOST_VIEWS:

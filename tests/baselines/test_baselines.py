@@ -63,7 +63,7 @@ def test_kaczmarz_is_the_dense_row_by_row_computation(randomised):
     method = baselines.ART(radon, 3, 0.7, randomised=randomised)
     a, b, x = dense(radon, (9, 9)), sinogram.flatten(), radon.fbp(sinogram).flatten()
     energies = a.square().sum(1)
-    rows = np.concatenate(method._sweeps.orders()) if randomised else [*range(len(a))] * 3
+    rows = np.concatenate(method._maps.orders()) if randomised else [*range(len(a))] * 3
     for i in rows:
         if energies[i] > 1e-3 * energies.max():
             x = x + 0.7 * (b[i] - a[i] @ x) / energies[i] * a[i]

@@ -7,8 +7,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from tests.helpers import blob, dense, distance
 from torch_agtv import Graph, GraphGradient, grid_graph, knn_graph, simulate
 from torch_agtv.graph import search
+from torch_agtv.graph.builder import fixed_gradient
 from torch_agtv.graph.knn import graph_to_table
-from torch_agtv.operators.incidence import Incidence
 
 
 def reference_neighbours(image, k, size=3, locality=1e-3):
@@ -141,11 +141,18 @@ def test_gradients_reach_the_weights_and_the_image_behind_them():
     assert torch.autograd.grad(round_trip(x, zeros).sum(), zeros)[0].isfinite().all()
 
 
-def test_the_path_without_csr_gives_the_same():
-    incidence = Incidence(knn_graph(torch.rand(5, 6), 3).edges, (5, 6))
-    x, v = torch.randn(2, 5, 6), torch.randn(2, 1, incidence.count)
-    assert distance(incidence.by_index(x.flatten(1), False), incidence(x).flatten(1)) < 1e-6
-    assert distance(incidence.by_index(v.flatten(1), True), incidence(v, True).flatten(1)) < 1e-6
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_fused_step_is_the_graph_gradients_mathematics(backend):
+    graph = knn_graph(torch.rand(9, 11, dtype=torch.float64), 4)
+    x = torch.randn(2, 9, 11, dtype=torch.float64)
+    module, fused = GraphGradient(graph), fixed_gradient(graph, x, backend)
+    radius, dual, table = x.new_full((2, 99), 0.6), 0 * module(x), fused.zeros()
+    for image in (x, -x.flip(1), x.square()):
+        dual = dual + 1.7 * ((dual + module(image)).clamp(-0.6, 0.6) - dual)
+        table, pull = fused.ascend(table, image.flatten(1), radius, 1.7)
+        assert distance(pull, module.adjoint(dual).flatten(1)) < 1e-12
+    assert distance(fused.variation(x.flatten(1), radius), 0.6 * module(x).abs().sum(1)) < 1e-12
+    assert distance(fused.degrees()[0], graph.laplacian().to_dense().diag()) < 1e-12
 
 
 def test_a_hub_does_not_make_the_table_tall():

@@ -11,12 +11,12 @@ from torch.utils._pytree import tree_leaves
 
 from torch_agtv import FanBeam, ParallelBeam, Radon, WaveletTransform
 from torch_agtv.graph import engines
+from torch_agtv.graph.gradient import TableGradient
 from torch_agtv.kernels.table import Table
-from torch_agtv.solver.forward_backward import ForwardBackward
-from torch_agtv.solver.loop import _advance, _Progress
-from torch_agtv.solver.preconditioned import Preconditioned
-from torch_agtv.solver.problem import Edges, Problem
-from torch_agtv.solver.rule import Settings
+from torch_agtv.solver.iterations import METHODS
+from torch_agtv.solver.iterations.state import State, StepScales
+from torch_agtv.solver.loop import _Progress, advance
+from torch_agtv.solver.problem import Problem, Sparsity
 from torch_agtv.solver.system import System
 
 
@@ -51,29 +51,35 @@ def test_the_plain_kernels_stay_on_the_device(geometry):
     with FakeTensorMode(allow_non_fake_inputs=True):
         x, y = cuda(2, *geometry.image_size), cuda(2, *geometry.sinogram_size)
         assert stays_on_the_device(lambda: (radon.adjoint(radon(x)), radon.fbp(y), wavelet(x)))
-        for inner, a, b in ((radon._projection, x, y), (radon._inverses["hann"], y, x)):
+        for inner, a, b in ((radon._maps["projection"], x, y), (radon._maps["hann"], y, x)):
             assert stays_on_the_device(
                 lambda m=inner, a=a, b=b: (m.compute(a, False), m.compute(b, True))
             )
     # pytorch-wavelets slices, which a CPU build of torch refuses for fake CUDA tensors.
     x = torch.empty(x.shape, device="meta")
     assert stays_on_the_device(
-        lambda: wavelet._map.compute(wavelet._map.compute(x, False), True), "meta"
+        lambda: wavelet._maps.compute(wavelet._maps.compute(x, False), True), "meta"
     )
 
 
-@pytest.mark.parametrize("method", [Preconditioned, ForwardBackward])
+@pytest.mark.parametrize("method", METHODS.values())
 def test_inner_iterations_and_their_stopping_test_stay_on_the_device(method):
-    system, wavelet = System(ParallelBeam(12, 5), "torch"), WaveletTransform("haar")._map
-    system.ramp(torch.ones(1)), system.squared_norm(torch.ones(1))
+    radon = Radon(ParallelBeam(12, 5), "torch")
+    system = System(radon, torch.ones(1, *radon.geometry.sinogram_size))
+    response, _ = system.metric(), system.squared_norm()
     with FakeTensorMode(allow_non_fake_inputs=True):
+        system.metric = lambda: cuda(*response.shape)
         one, data = cuda(2, 1, 1), cuda(2, *system.geometry.sinogram_size)
-        edges = Edges(Table(cuda(2, 3, 144, dtype=torch.int32)), cuda(2, 3, 144), True)
-        problem = Problem(system, data, data, wavelet, one, one, True, None, (edges,))
-        iteration = method(problem, Settings(*[one] * len(Settings._fields)))
-        state, running = iteration.start(cuda(2, 12, 12), ()), cuda(2, dtype=torch.bool)
-        progress = _Progress(state, running, cuda(2, dtype=torch.long))
-        assert stays_on_the_device(lambda: _advance(method, 1e-6, vars(iteration), progress))
+        gradient = TableGradient(
+            Table(cuda(2, 3, 144, dtype=torch.int32)), cuda(2, 3, 144), True, "torch"
+        )
+        wavelet = Sparsity(WaveletTransform("haar"), None, False)
+        problem = Problem(system, data, data, wavelet, one, one, True, None).on((gradient,))
+        steps = method.step_sizes(problem, StepScales(*[one] * len(StepScales._fields)))
+        progress = _Progress(
+            State.at(cuda(2, 12, 12)), cuda(2, dtype=torch.bool), cuda(2, dtype=torch.long)
+        )
+        assert stays_on_the_device(lambda: advance(method, problem, steps, progress, 2, 1e-6))
 
 
 def test_a_gpu_build_of_faiss_gets_the_tensors_themselves(monkeypatch):

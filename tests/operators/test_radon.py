@@ -16,7 +16,14 @@ from tests.helpers import (
     pixel_centres,
 )
 from torch_agtv import AGTVReconstructor, FanBeam, ParallelBeam, Radon
-from torch_agtv.kernels.cpu import backprojection, folded, interleaved, matrix, projection, symmetry
+from torch_agtv.kernels.cpu.projection import (
+    backprojection,
+    folded,
+    interleaved,
+    matrix,
+    packets,
+    symmetry,
+)
 
 PI = math.pi
 FAN = {"source_distance": 110, "det_distance": 60}
@@ -134,7 +141,7 @@ def test_the_vector_kernels_agree_with_the_plain_ones(geometry, dtype):
 
 @pytest.mark.parametrize(
     "kernels",
-    [(projection, backprojection), (interleaved, interleaved), (matrix, matrix)],
+    [(packets, backprojection), (interleaved, interleaved), (matrix, matrix)],
     ids=["single", "interleaved", "matrix"],
 )
 @given(geometries(), st.sampled_from([1, 3, 11]), st.booleans())

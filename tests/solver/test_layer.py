@@ -11,9 +11,8 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
-from tests.helpers import ROOT, brief, distance, python, small_case
+from tests.helpers import brief, distance, python, small_case
 from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, LearnOptions
-from torch_agtv.solver import saving
 
 
 def test_batch_and_channel_dimensions(device):
@@ -83,16 +82,6 @@ def test_copies_and_saved_states_give_the_same_image():
         rebuilt,
     ):
         assert torch.equal(twin(sinogram), expected)
-
-
-def test_format_1_keeps_opening_and_a_newer_one_is_refused(monkeypatch):
-    radon = small_case()[0]
-    state = torch.load(ROOT / "tests/solver/format1.pt", weights_only=True)
-    model = AGTVReconstructor.from_state_dict(radon, state)
-    assert (model.lam.item(), model.gamma.item()) == pytest.approx((0.25, 6.0))
-    monkeypatch.setattr(saving, "FORMAT", 0)
-    with pytest.raises(ValueError, match="upgrade"):
-        model.load_state_dict(state)
 
 
 def test_training_keeps_no_tensor_alive():

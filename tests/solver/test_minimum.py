@@ -89,7 +89,7 @@ def test_the_paper_model_takes_algorithm_1s_steps():
     for _ in range(2):
         graph = knn_graph(u.view(12, 12))
         a, phi, d = map(torch.tensor, matrices(model, graph))
-        beta = 2 * System(radon.geometry, "auto").squared_norm(u)
+        beta = 2 * System(radon, sinogram[None]).squared_norm()
         bound = graph.laplacian().to_dense().diag()[graph.edges].sum(0).max()
         assert 1 <= beta / (2 * torch.linalg.matrix_norm(a, 2) ** 2) < 1.01
         assert 1 <= bound / torch.linalg.matrix_norm(d, 2) ** 2 <= 2
@@ -108,7 +108,10 @@ def test_the_paper_model_takes_algorithm_1s_steps():
 )
 @pytest.mark.parametrize("bins", [9, None])
 def test_the_ramp_metric_is_bounded(angles, bins):
-    system = System(ParallelBeam(20, angles, det_count=bins), "auto")
-    a = dense(system.project, (20, 20)).T.view(400, *system.geometry.sinogram_size)
-    filtered = torch.fft.irfft(torch.fft.rfft(a, system.length) * system.ramp(a))[..., : a.shape[2]]
+    radon = Radon(ParallelBeam(20, angles, det_count=bins))
+    a = dense(radon, (20, 20)).T.view(400, *radon.geometry.sinogram_size)
+    filtered = (
+        torch.fft.rfft(a, 2 * (response := System(radon, a).metric()).shape[1] - 2) * response
+    )
+    filtered = torch.fft.irfft(filtered)[..., : a.shape[2]]
     assert 0.75 < torch.linalg.eigvalsh(a.flatten(1) @ filtered.flatten(1).T)[-1] <= 1

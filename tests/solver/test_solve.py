@@ -11,7 +11,7 @@ from torch_agtv import (
     simulate,
     tune_strength,
 )
-from torch_agtv.solver.noise import ray_variances
+from torch_agtv.solver.automatic.noise import ray_variances
 
 
 @pytest.mark.parametrize("factor", [1e-12, 3.7, 1e12])

@@ -1,5 +1,8 @@
 """The algebraic methods, with the paper's settings as defaults."""
 
+import operator
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -7,9 +10,9 @@ from torch import Tensor, nn
 from torch_agtv import checks, kernels
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels.constants import constant
-from torch_agtv.operators.linear import LinearMap
+from torch_agtv.operators.linear import LinearMap, MapModule
+from torch_agtv.operators.probing import largest_eigenvalue
 from torch_agtv.operators.radon import Radon, as_image, as_radon, checked_sinogram
-from torch_agtv.solver.system import largest_eigenvalue
 
 _HOST = torch.device("cpu")
 _GRAZING = 1e-3  # a ray with less of the largest energy than this would only amplify noise
@@ -21,12 +24,13 @@ def _inverse_energies(geometry: Geometry) -> np.ndarray:
 
 
 class _Algebraic(nn.Module):
-    def __init__(self, radon: Radon, iterations: int, relaxation: float) -> None:
-        super().__init__()
-        self.radon, self.iterations = as_radon(radon), checks.whole("iterations", iterations, 0)
-        self.relaxation = checks.positive("relaxation", relaxation)
-        if relaxation >= 2:
+    radon: Radon
+
+    @staticmethod
+    def _checked(iterations: int, relaxation: float) -> tuple[int, float]:
+        if checks.positive("relaxation", relaxation) >= 2:
             raise ValueError(f"relaxation is {relaxation}; the method converges only below 2")
+        return checks.whole("iterations", iterations, 0), float(relaxation)
 
     def forward(self, sinogram: Tensor, *, initial: Tensor | None = None) -> Tensor:
         """(..., views, bins) to (..., H, W), starting from FBP or from `initial`."""
@@ -46,12 +50,10 @@ class _Sweeps(LinearMap):
     def __init__(
         self, geometry: Geometry, sweeps: int, relaxation: float, seed: int | None
     ) -> None:
-        super().__init__()
+        super().__init__(geometry, sweeps, relaxation, seed)
         self.geometry, self.sweeps, self.seed = geometry, sweeps, seed
+        self.domain, self.range = geometry.sinogram_size, geometry.image_size
         self.rates = relaxation * _inverse_energies(geometry)
-
-    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
-        return self.geometry.sinogram_size if transpose else self.geometry.image_size
 
     def orders(self) -> list[np.ndarray]:
         (rays,) = self.rates.nonzero()
@@ -67,7 +69,7 @@ class _Sweeps(LinearMap):
         )
 
 
-class ART(_Algebraic):
+class ART(_Algebraic, MapModule):
     """Kaczmarz's method: one ray at a time, on the CPU. An iteration is a sweep of all rays.
 
     With `randomised`, rays are drawn in proportion to their squared norms, fixed by `seed`.
@@ -82,12 +84,18 @@ class ART(_Algebraic):
         randomised: bool = False,
         seed: int = 0,
     ) -> None:
-        super().__init__(radon, iterations, relaxation)
-        chance = seed if randomised else None
-        self._sweeps = _Sweeps(self.radon.geometry, iterations, relaxation, chance)
+        super().__init__(
+            as_radon(radon).geometry,
+            *self._checked(iterations, relaxation),
+            operator.index(seed) if randomised else None,
+        )
+        self.radon, (_, self.iterations, self.relaxation, _) = as_radon(radon), self._arguments
+
+    def _build(self, *arguments: Any) -> _Sweeps:
+        return _Sweeps(*arguments)
 
     def _improve(self, image: Tensor, data: Tensor) -> Tensor:
-        return image + self._sweeps(data - self.radon(image))
+        return image + self._maps(data - self.radon(image))
 
 
 class SIRT(_Algebraic):
@@ -105,9 +113,10 @@ class SIRT(_Algebraic):
         *,
         variant: str = "sart",
     ) -> None:
-        super().__init__(radon, iterations, relaxation)
+        super().__init__()
         checks.one_of("variant", variant, ("sart", "cimmino"))
-        self.variant = variant
+        self.radon, self.variant = as_radon(radon), variant
+        self.iterations, self.relaxation = self._checked(iterations, relaxation)
 
     def _improve(self, image: Tensor, data: Tensor) -> Tensor:
         radon, geometry = self.radon, self.radon.geometry
@@ -118,7 +127,7 @@ class SIRT(_Algebraic):
         else:
             inverse = _inverse_energies(geometry).reshape(geometry.sinogram_size)
             rows = constant(inverse, data.device, data.dtype)
-            columns = 1 / largest_eigenvalue(lambda x: radon.adjoint(rows * radon(x)), ones)
+            columns = ones / largest_eigenvalue(lambda x: radon.adjoint(rows * radon(x)), ones)
         for _ in range(self.iterations):
             image = image + self.relaxation * columns * radon.adjoint(rows * (data - radon(image)))
         return image

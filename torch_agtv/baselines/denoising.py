@@ -4,12 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv import checks
+from torch_agtv.graph.gradient import TableGradient
 from torch_agtv.graph.graph import root
 from torch_agtv.graph.knn import graph_to_table, knn_graph
 from torch_agtv.kernels.table import Table
-from torch_agtv.operators import fused
-from torch_agtv.solver.noise import ray_variances
-from torch_agtv.solver.problem import Edges
+from torch_agtv.solver.automatic.noise import ray_variances
 
 
 class DenoisedSinogram(nn.Module):
@@ -48,16 +47,13 @@ class DenoisedSinogram(nn.Module):
     def _one(self, sinogram: Tensor) -> Tensor:
         """Projected ascent on the dual, for which z = b - ∇ᵀv / 2."""
         index, weights = graph_to_table(knn_graph(sinogram, self.k))
-        edges = Edges(Table(index[None]), root(weights)[None], grouped=False)
+        gradient = TableGradient(Table(index[None]), root(weights)[None], grouped=False)
         peak = sinogram.detach().abs().max().clamp(min=1e-30)
         noise = ray_variances(sinogram[None] / peak, None).mean().sqrt() * peak * self.strength
-        step = 1 / edges.degrees().max().clamp(min=1e-12)
-        data, gain = sinogram.reshape(1, -1), edges.gain * step.sqrt()
-        radius = ((noise if self.gamma is None else self.gamma) * step.rsqrt()).expand_as(data)
-        estimate, dual = data, torch.zeros_like(gain)
+        step, data = 1 / gradient.degrees().max().clamp(min=1e-12), sinogram.reshape(1, -1)
+        radius = torch.ones_like(data) * (noise if self.gamma is None else self.gamma)
+        estimate, dual = data, gradient.zeros()
         for _ in range(self.iterations):
-            dual, pull = fused.dual_step(
-                "auto", edges.table, estimate, dual, gain, radius, 1.0, False
-            )
+            dual, pull = gradient.ascend(dual, step * estimate, radius, 1.0)
             estimate = data - pull / 2
         return estimate.view_as(sinogram)

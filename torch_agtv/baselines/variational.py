@@ -10,9 +10,9 @@ import torch
 
 from torch_agtv.graph.graph import Graph, grid_graph
 from torch_agtv.operators.radon import Radon
+from torch_agtv.solver.learning.weights import Weight
 from torch_agtv.solver.module import AGTVReconstructor, paper_settings
 from torch_agtv.solver.options import GraphOptions, IterationOptions
-from torch_agtv.solver.weights import Weight
 
 
 class _OneGraph(AGTVReconstructor):
@@ -30,10 +30,6 @@ class _OneGraph(AGTVReconstructor):
             "iterations": IterationOptions.paper(outer=1, inner=count),
         }
         super().__init__(radon, lam, gamma, **paper_settings() | own | options)
-        self._fixed: Graph | None = None
-
-    def _run(self, sinogram: torch.Tensor, given: dict[str, Any], finish: Any) -> Any:
-        return super()._run(sinogram, {"graph": self._fixed} | given, finish)
 
 
 class CS(_OneGraph):
@@ -42,7 +38,7 @@ class CS(_OneGraph):
     def __init__(self, radon: Radon, lam: Weight = 0.5, **options: Any) -> None:
         super().__init__(radon, lam, 0.0, 500, {"k": 1}, options)
         no_edges = torch.zeros(2, 0, dtype=torch.long)
-        self._fixed = Graph(no_edges, torch.zeros(0), self.radon.geometry.image_size)
+        self.fixed_graph = Graph(no_edges, torch.zeros(0), self.image_size)
 
 
 class CSTV(_OneGraph):
@@ -52,7 +48,7 @@ class CSTV(_OneGraph):
         self, radon: Radon, lam: Weight = 0.5, gamma: Weight = 0.1, **options: Any
     ) -> None:
         super().__init__(radon, lam, gamma, 100, {"k": 1}, options)
-        self._fixed = grid_graph(self.radon.geometry.image_size)
+        self.fixed_graph = grid_graph(self.image_size)
 
 
 class GTV(_OneGraph):

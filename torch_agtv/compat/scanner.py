@@ -20,11 +20,8 @@ class _Smear(LinearMap):
     """torch-radon's backprojection: interpolating, and weighted by the magnification."""
 
     def __init__(self, scan: geometry.Geometry) -> None:
-        super().__init__()
-        self.scan = scan
-
-    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
-        return self.scan.sinogram_size if transpose else self.scan.image_size
+        super().__init__(scan)
+        self.scan, self.domain, self.range = scan, scan.sinogram_size, scan.image_size
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         smear = kernels.kernel("smear_transpose" if transpose else "smear", "auto", batch.device)
@@ -52,6 +49,8 @@ class Scanner:
         raise NotImplementedError
 
     def _pair(self, size: tuple[int, int], angles: Tensor, **more: Any) -> tuple[Radon, _Smear]:
+        if angles.requires_grad and torch.is_grad_enabled():
+            warnings.warn("angles get no gradient; pass angles.detach()", stacklevel=3)
         options = tuple((self._detector() | more).items())
         return _operators(size, tuple(angles.tolist()), options)
 

@@ -1,9 +1,7 @@
 """Exhaustive nearest-neighbour search within blocks of points, by FAISS or by torch."""
 
-import contextlib
 import functools
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,35 +13,6 @@ from torch_agtv.kernels import threads
 _QUERIES_AT_ONCE = 256
 _SMALL_BLOCK = 1024  # is searched in one call
 _GPU_LOCK = threading.Lock()
-
-
-class _Products:
-    """Has FAISS use matrix products on small blocks too, which is nearly twice as fast there.
-
-    The switch is global, so it is put back when the last search that wants it ends.
-    """
-
-    def __init__(self) -> None:
-        self.users: list[None] = []
-        self.usual: int | None = None
-
-    @contextlib.contextmanager
-    def wanted(self) -> Iterator[None]:
-        import faiss
-
-        if self.usual is None or not self.users:
-            self.usual = faiss.cvar.distance_compute_blas_threshold or self.usual
-        self.users.append(None)
-        faiss.cvar.distance_compute_blas_threshold = 0
-        try:
-            yield
-        finally:
-            self.users.pop()
-            if not self.users and self.usual:
-                faiss.cvar.distance_compute_blas_threshold = self.usual
-
-
-_products = _Products()
 
 
 def faiss_has_gpu() -> bool:
@@ -104,8 +73,7 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
         finally:
             faiss.omp_set_num_threads(before)
 
-    with _products.wanted():
-        threads.run_blocks(task, len(pieces), asked.size * known.shape[1])
+    threads.run_blocks(task, len(pieces), asked.size * known.shape[1])
     return torch.from_numpy(out)
 
 

@@ -1,10 +1,15 @@
-"""The gradient on a graph."""
+"""The gradient on a graph: as a module, and as the solver steps on it."""
 
+from typing import Any, NamedTuple
+
+import torch
 from torch import Tensor, nn
 
-from torch_agtv import checks
+from torch_agtv import checks, migration
 from torch_agtv.graph.graph import Graph, root
-from torch_agtv.operators.incidence import Incidence
+from torch_agtv.kernels.plain.graph import arriving, at_ends, clip, differences
+from torch_agtv.kernels.table import Table
+from torch_agtv.operators import fused
 from torch_agtv.operators.linear import check_values
 from torch_agtv.operators.radon import as_image
 
@@ -12,36 +17,126 @@ from torch_agtv.operators.radon import as_image
 class GraphGradient(nn.Module):
     """`sqrt(w) * (x[j] - x[i])` on each edge (i, j); differentiable in `x` and in the weights."""
 
+    edges: Tensor
     weights: Tensor
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         if not isinstance(graph, Graph):
             raise TypeError(f"graph is a {type(graph).__name__}; pass a Graph, as from knn_graph")
-        self._incidence = Incidence(graph.edges, graph.image_size)
+        self.image_size = graph.image_size
+        self.register_buffer("edges", graph.edges, persistent=False)
         if isinstance(graph.weights, nn.Parameter):
             self.weights = graph.weights
         else:
             self.register_buffer("weights", graph.weights, persistent=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migration.graph_gradient(state))
+
     def forward(self, image: Tensor) -> Tensor:
-        """(..., H, W) to (..., E)."""
-        image = as_image("image", image, self._incidence.image_size)
+        """(..., *image_size) to (..., E)."""
+        image = as_image("image", image, self.image_size)
         check_values("image", image)
-        return self._incidence(image).squeeze(-2) * self._gains(image)
+        start, end, gains = self._edges(image)
+        flat = image.flatten(-len(self.image_size)).to(gains.dtype)
+        return ((flat.index_select(-1, end) - flat.index_select(-1, start)) * gains).to(image.dtype)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        """The transpose, a negative divergence: (..., E) to (..., H, W)."""
-        count = self._incidence.count
-        if not isinstance(values, Tensor) or values.shape[-1:] != (count,):
-            shape = tuple(getattr(values, "shape", ()))
-            raise ValueError(f"values has shape {shape}; pass a tensor that ends in {count} edges")
-        row = checks.real_tensor("values", values.unsqueeze(-2))
-        check_values("values", row)
-        return self._incidence(row * self._gains(row), transpose=True)
+        """The transpose, a negative divergence: (..., E) to (..., *image_size)."""
+        values, count = checks.real_tensor("values", values, least=1), len(self.weights)
+        checks.trailing_shape("values", values, (count,), f"the graph has {count} edges")
+        check_values("values", values)
+        start, end, gains = self._edges(values)
+        flow = values * gains
+        total = flow.new_zeros(*flow.shape[:-1], *self.image_size).flatten(flow.ndim - 1)
+        total = total.index_add(-1, end, flow).index_add(-1, start, -flow)
+        return total.unflatten(-1, self.image_size).to(values.dtype)
 
-    def _gains(self, like: Tensor) -> Tensor:
-        return root(self.weights.to(like.device, checks.working_dtype(like.dtype))).to(like.dtype)
+    def _edges(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        start, end = self.edges.to(like.device).unbind()
+        return start, end, root(self.weights.to(like.device, checks.working_dtype(like.dtype)))
 
     def extra_repr(self) -> str:
-        return f"image_size={self._incidence.image_size}, edges={self._incidence.count}"
+        return f"image_size={self.image_size}, edges={len(self.weights)}"
+
+
+class TableGradient(NamedTuple):
+    """`GraphGradient` for a batch in which each sample has its own graph. Images are (B, N)."""
+
+    table: Table
+    gain: Tensor  # (B, K, N), the root of the weight
+    grouped: bool  # the norm is l2 over each pixel's edges; if not, l1
+    backend: str = "auto"
+
+    def __call__(self, image: Tensor) -> Tensor:
+        return self.gain * differences(self.table, image)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        flow = self.gain * values
+        return arriving(self.table, flow) - flow.sum(1)
+
+    def zeros(self) -> Tensor:
+        return torch.zeros_like(self.gain)
+
+    def ascend(self, dual: Tensor, image: Tensor, radius: Tensor, relax: float) -> Any:
+        """`dual + self(image)`, held to `radius` and relaxed, and its adjoint, in one kernel.
+
+        Without autograd, `dual` is used up.
+        """
+        table, gain, grouped, backend = self
+        return fused.dual_step(backend, table, image, dual, gain, radius, relax, grouped)
+
+    def variation(self, image: Tensor, gamma: Tensor) -> Tensor:
+        """The penalty of each sample."""
+        slopes = self(image)
+        return (
+            gamma * (root(slopes.square().sum(1)) if self.grouped else slopes.abs().sum(1))
+        ).sum(1)
+
+    def degrees(self) -> Tensor:
+        """The weight at each pixel. Twice that, as a diagonal, bounds ∇ᵀ∇."""
+        return fused.degrees(self.backend, self.table, self.gain)
+
+    def squared_norm(self) -> Tensor:
+        """At most the largest sum of the degrees at an edge's two ends."""
+        degrees = self.degrees()
+        return ((at_ends(self.table, degrees) + degrees.unsqueeze(1)) * (self.gain > 0)).amax(
+            (1, 2)
+        )
+
+
+class ModuleGradient(NamedTuple):
+    """The same steps by a caller's `GraphGradient`, so that a subclass or a hook takes effect."""
+
+    module: Any
+    table: Table
+    bound: Tensor  # as `TableGradient.degrees`
+
+    def __call__(self, image: Tensor) -> Tensor:
+        return self.module(image.unflatten(1, self.module.image_size))
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return self.module.adjoint(values).flatten(1)
+
+    def zeros(self) -> Tensor:
+        return self.bound.new_zeros(len(self.bound), self.module.edges.shape[1])
+
+    def ascend(self, dual: Tensor, image: Tensor, radius: Tensor, relax: float) -> Any:
+        dual = dual.lerp(clip(dual + self(image), self._on_edges(radius)), relax)
+        return dual, self.adjoint(dual)
+
+    def variation(self, image: Tensor, gamma: Tensor) -> Tensor:
+        return (self._on_edges(gamma) * self(image).abs()).sum(1)
+
+    def degrees(self) -> Tensor:
+        return self.bound
+
+    def squared_norm(self) -> Tensor:
+        return 2 * self.bound.amax(1)
+
+    def _on_edges(self, values: Tensor) -> Tensor:
+        return values.index_select(1, self.module.edges[0].to(values.device))
+
+
+Gradient = TableGradient | ModuleGradient

@@ -1,16 +1,14 @@
 """The paper's patch graph."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torch_agtv import checks, kernels
-from torch_agtv.graph.graph import Graph, root
+from torch_agtv import checks
+from torch_agtv.graph import weights
+from torch_agtv.graph.graph import Graph
 from torch_agtv.graph.patches import as_points, check_patch_size, patches
-from torch_agtv.graph.search import METHODS, check_neighbours, nearest
+from torch_agtv.graph.search import METHODS, check_neighbours, detached, nearest
 from torch_agtv.kernels.table import Table
-from torch_agtv.operators import fused
 
 LOCALITY = 1e-3
 """GSPBox's weight on the coordinates, for an image that spans 0 to 1."""
@@ -20,43 +18,6 @@ def unit_range_patches(images: Tensor, patch_size: int) -> Tensor:
     """Patches of (B, H, W) images, free of each image's offset and scale."""
     low, high = images.amin((1, 2), keepdim=True), images.amax((1, 2), keepdim=True)
     return patches((images - low) / torch.where(high > low, high - low, 1), patch_size)
-
-
-def symmetrised(table: Table, weights: Tensor, backend: str = "auto") -> Tensor:
-    """Average W with its transpose, and keep each undirected edge in one direction only."""
-    index = table.index
-    find = kernels.kernel("mutual", backend, index.device)
-    mutual = detached(lambda tables: torch.stack([find(each) for each in tables]), index)
-    own = torch.arange(index.shape[2], dtype=index.dtype, device=index.device)
-    return weights * torch.where(mutual, (index > own).to(weights.dtype), 0.5)
-
-
-def gaussian_weights(table: Table, points: Tensor, width: Tensor | float, backend: str) -> Tensor:
-    """exp(-d²/σ²), where σ is `width` times the mean distance to a neighbour."""
-    squares = fused.distances(backend, table, points)
-    sigma = width * root(squares).mean((1, 2), keepdim=True)
-    return torch.exp(-squares / sigma.square().clamp(min=1e-18))
-
-
-class _Detached(torch.autograd.Function):
-    """Runs a search on plain tensors, also under `torch.func`. A choice has no derivative."""
-
-    @staticmethod
-    def forward(search: Any, *tensors: Tensor) -> Tensor:
-        with torch.autocast(tensors[0].device.type, enabled=False):
-            return search(*tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.mark_non_differentiable(output)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> None:
-        return None
-
-
-def detached(search: Any, *tensors: Tensor) -> Tensor:
-    return _Detached.apply(search, *(each.detach() for each in tensors))
 
 
 def knn_graph(
@@ -101,16 +62,12 @@ def knn_graph(
     )
     index = detached(lambda f: nearest(f, k, locality, search, window=window), features[0])
     table = Table(index[None])
-    weights = gaussian_weights(table, as_points(features, locality), 1.0, "auto")
-    share = symmetrised(table, torch.ones_like(weights))
-    return table_to_graph(index, (weights * share)[0].to(image.dtype), share[0] > 0, size)
-
-
-def table_to_graph(index: Tensor, weights: Tensor, keep: Tensor, size: tuple[int, int]) -> Graph:
-    """The kept entries of a (K, N) table, as edges with the lower pixel first."""
-    start, slot = keep.T.nonzero().unbind(1)
+    shares = weights.shares(table, "auto")[0]
+    values = weights.gaussian(table, as_points(features, locality), 1.0, "auto")[0] * shares
+    start, slot = shares.T.nonzero().unbind(1)
     end = index[slot, start].long()
-    return Graph(torch.stack([start.minimum(end), start.maximum(end)]), weights[slot, start], size)
+    edges = torch.stack([start.minimum(end), start.maximum(end)])
+    return Graph(edges, values[slot, start].to(image.dtype), size)
 
 
 def graph_to_table(graph: Graph) -> tuple[Tensor, Tensor]:

@@ -2,8 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_agtv import checks
+from torch_agtv.kernels.table import Table
 from torch_agtv.operators import fused
 
 
@@ -12,18 +14,32 @@ def check_patch_size(patch_size: int) -> None:
         raise ValueError(f"patch_size must be odd, to centre on a pixel, but is {patch_size}")
 
 
-def _mirrored(images: Tensor, dim: int, margin: int) -> Tensor:
-    size = images.shape[dim]
-    place = torch.arange(-margin, size + margin, device=images.device) % (2 * size)
-    return images.index_select(dim, torch.minimum(place, 2 * size - 1 - place))
+def mirrored(images: Tensor, margin: int) -> Tensor:
+    """With a margin around the last two dimensions, which repeats the border backwards."""
+    if margin == 1:
+        return pad(images, (1, 1, 1, 1), mode="replicate")
+    for dim in (-2, -1):
+        size = images.shape[dim]
+        place = torch.arange(-margin, size + margin, device=images.device) % (2 * size)
+        images = images.index_select(dim, torch.minimum(place, 2 * size - 1 - place))
+    return images
 
 
 def patches(images: Tensor, size: int) -> Tensor:
     """(B, H, W) to (B, size², H, W), mirrored at the border."""
-    _, height, width = images.shape
-    padded = _mirrored(_mirrored(images, 1, size // 2), 2, size // 2)
+    (_, height, width), padded = images.shape, mirrored(images, size // 2)
     shifts = [padded[:, r : r + height, c : c + width] for r in range(size) for c in range(size)]
     return torch.stack(shifts, 1)
+
+
+def adjacent(images: Tensor) -> Table:
+    """Each pixel's neighbours along the axes, by rising number; at the border, itself."""
+    size = images.shape[1:]
+    own = torch.arange(size.numel(), dtype=torch.int32, device=images.device).view(size)
+    moves = [(dim, -1) for dim in range(len(size))] + [(dim, 1) for dim in range(len(size))][::-1]
+    places = [torch.arange(side, device=images.device) for side in size]
+    ends = [own.index_select(d, (places[d] + by).clamp(0, size[d] - 1)) for d, by in moves]
+    return Table(torch.stack(ends).flatten(1).expand(len(images), -1, -1).contiguous())
 
 
 def coordinates(like: Tensor) -> Tensor:

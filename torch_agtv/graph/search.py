@@ -8,6 +8,7 @@ within each cell, and the thorough one has it find the cells nearby, which are t
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +29,27 @@ _PROBED_CELL = 1400
 _REACH = 0.5  # of `probe`; at 1, it would miss nothing in the near cells
 
 
+class _Detached(torch.autograd.Function):
+    """Runs a search on plain tensors, also under `torch.func`. A choice has no derivative."""
+
+    @staticmethod
+    def forward(search: Any, *tensors: Tensor) -> Tensor:
+        with torch.autocast(tensors[0].device.type, enabled=False):
+            return search(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        return None
+
+
+def detached(search: Any, *tensors: Tensor) -> Tensor:
+    return _Detached.apply(search, *(each.detach() for each in tensors))
+
+
 def check_neighbours(k: int, size: tuple[int, ...], window: int | None = None) -> None:
     """Every pixel, a corner's too, must have `k` others to choose from."""
     most = math.prod(side if window is None else min(side, window + 1) for side in size) - 1
@@ -44,7 +66,6 @@ def nearest(
     k: int,
     locality: float,
     method: str = "faiss",
-    *,
     window: int | None = None,
     previous: Tensor | None = None,
     thorough: bool = True,
@@ -130,5 +151,6 @@ class _Search:
         found = self.engine(None, points, present.sum(1).tolist(), len(self.index) // 2 + 1)
         (slots,) = present.flatten().nonzero(as_tuple=True)
         local = found.flatten(0, 1).index_select(0, slots).clamp_(min=0)
-        ends = cells.take(local + (slots - slots % cells.shape[1]).unsqueeze(1))
-        self.merge(self.points, cells.take(slots), ends, self.index)
+        places, members = local + (slots - slots % cells.shape[1]).unsqueeze(1), cells.flatten()
+        ends = members.index_select(0, places.flatten()).view_as(places)
+        self.merge(self.points, members.index_select(0, slots), ends, self.index)

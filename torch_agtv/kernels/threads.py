@@ -21,40 +21,30 @@ import torch
 
 _SERIAL_WORK = 500_000  # about a tenth of a millisecond
 _BLOCKS_PER_THREAD = 4  # so that a thread which is held up does not hold up the rest
-_MOST_KEPT = 256
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.py_object)
 _IMPORTED_BY = os.getpid()
-
-
-class _Here(threading.local):
-    in_task = False
-    member = -1  # the thread's number in its OpenMP team
-
-
-_here = _Here()
-_kept = itertools.count()
+_here = threading.local()
 
 
 @functools.cache
 def _openmp() -> Any:
     try:
         runtime = ctypes.CDLL(torch._C.__file__)
-        start, _ = runtime.GOMP_parallel, runtime.omp_get_thread_num
+        start, end, _ = (
+            runtime.GOMP_parallel_start,
+            runtime.GOMP_parallel_end,
+            runtime.omp_get_thread_num,
+        )
     except (OSError, AttributeError):
         return None
-    start.argtypes = [_CALLBACK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint]
-    start.restype = None
+    start.argtypes = [_CALLBACK, ctypes.py_object, ctypes.c_uint]
+    start.restype = end.restype = None
     return runtime
 
 
 @_CALLBACK
-def _call(address: int) -> None:
-    if _here.member < 0:
-        _here.member = _openmp().omp_get_thread_num()
-        # Python would make and destroy a worker's state for each call, which doubles a call's cost.
-        if _here.member and next(_kept) < _MOST_KEPT:
-            ctypes.pythonapi.PyGILState_Ensure()
-    ctypes.cast(address, ctypes.py_object).value(_here.member)
+def _call(function: Callable[[int], None]) -> None:
+    function(_openmp().omp_get_thread_num())
 
 
 @functools.cache
@@ -64,7 +54,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def _threads(work: float) -> int:
     """A task's own tasks stay on its thread."""
-    return torch.get_num_threads() if work > _SERIAL_WORK and not _here.in_task else 1
+    return (
+        torch.get_num_threads()
+        if work > _SERIAL_WORK and not getattr(_here, "in_task", False)
+        else 1
+    )
 
 
 def run(task: Callable[[int], Any], count: int, work: float) -> None:
@@ -96,8 +90,15 @@ def run(task: Callable[[int], Any], count: int, work: float) -> None:
             _here.in_task = False
 
     if os.getpid() == _IMPORTED_BY and _openmp():
-        _openmp().GOMP_parallel(_call, drain, torch.get_num_threads(), 0)
-        drain(0)  # in case an interrupt struck a callback before it began
+        # This thread, which takes the signals, does its share outside any callback, where Python
+        # would drop a KeyboardInterrupt. No signal is handled between `try` and the first call.
+        start, end = _openmp().GOMP_parallel_start, _openmp().GOMP_parallel_end
+        team = torch.get_num_threads()
+        try:
+            start(_call, drain, team)
+            drain(0)
+        finally:
+            end()
     else:
         helpers = [_pool(os.getpid()).submit(drain, member) for member in range(1, threads)]
         drain(0)

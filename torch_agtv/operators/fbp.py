@@ -41,6 +41,15 @@ def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)
 
 
+def windowed(rows: Tensor, window: str) -> Tensor:
+    """Smooth the last dimension as that window of FBP does."""
+    if window == "ramp":
+        return rows
+    length = fft_length(rows.shape[-1] + 8)
+    response = constant(WINDOWS[window](np.fft.rfftfreq(length)), rows.device, rows.dtype)
+    return convolve(rows, response, length).narrow(-1, 0, rows.shape[-1])
+
+
 @functools.lru_cache(maxsize=16)
 def _tables(
     geometry: Geometry,
@@ -66,17 +75,14 @@ class FilteredBackprojection(LinearMap):
     """
 
     def __init__(self, geometry: Geometry, backend: str, window: str, cutoff: float = 1.0) -> None:
-        super().__init__()
+        super().__init__(geometry, backend, window, cutoff)
         self.geometry, self.backend, self.window, self.cutoff = geometry, backend, window, cutoff
-        self.image_size, self.sinogram_size = geometry.image_size, geometry.sinogram_size
+        self.domain, self.range = geometry.sinogram_size, geometry.image_size
         reach = min(geometry.shadow(), 4 * geometry.det_count)
         self.before = max(0, math.ceil(reach - geometry.center))
         after = max(0, math.ceil(geometry.center + reach + 1 - geometry.det_count))
         self.wide = geometry.padded(self.before, after)
         self.length = fft_length(2 * (geometry.det_count + max(self.before, after)))
-
-    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
-        return self.sinogram_size if transpose else self.image_size
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         weights, response = _tables(

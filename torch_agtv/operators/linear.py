@@ -1,23 +1,24 @@
 """The one autograd rule of all linear operators: the gradient is the transpose.
 
-Every map runs through the operator `torch_agtv::linear`, which finds it by a handle. The handle is
-a tensor, so compiled code is not specialised on one geometry.
+A map runs through the operator `torch_agtv::linear`, with a recipe from which any process can
+rebuild it. The recipe is a tensor, so compiled code is not specialised on one geometry.
 """
 
+import functools
 import inspect
-import itertools
+import json
 import math
-import weakref
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from torch_agtv import checks
+from torch_agtv import checks, geometry, migration
 
-_MAPS: weakref.WeakValueDictionary[int, "LinearMap"] = weakref.WeakValueDictionary()
-_HANDLES = itertools.count()
+Sizes = tuple[Sequence[int], Sequence[int]]
 
 
 def transformed(*tensors: Tensor) -> bool:
@@ -40,94 +41,140 @@ def needs_gradient(*tensors: Tensor) -> bool:
 
 def check_values(name: str, value: Tensor) -> None:
     """Refuse NaN where looking is free: on a GPU it would stall the stream."""
-    if value.device.type == "cpu" and not transformed(value):
+    if value.is_cpu and not transformed(value):
         checks.all_finite(name, value)
 
 
 class LinearMap:
-    """A map between the last two dimensions of tensors, and its transpose."""
+    """A map between the last dimensions of tensors, and its transpose.
 
-    def __init__(self) -> None:
-        number = next(_HANDLES)
-        _MAPS[number] = self
+    A subclass passes on its constructor's arguments, which are plain values or geometries.
+    """
+
+    recipe: Any
+    domain: Sequence[int]
+    range: Sequence[int]
+
+    def __init__(self, *arguments: Any) -> None:
+        text = json.dumps([type(self).__name__, *arguments], default=geometry.as_record)
         with torch.inference_mode(False):
-            self.handle = torch.tensor(number, device="cpu")
-        vars(self.handle)["number"] = number  # readable without a tensor operation
+            self.recipe = torch.from_numpy(np.frombuffer(bytearray(text.encode()), np.uint8))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        LinearMap.__init__(self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "handle"}
-
-    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
-        raise NotImplementedError
+    def sizes(self, x: Tensor) -> Sizes:
+        """Those of the domain and the range."""
+        return self.domain, self.range
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         """Map a non-empty float32 or float64 batch to a new tensor."""
         raise NotImplementedError
 
     def __call__(self, x: Tensor, transpose: bool = False) -> Tensor:
-        size = self.result_size((x.shape[-2], x.shape[-1]), transpose)
-        if torch.compiler.is_compiling():  # the compiler cannot trace a Function that has a jvp
-            return torch.ops.torch_agtv.linear(x, self.handle, transpose, *size)
+        given, made = self.sizes(x)[:: -1 if transpose else 1]
+        # Neither a compiler nor a saved trace can hold the Function.
+        if isinstance(self.recipe, Tensor) and (
+            torch.compiler.is_compiling() or torch.jit.is_tracing()
+        ):
+            return _launch(x, self.recipe, transpose, made)
         if needs_gradient(x) or transformed(x) or x.is_meta:
-            return _Rule.apply(x, self.handle, transpose, *size)
-        return self.evaluate(x, transpose, *size)
+            return _Rule.apply(x, self.recipe, transpose, tuple(given), tuple(made))
+        return self.evaluate(x, transpose, given, made)
 
-    def evaluate(self, x: Tensor, transpose: bool, rows: int, columns: int) -> Tensor:
-        shape = (*x.shape[:-2], rows, columns)
+    def evaluate(
+        self, x: Tensor, transpose: bool, given: Sequence[int], made: Sequence[int]
+    ) -> Tensor:
+        shape = (*x.shape[: -len(given)], *made)
         if x.numel() == 0 or 0 in shape:
             return x.new_zeros(shape)
         if torch.is_autocast_enabled(x.device.type):
             with torch.autocast(x.device.type, enabled=False):
-                return self.evaluate(x, transpose, rows, columns)
+                return self.evaluate(x, transpose, given, made)
         size = 3 * math.prod(shape) * x.element_size()
         checks.fits_in_memory(f"a result of shape {shape}", size, x.device, "use a smaller batch")
         working = checks.working_dtype(x.dtype)
-        if x.ndim == 3 and x.dtype == working:  # the solver's case, with nothing to convert
+        if x.ndim == len(given) + 1 and x.dtype == working:  # the solver's case
             result = self.compute(x, transpose)
         else:
-            batch = x.reshape(-1, *x.shape[-2:]).to(working)
-            result = self.compute(batch, transpose).to(x.dtype)
+            result = self.compute(x.reshape(-1, *given).to(working), transpose).to(x.dtype)
         result = result if result.shape == shape else result.reshape(shape)
         # Detached, since autograd forbids changing a custom function's view in place.
         return result.contiguous().detach()
 
 
+class MapModule(nn.Module):
+    """A module whose `_maps` follow from its `_arguments`, so that a pickle holds those alone."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__()
+        self._arguments, self._maps = arguments, self._build(*arguments)
+
+    def _build(self, *arguments: Any) -> Any:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_maps": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migration.linear_module(state))
+        self._maps = self._build(*self._arguments)
+
+
 class _Rule(torch.autograd.Function):
-    generate_vmap_rule = True
+    """`recipe` is the map itself where it calls a user's code, which no recipe can describe."""
 
     @staticmethod
-    def forward(x: Tensor, handle: Tensor, transpose: bool, rows: int, columns: int) -> Tensor:
-        return torch.ops.torch_agtv.linear(x, handle, transpose, rows, columns)
+    def forward(x: Tensor, recipe: Any, transpose: bool, given: Any, made: Any) -> Tensor:
+        if isinstance(recipe, LinearMap):
+            return recipe.evaluate(x, transpose, given, made)
+        return _launch(x, recipe, transpose, made)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        x, ctx.handle, ctx.transpose, *ctx.result_size = inputs
-        ctx.size = x.shape[-2:]
-        ctx.keep_alive = _MAPS.get(getattr(ctx.handle, "number", -1))  # may outlive the module
+        _, ctx.recipe, ctx.transpose, ctx.given, ctx.made = inputs
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return _Rule.apply(gradient, ctx.handle, not ctx.transpose, *ctx.size), *[None] * 4
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        gradient = _Rule.apply(seed, ctx.recipe, not ctx.transpose, ctx.made, ctx.given)
+        return gradient, *[None] * (len(ctx.needs_input_grad) - 1)
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _Rule.apply(tangent, ctx.handle, ctx.transpose, *ctx.result_size)
+        return _Rule.apply(tangent, ctx.recipe, ctx.transpose, ctx.given, ctx.made)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        return _Rule.apply(x.movedim(dims[0], 0), *rest), 0
 
 
 # `apply` inspects this on every call, which costs more than projecting a small image.
 vars(_Rule.forward)["__signature__"] = inspect.signature(_Rule.forward)
 
 
-def _evaluate(x: Tensor, handle: Tensor, transpose: bool, rows: int, columns: int) -> Tensor:
-    return _MAPS[int(handle)].evaluate(x, transpose, rows, columns)
+@functools.lru_cache(maxsize=64)
+def _rebuilt(recipe: bytes) -> LinearMap:
+    name, *arguments = json.loads(recipe, object_hook=geometry.from_record)
+    for kind in LinearMap.__subclasses__():
+        if kind.__name__ == name:
+            return kind(*arguments)
+    raise RuntimeError(f"the program needs {name}; import the parts of torch_agtv that made it")
 
 
-def _shape_only(x: Tensor, handle: Tensor, transpose: bool, rows: int, columns: int) -> Tensor:
-    return x.new_empty((*x.shape[:-2], rows, columns))
+def _launch(x: Tensor, recipe: Tensor, transpose: bool, made: Sequence[int]) -> Tensor:
+    """The size goes as three numbers, since `torch.jit.trace` cannot record a list of them."""
+    return torch.ops.torch_agtv.linear(x, recipe, transpose, len(made), *(1, *made)[-3:])
+
+
+def _evaluate(x: Tensor, recipe: Tensor, transpose: bool, axes: int, *made: int) -> Tensor:
+    linear = _rebuilt(recipe.numpy(force=True).tobytes())
+    return linear.evaluate(x, transpose, x.shape[-axes:], made[-axes:])
+
+
+def _shape_only(x: Tensor, recipe: Tensor, transpose: bool, axes: int, *made: int) -> Tensor:
+    return x.new_empty((*x.shape[:-axes], *made[-axes:]))
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    x, ctx.recipe, ctx.transpose, axes, *_ = inputs
+    ctx.given, ctx.made = tuple(x.shape[-axes:]), tuple(output.shape[-axes:])
 
 
 def _batched(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[Tensor, int]:
@@ -137,11 +184,10 @@ def _batched(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[T
 _NAME = "torch_agtv::linear"
 _LIBRARY = torch.library.Library("torch_agtv", "DEF")
 _LIBRARY.define(
-    "linear(Tensor x, Tensor handle, bool transpose, SymInt rows, SymInt columns) -> Tensor"
+    "linear(Tensor x, Tensor recipe, bool transpose, int axes, SymInt slices, SymInt rows, "
+    "SymInt columns) -> Tensor"
 )
 _LIBRARY.impl("linear", _evaluate, "CompositeExplicitAutograd")
 torch.library.register_fake(_NAME, _shape_only, lib=_LIBRARY)
 torch.library.register_vmap(_NAME, _batched, lib=_LIBRARY)
-torch.library.register_autograd(
-    _NAME, _Rule.backward, setup_context=_Rule.setup_context, lib=_LIBRARY
-)
+torch.library.register_autograd(_NAME, _Rule.backward, setup_context=_remember, lib=_LIBRARY)

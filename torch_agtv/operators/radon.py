@@ -2,53 +2,51 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_agtv import checks, kernels
 from torch_agtv.geometry import Geometry
 from torch_agtv.operators.fbp import WINDOWS, FilteredBackprojection
-from torch_agtv.operators.linear import LinearMap, check_values
+from torch_agtv.operators.linear import LinearMap, MapModule, check_values
 
 
 class Projection(LinearMap):
     """Image to sinogram."""
 
     def __init__(self, geometry: Geometry, backend: str) -> None:
-        super().__init__()
+        super().__init__(geometry, backend)
         self.geometry, self.backend = geometry, backend
-        self.image_size, self.sinogram_size = geometry.image_size, geometry.sinogram_size
-
-    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
-        return self.image_size if transpose else self.sinogram_size
+        self.domain, self.range = geometry.image_size, geometry.sinogram_size
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         name = "backproject" if transpose else "project"
         return kernels.kernel(name, self.backend, batch.device)(self.geometry, batch)
 
 
-def as_sinogram(sinogram: Tensor, size: tuple[int, int]) -> Tensor:
+def as_sinogram(sinogram: Tensor, size: tuple[int, ...]) -> Tensor:
     """Check a sinogram's type and shape."""
-    sinogram = checks.real_tensor("sinogram", sinogram)
-    meaning = f"the geometry has {size[0]} views of {size[1]} bins"
+    sinogram = checks.real_tensor("sinogram", sinogram, least=1)
+    meaning = f"the geometry has {size[0]} views of {size[-1]} bins"
+    meaning = meaning if len(size) == 2 else f"the operator gives {size}"
     checks.trailing_shape("sinogram", sinogram, size, meaning)
     return sinogram
 
 
-def checked_sinogram(sinogram: Tensor, size: tuple[int, int]) -> Tensor:
+def checked_sinogram(sinogram: Tensor, size: tuple[int, ...]) -> Tensor:
     """Check a sinogram's type, shape and values."""
     sinogram = as_sinogram(sinogram, size)
     check_values("sinogram", sinogram)
     return sinogram
 
 
-def as_image(name: str, image: Tensor, size: tuple[int, int]) -> Tensor:
+def as_image(name: str, image: Tensor, size: tuple[int, ...]) -> Tensor:
     """Check an image's type and shape."""
     image = checks.real_tensor(name, image)
     checks.trailing_shape(name, image, size, f"images here are {size[0]} x {size[1]} pixels")
     return image
 
 
-class Radon(nn.Module):
+class Radon(MapModule):
     """Line integrals by Joseph's method, with the exact transpose as their gradient.
 
     Args:
@@ -57,35 +55,37 @@ class Radon(nn.Module):
     """
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
-        super().__init__()
         if not isinstance(geometry, Geometry):
             raise TypeError(
                 f"geometry is a {type(geometry).__name__}; pass ParallelBeam(image_size, angles) "
                 "or a FanBeam"
             )
         kernels.require(backend, geometry)
-        self._projection = Projection(geometry, backend)
-        self._inverses = {name: FilteredBackprojection(geometry, backend, name) for name in WINDOWS}
+        super().__init__(geometry, backend)
+
+    def _build(self, *scan: Any) -> dict[str, LinearMap]:
+        inverses = {name: FilteredBackprojection(scan[0], scan[1], name) for name in WINDOWS}
+        return {"projection": Projection(*scan), **inverses}
 
     @property
     def geometry(self) -> Geometry:
-        return self._projection.geometry
+        return self._arguments[0]
 
     @property
     def backend(self) -> str:
-        return self._projection.backend
+        return self._arguments[1]
 
     def forward(self, image: Tensor) -> Tensor:
         """(..., H, W) to (..., views, bins)."""
-        image = as_image("image", image, self._projection.image_size)
+        projection = self._maps["projection"]
+        image = as_image("image", image, projection.domain)
         check_values("image", image)
-        return self._projection(image)
+        return projection(image)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """The transpose: (..., views, bins) to (..., H, W)."""
-        return self._projection(
-            checked_sinogram(sinogram, self._projection.sinogram_size), transpose=True
-        )
+        projection = self._maps["projection"]
+        return projection(checked_sinogram(sinogram, projection.range), transpose=True)
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered backprojection, in the image's own units.
@@ -93,7 +93,7 @@ class Radon(nn.Module):
         `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann".
         """
         checks.one_of("filter", filter, WINDOWS)
-        return self._inverses[filter](checked_sinogram(sinogram, self._projection.sinogram_size))
+        return self._maps[filter](checked_sinogram(sinogram, self._maps[filter].domain))
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, views={len(self.geometry.angles)}, backend={self.backend!r}"

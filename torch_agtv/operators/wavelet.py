@@ -1,10 +1,12 @@
 """The orthonormal wavelet transform."""
 
+from typing import Any
+
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_agtv import checks, kernels
-from torch_agtv.operators.linear import LinearMap, check_values
+from torch_agtv.operators.linear import LinearMap, MapModule, Sizes, check_values
 
 
 def _filter_bank(name: str) -> np.ndarray:
@@ -34,12 +36,11 @@ class WaveletMap(LinearMap):
     """Image to coefficients."""
 
     def __init__(self, name: str, levels: int | None, backend: str) -> None:
-        super().__init__()
+        super().__init__(name, levels, backend)
         self.name, self.levels, self.backend, self.bank = name, levels, backend, _filter_bank(name)
         self.taps = self.bank.shape[1]
 
     def depth(self, size: tuple[int, ...]) -> int:
-        """The number of levels for an image of `size`."""
         side, most, usual = min(size), 0, 0
         while -(-side // 2**most) >= self.taps:
             most += 1
@@ -54,15 +55,15 @@ class WaveletMap(LinearMap):
             )
         return self.levels
 
-    def result_size(self, size: tuple[int, int], transpose: bool) -> tuple[int, int]:
-        return size
+    def sizes(self, x: Tensor) -> Sizes:
+        return x.shape[-2:], x.shape[-2:]
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         transform = kernels.kernel("wavelet", self.backend, batch.device)
         return transform(batch, self.bank, self.depth(batch.shape[1:]), transpose)
 
 
-class WaveletTransform(nn.Module):
+class WaveletTransform(MapModule):
     """The periodised 2-D wavelet transform, exactly orthonormal at every image size.
 
     Coefficients have the image's shape, laid out as by `pywt.coeffs_to_array`.
@@ -76,10 +77,24 @@ class WaveletTransform(nn.Module):
     def __init__(
         self, wavelet: str = "db4", levels: int | None = None, *, backend: str = "auto"
     ) -> None:
-        super().__init__()
         checks.one_of("backend", backend, ("auto", "numba", "torch"))
         levels = None if levels is None else checks.whole("levels", levels, least=0)
-        self._map = WaveletMap(wavelet, levels, backend)
+        super().__init__(wavelet, levels, backend)
+
+    def _build(self, *arguments: Any) -> WaveletMap:
+        return WaveletMap(*arguments)
+
+    @property
+    def name(self) -> str:
+        return self._maps.name
+
+    @property
+    def levels(self) -> int | None:
+        return self._maps.levels
+
+    def depth(self, size: tuple[int, ...]) -> int:
+        """The number of levels for an image of `size`."""
+        return self._maps.depth(size)
 
     def forward(self, image: Tensor) -> Tensor:
         """(..., H, W) to coefficients of the same shape."""
@@ -92,7 +107,7 @@ class WaveletTransform(nn.Module):
     def _transform(self, name: str, value: Tensor, transpose: bool) -> Tensor:
         value = checks.real_tensor(name, value)
         check_values(name, value)
-        return self._map(value, transpose)
+        return self._maps(value, transpose)
 
     def extra_repr(self) -> str:
-        return f"{self._map.name!r}, levels={self._map.levels}"
+        return f"{self.name!r}, levels={self.levels}"

@@ -23,7 +23,7 @@ from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.scans.stack import ArraySource
 from torch_agtv.scans.store import Store, fingerprint
-from torch_agtv.solver.levels import Levels
+from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.version import __version__
 
 PathLike = str | os.PathLike[str]

@@ -18,8 +18,9 @@ from torch_agtv.scans import center
 from torch_agtv.scans.prepare import Preparation, ends, survey
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
-from torch_agtv.solver.levels import Levels, measure, warn_if_signed
+from torch_agtv.solver.automatic.levels import Levels, measure, warn_if_signed
 from torch_agtv.solver.module import AGTVReconstructor
+from torch_agtv.solver.system import System
 
 WIDEST = 2**14
 """No detector may have more bins after binning."""
@@ -181,9 +182,9 @@ class Plan:
                 levels = AGTVReconstructor(wide).levels(faded)._replace(noise=levels.noise)
             found.append([float(each) for each in levels])
         weights = np.square(sample, dtype=float).sum((1, 2)) + 1e-300
-        if model._method.nonnegative:
+        if model.nonnegative:
             fullest = torch.from_numpy(sample[weights.argmax()][None])
-            warn_if_signed(measure(model._system(), fullest, None), "--no-nonnegative")
+            warn_if_signed(measure(System(model.radon, fullest), fullest, None), "--no-nonnegative")
         return tuple(np.average(found, 0, weights).tolist())
 
     def model(self) -> AGTVReconstructor:

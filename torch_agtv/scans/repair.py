@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torch_agtv.solver.noise import fill_masked
+from torch_agtv.solver.automatic.noise import fill_masked
 
 
 def _running_median(values: np.ndarray, reach: int) -> np.ndarray:

@@ -1,29 +1,50 @@
 """Checks the tensors of one call, and flattens their batch dimensions."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_agtv import checks
-from torch_agtv.geometry import Geometry
-from torch_agtv.graph.graph import Graph
+from torch_agtv.kernels.table import Table
 from torch_agtv.operators.radon import as_sinogram
-from torch_agtv.solver.levels import Levels
+from torch_agtv.solver.automatic.levels import Levels
+from torch_agtv.solver.learning.weights import Weight
+from torch_agtv.solver.system import sizes
+
+
+class Keywords(NamedTuple):
+    """Those of one call; `AGTVReconstructor.forward` describes them."""
+
+    lam: Weight = None
+    gamma: Weight = None
+    ray_weights: Tensor | None = None
+    support: Tensor | None = None
+    initial: Tensor | None = None
+    guide: Tensor | None = None
+    graph: Any = None
+    neighbours: Tensor | None = None
+    levels: Levels | None = None
 
 
 class Batch:
-    """A call's sinograms as (B, views, bins); its methods bring other arguments to match."""
+    """A call's sinograms with one batch dimension, and as many others as the images have.
 
-    def __init__(self, geometry: Geometry, sinogram: Tensor, ray_weights: Any) -> None:
-        sinogram = as_sinogram(sinogram, geometry.sinogram_size)
-        self.shape, self.dtype = tuple(sinogram.shape[:-2]), sinogram.dtype
-        self.count, self.image_size = math.prod(self.shape), geometry.image_size
-        flat = sinogram.reshape(self.count, *geometry.sinogram_size)
-        self.sinograms = flat.to(checks.working_dtype(self.dtype))
-        self.ray_weights = self._spread("ray_weights", ray_weights, geometry.sinogram_size)
+    Its methods bring other arguments to match.
+    """
+
+    def __init__(self, operator: Any, sinogram: Tensor, ray_weights: Any) -> None:
+        self.image_size, size = sizes(operator)
+        sinogram, axes = as_sinogram(sinogram, size), len(self.image_size)
+        self.shape, self.dtype = tuple(sinogram.shape[: -len(size)]), sinogram.dtype
+        self.count, self.sinogram_size = math.prod(self.shape), size
+        padded = (1,) * axes + size
+        shape = self.count, math.prod(padded[: 1 - axes]), *padded[1 - axes :]
+        self.sinograms = sinogram.reshape(shape).to(checks.working_dtype(self.dtype))
+        self.ray_weights = self._spread("ray_weights", ray_weights, size)
         if self.ray_weights is not None:
+            self.ray_weights = self.ray_weights.reshape(shape)
             checks.all_non_negative("ray_weights", self.ray_weights)
             if not (self.ray_weights > 0).flatten(1).any(1).all():
                 raise ValueError("ray_weights masks every ray of a sample; leave some above zero")
@@ -39,7 +60,7 @@ class Batch:
             raise TypeError(f"{name} must be a number or a tensor, but is {value!r}") from None
         return value.to(like)
 
-    def _spread(self, name: str, value: Any, size: tuple[int, int]) -> Tensor | None:
+    def _spread(self, name: str, value: Any, size: tuple[int, ...]) -> Tensor | None:
         if value is None:
             return None
         value, wanted = self._tensor(name, value), (*self.shape, *size)
@@ -57,14 +78,14 @@ class Batch:
         return images
 
     def weight(self, name: str, value: Any, *, per_pixel: bool = False) -> Tensor:
-        """A weight as (B, 1, 1), or (B, H, W). Its leading dimensions are the batch's."""
+        """A weight for each sample, or each pixel. Its leading dimensions are the batch's."""
         value = self._tensor(name, value)
         checks.all_non_negative(name, value)
         shape = given = tuple(value.shape)
-        if per_pixel and shape[-2:] == self.image_size and shape != self.shape:
-            extra = len(shape) - 2 - len(self.shape)
-            if extra == 1 and shape[-3] == 1:  # a network's channel
-                value = value.squeeze(-3)
+        axes = len(self.image_size)
+        if per_pixel and shape[-axes:] == self.image_size and shape != self.shape:
+            if shape[len(self.shape) : -axes] == (1,):  # a network's channel
+                value = value.squeeze(-axes - 1)
             images = self.image(name, value)
             assert images is not None
             return images
@@ -79,7 +100,7 @@ class Batch:
                 f"{name} has shape {given}; give one value, or one for each sample of the batch "
                 f"{self.shape}{pixels}"
             )
-        return value.reshape(shape).expand(self.shape).reshape(self.count, 1, 1)
+        return value.reshape(shape).expand(self.shape).reshape(self.count, *[1] * axes)
 
     def levels(self, levels: Levels | None) -> Levels | None:
         if levels is None:
@@ -89,23 +110,41 @@ class Batch:
             raise ValueError("levels must be positive; take them from model.levels(sinogram)")
         return result
 
-    def graph(self, graph: Graph | None) -> Graph | None:
+    def graph(self, graph: Any) -> Any:
         if graph is not None and getattr(graph, "image_size", None) != self.image_size:
-            raise ValueError(f"graph must be a Graph on images of size {self.image_size}")
+            raise ValueError(
+                f"graph must be a Graph or a GraphGradient on images of size {self.image_size}"
+            )
         return graph
 
-    def neighbours(self, neighbours: Tensor | None) -> Tensor | None:
+    def neighbours(self, neighbours: Tensor | None) -> Table | None:
         if neighbours is None:
             return None
         pixels, shape = math.prod(self.image_size), tuple(neighbours.shape)
-        fits = len(shape) > 2 and shape[:-3] in ((), self.shape) and shape[-2:] == self.image_size
-        if not fits or neighbours.is_floating_point() or shape[-3] == 0:
+        at = len(shape) - len(self.image_size) - 1
+        fits = at >= 0 and shape[:at] in ((), self.shape) and shape[at + 1 :] == self.image_size
+        if not fits or neighbours.is_floating_point() or shape[at] == 0:
             raise ValueError(f"neighbours has shape {shape}; pass a Result's neighbours")
         if neighbours.numel() and not 0 <= neighbours.min() <= neighbours.max() < pixels:
             raise ValueError(f"neighbours must name pixels 0 to {pixels - 1}")
-        flat = neighbours.to(self.sinograms.device, torch.int32).reshape(-1, shape[-3], pixels)
-        return flat.expand(self.count, -1, -1).contiguous()
+        flat = neighbours.to(self.sinograms.device, torch.int32).reshape(-1, shape[at], pixels)
+        return Table(flat.expand(self.count, -1, -1).contiguous())
 
     def restore(self, value: Tensor) -> Tensor:
         """Give (B, ...) the caller's batch dimensions."""
         return value.reshape((*self.shape, *value.shape[1:]))
+
+
+class Units(NamedTuple):
+    """What the solver's one is to the caller, for each sample."""
+
+    batch: Batch
+    image: Tensor
+    weight: Tensor  # of λ and γ
+
+    def normalised(self, name: str, image: Tensor | None) -> Tensor | None:
+        images = self.batch.image(name, image)
+        return None if images is None else images / self.image
+
+    def restore(self, images: Tensor) -> Tensor:
+        return self.batch.restore(images * self.image).to(self.batch.dtype)

@@ -1,6 +1,6 @@
 """The reconstructor as a layer."""
 
-import dataclasses
+import copy
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any, Self
@@ -8,23 +8,33 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_agtv import checks
+from torch_agtv import checks, migration
+from torch_agtv.graph.graph import Graph
+from torch_agtv.graph.options import GraphOptions
 from torch_agtv.graph.search import check_neighbours
-from torch_agtv.operators.linear import transformed
-from torch_agtv.operators.radon import as_radon
 from torch_agtv.operators.wavelet import WaveletTransform
-from torch_agtv.solver import saving
-from torch_agtv.solver.inputs import Batch
-from torch_agtv.solver.job import Callback, Given, Job, Method
-from torch_agtv.solver.levels import Levels, measure
-from torch_agtv.solver.network import GraphNet
-from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
-from torch_agtv.solver.result import Result
-from torch_agtv.solver.rule import default_table
-from torch_agtv.solver.system import System, system_for
-from torch_agtv.solver.weights import Weight, Weights
+from torch_agtv.solver.automatic.levels import Levels, measure
+from torch_agtv.solver.automatic.rule import default_table
+from torch_agtv.solver.inputs import Batch, Keywords
+from torch_agtv.solver.learning import saving
+from torch_agtv.solver.learning.network import GraphNet
+from torch_agtv.solver.learning.weights import Weight, Weights
+from torch_agtv.solver.options import IterationOptions, LearnOptions
+from torch_agtv.solver.reconstruction import reconstruct
+from torch_agtv.solver.result import Callback, History, Result
+from torch_agtv.solver.system import System, as_operator, sizes
 
 _WAVELET_LEVELS = 3
+_SAVED = (
+    "strength",
+    "nonnegative",
+    "noise_weights",
+    "graph",
+    "iterations",
+    "recompute",
+    "learnable",
+)
+_PRIVATE_PARTS = {"weights": Weights, "graph_net": GraphNet}
 
 
 def _expect(name: str, value: Any, kind: type, example: str) -> None:
@@ -49,14 +59,15 @@ class AGTVReconstructor(nn.Module):
     `docs/method.md` says how the default differs from the paper, which `paper` follows.
 
     Args:
-        radon: A `Radon`, or an object of `torch_agtv.compat.torch_radon`.
+        radon: A `Radon`, an `Operator`, a module with their methods and `geometry`, or an object
+            of `torch_agtv.compat.torch_radon`.
         lam: λ; chosen for each sample if None.
         gamma: γ; chosen for each sample if None.
         learnable: Make factors on λ and γ parameters; `LearnOptions` adds more.
         strength: Scales the weights that are chosen automatically. Above 1 is smoother.
         nonnegative: Keep the image at or above zero.
         noise_weights: Weigh each ray by its noise, as fitted from the sinogram.
-        wavelet: A wavelet's name, for up to three levels, or a `WaveletTransform`.
+        wavelet: A wavelet's name, for up to three levels, or a module like `WaveletTransform`.
         graph: How the graph is built.
         iterations: Which iteration runs, and for how long.
         graph_net: Makes the features and strengths of the edges; see `docs/training.md`.
@@ -74,40 +85,51 @@ class AGTVReconstructor(nn.Module):
         strength: float = 1.0,
         nonnegative: bool = True,
         noise_weights: bool = True,
-        wavelet: str | WaveletTransform = "haar",
+        wavelet: str | nn.Module = "haar",
         graph: GraphOptions = GraphOptions(),
         iterations: IterationOptions = IterationOptions(),
         graph_net: nn.Module | None = None,
         recompute: bool = False,
     ) -> None:
         super().__init__()
-        self.radon = as_radon(radon)
+        if not (isinstance(wavelet, str) or hasattr(wavelet, "adjoint")):
+            raise TypeError(
+                f"wavelet is a {type(wavelet).__name__}; pass a name or a WaveletTransform"
+            )
         _expect("graph", graph, GraphOptions, "GraphOptions(...); a fixed Graph goes to the call")
         _expect("iterations", iterations, IterationOptions, "IterationOptions(outer=, inner=)")
-        size = self.radon.geometry.image_size
-        check_neighbours(graph.k, size, graph.window)
         if nonnegative and iterations.method == "paper":
             raise ValueError("Algorithm 1 has no constraints; pass nonnegative=False")
         if graph_net is not None and graph.penalty != "adaptive":
             raise ValueError("graph_net needs GraphOptions(penalty='adaptive')")
-        strength = checks.positive("strength", strength, or_zero=True)
-        self._method = Method(
-            strength, bool(nonnegative), bool(noise_weights), graph, iterations, bool(recompute)
-        )
-        self._wavelet_spec: Any = wavelet
-        if isinstance(wavelet, WaveletTransform):
-            self._wavelet_spec = wavelet._map.name, wavelet._map.levels
-        else:
-            levels = min(_WAVELET_LEVELS, WaveletTransform(wavelet)._map.depth(size))
-            backend = "torch" if self.radon.backend == "torch" else "auto"
-            wavelet = WaveletTransform(wavelet, levels, backend=backend)
-        self.wavelet = wavelet
-        self._learn = learnable if isinstance(learnable, LearnOptions) else None
-        self._learn = self._learn or (LearnOptions() if learnable else None)
-        self.weights = Weights(lam, gamma, self._learn, iterations.outer)
+        self.strength = checks.positive("strength", strength, or_zero=True)
+        self.nonnegative, self.noise_weights = bool(nonnegative), bool(noise_weights)
+        self.graph, self.iterations, self.recompute = graph, iterations, bool(recompute)
+        self.fixed_graph: Graph | None = None
+        self._wavelet_name = wavelet if isinstance(wavelet, str) else None
+        self._take(radon)
+        if isinstance(wavelet, nn.Module):
+            self.wavelet = wavelet
+        self.learnable = learnable if isinstance(learnable, LearnOptions) else None
+        self.learnable = self.learnable or (LearnOptions() if learnable else None)
+        self.weights = Weights(lam, gamma, self.learnable, iterations.outer)
         self.graph_net = graph_net
         self.rule: Tensor
         self.register_buffer("rule", torch.tensor(default_table()))
+
+    def _take(self, radon: Any) -> None:
+        self.radon = as_operator(radon)
+        check_neighbours(self.graph.k, self.image_size, self.graph.window)
+        if (name := self._wavelet_name) is not None:
+            levels = min(_WAVELET_LEVELS, WaveletTransform(name).depth(self.image_size))
+            backend = "torch" if getattr(self.radon, "backend", None) == "torch" else "auto"
+            self.wavelet = WaveletTransform(name, levels, backend=backend)
+
+    def on(self, radon: Any) -> Self:
+        """This model for another scan. The two share their parameters."""
+        twin = copy.copy(self)
+        twin._take(radon)
+        return twin
 
     @classmethod
     def paper(cls, radon: Any, lam: Weight = 0.5, gamma: Weight = 1.0, **options: Any) -> Self:
@@ -120,7 +142,7 @@ class AGTVReconstructor(nn.Module):
 
         The network is frozen: call `requires_grad_()` to tune it.
         """
-        with resources.files(__package__).joinpath("pretrained.pt").open("rb") as file:
+        with resources.files(saving.__package__).joinpath("pretrained.pt").open("rb") as file:
             state = torch.load(file, weights_only=True)
         model = cls.from_state_dict(radon, state, **options)
         assert model.graph_net is not None
@@ -131,31 +153,42 @@ class AGTVReconstructor(nn.Module):
     def from_state_dict(cls, radon: Any, state: Mapping[str, Any], **options: Any) -> Self:
         """Rebuild a saved model, for any geometry; `options` replace its saved arguments.
 
-        A `graph_net` of your own must be among the options.
+        A `graph_net` or wavelet module of your own must be among the options.
         """
         saved = saving.decode(state.get("_extra_state") if isinstance(state, Mapping) else None)
-        network = saved.pop("graph_net")
-        if network == "own" and "graph_net" not in options:
-            raise ValueError("the saved model has its own network; pass graph_net=YourNetwork()")
-        if network == "shipped":
+        for name in ("graph_net", "wavelet"):
+            if saved[name] == "own" and name not in options:
+                raise ValueError(
+                    f"the saved model has a module of its own; pass {name}=YourModule()"
+                )
+        if saved["graph_net"] == "shipped":
             with torch.random.fork_rng(devices=[]):
                 saved["graph_net"] = GraphNet()
         if not isinstance(saved["wavelet"], str):
             saved["wavelet"] = WaveletTransform(*saved["wavelet"])
+        for name in ("lam", "gamma"):
+            if saved[name] is not None and f"weights.{name}" in state:
+                saved[name] = state[f"weights.{name}"].detach().clone()
         saved["graph"] = GraphOptions(**saved["graph"])
         saved["iterations"] = IterationOptions(**saved["iterations"])
         saved["learnable"] = bool(saved["learnable"]) and LearnOptions(**saved["learnable"])
         model = cls(radon, **saved | options)
-        own = model.state_dict()
-        model.load_state_dict(own | {k: v for k, v in state.items() if k in own and k[0] != "_"})
+        if not model.rule.is_meta:
+            own = model.state_dict()
+            model.load_state_dict(
+                own | {k: v for k, v in state.items() if k in own and k[0] != "_"}
+            )
         return model
 
     def get_extra_state(self) -> Tensor:
         network = {type(None): None, GraphNet: "shipped"}.get(type(self.graph_net), "own")
+        wavelet: Any = self._wavelet_name or "own"
+        if wavelet == "own" and type(self.wavelet) is WaveletTransform:
+            wavelet = [self.wavelet.name, self.wavelet.levels]
         return saving.encode(
-            vars(self._method)
-            | {"lam": self.weights.lam, "gamma": self.weights.gamma, "learnable": self._learn}
-            | {"wavelet": self._wavelet_spec, "graph_net": network}
+            {name: getattr(self, name) for name in _SAVED}
+            | {"lam": self.weights.lam, "gamma": self.weights.gamma}
+            | {"wavelet": wavelet, "graph_net": network}
         )
 
     def set_extra_state(self, state: Any) -> None:
@@ -163,9 +196,30 @@ class AGTVReconstructor(nn.Module):
         saved = saving.decode(state)
         for name in ("lam", "gamma"):
             own = getattr(self.weights, name)
-            if not (isinstance(own, Tensor) and own.requires_grad):
+            learned = isinstance(own, nn.Parameter) or getattr(own, "requires_grad", False)
+            if not (learned or isinstance(saved[name], str)):
                 self.weights.assign(name, saved[name])
-        self._method = dataclasses.replace(self._method, strength=saved["strength"])
+        self.strength = saved["strength"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Private modules go as their attributes, so that a pickle names public classes only."""
+        state = super().__getstate__() | {"_format": migration.FORMAT}
+        state["_modules"] = {
+            name: part.__getstate__() if type(part) is _PRIVATE_PARTS.get(name) else part
+            for name, part in self._modules.items()
+        }
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migration.reconstructor(state))
+        for name, kind in _PRIVATE_PARTS.items():
+            if isinstance(attributes := self._modules.get(name), dict):
+                self._modules[name] = part = kind.__new__(kind)
+                part.__setstate__(attributes)
+
+    @property
+    def image_size(self) -> tuple[int, ...]:
+        return sizes(self.radon)[0]
 
     @property
     def lam(self) -> Weight:
@@ -187,11 +241,11 @@ class AGTVReconstructor(nn.Module):
             support: A mask, (..., H, W), outside which the image is zero.
             initial: The first image, in place of FBP.
             guide: The image that the graph is built from, in place of the iterate.
-            graph: A `Graph` to keep throughout, with Eq. 1's l1 over its edges.
+            graph: A `Graph` or `GraphGradient` to keep throughout, with Eq. 1's l1 over its edges.
             neighbours: A `Result`'s neighbours, to keep throughout; their weights still adapt.
             levels: From `levels`, to make the automatic choices the same for every sample.
         """
-        return self._run(sinogram, given, Job.image)
+        return self._run(sinogram, given, None)
 
     def solve(
         self,
@@ -205,45 +259,35 @@ class AGTVReconstructor(nn.Module):
 
         `callback(image, record)` is called after each outer iteration; `progress` shows a bar.
         """
-        return self._run(sinogram, given, lambda job: job.result(callback, progress))
+        history = History(callback, progress)
+        return history.result(self._run(sinogram, given, history))
 
     def levels(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Levels:
         """The contrast, noise and extent of each sample, from which the settings are chosen."""
-        batch = Batch(self.radon.geometry, sinogram, ray_weights)
-        found = measure(self._system(), batch.sinograms, batch.ray_weights).levels
-        return Levels(*(batch.restore(each.flatten()) for each in found))
+        batch = Batch(self.radon, sinogram, ray_weights)
+        found = measure(System(self.radon, batch.sinograms), batch.sinograms, batch.ray_weights)
+        return Levels(*(batch.restore(each.flatten()) for each in found.levels))
 
-    def _system(self) -> System:
-        return system_for(self.radon.geometry, self.radon.backend)
-
-    def _run(self, sinogram: Tensor, given: dict[str, Any], finish: Any) -> Any:
-        if torch.compiler.is_compiling():  # the search and the stopping tests depend on values
-            return torch.compiler.disable(self._run)(sinogram, given, finish)
+    def _run(self, sinogram: Tensor, given: dict[str, Any], history: History | None) -> Tensor:
+        # The search and the stopping tests depend on values, which no recorded graph can hold.
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self._run)(sinogram, given, history)
+        if torch.jit.is_tracing() or (isinstance(sinogram, Tensor) and _is_symbolic(sinogram)):
+            raise RuntimeError(
+                "AGTVReconstructor searches for neighbours by the data's values, so it cannot be "
+                "traced, exported or run under vmap or on the meta device; call it on a real "
+                "batch, eagerly or under torch.compile, and save it with torch.save"
+            )
         for name in given:
-            checks.one_of("a keyword", name, Given._fields)
-        batch = Batch(self.radon.geometry, sinogram, given.get("ray_weights"))
-        if batch.count == 0:
-            return self._empty(batch, finish)
-        tracked = torch.is_grad_enabled() and self._may_track(sinogram, given)
-        with torch.autocast(sinogram.device.type, enabled=False), torch.set_grad_enabled(tracked):
-            parts = self.weights, self.wavelet._map, self.graph_net, self.rule
-            return finish(Job(self._system(), self._method, *parts, batch, Given(**given)))
-
-    def _may_track(self, sinogram: Tensor, given: dict[str, Any]) -> bool:
-        """If nothing can need a gradient, the iterations are free to work in place."""
-        graph, levels = given.get("graph"), given.get("levels") or ()
-        values = [sinogram, *given.values(), getattr(graph, "weights", None), *levels]
-        values += [*self.parameters(), *self.buffers()]
-        foreign = self.graph_net is not None and type(self.graph_net) is not GraphNet
-        return foreign or transformed() or any(getattr(v, "requires_grad", False) for v in values)
-
-    def _empty(self, batch: Batch, finish: Any) -> Tensor | Result:
-        image = batch.restore(self.radon.adjoint(batch.sinograms)).to(batch.dtype)
-        if finish is Job.image:
-            return image
-        none = image.new_empty(batch.shape)
-        ends = image.new_empty(*batch.shape, self._method.graph.k, *batch.image_size).int()
-        return Result(image, none, none, batch.restore(batch.sinograms), ends, (), none.bool())
+            checks.one_of("a keyword", name, Keywords._fields)
+        return reconstruct(
+            self, sinogram, Keywords(graph=self.fixed_graph)._replace(**given), history
+        )
 
     def extra_repr(self) -> str:
-        return f"lam={self.lam}, gamma={self.gamma}, strength={self._method.strength}"
+        return f"lam={self.lam}, gamma={self.gamma}, strength={self.strength}"
+
+
+def _is_symbolic(tensor: Tensor) -> bool:
+    batched = torch._C._functorch.is_batchedtensor(tensor)
+    return tensor.is_meta or batched or torch.compiler.is_compiling()

@@ -1,48 +1,63 @@
 """The convex problem that one outer iteration solves."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_agtv.graph.graph import root
-from torch_agtv.kernels.plain.graph import differences
-from torch_agtv.kernels.table import Table
-from torch_agtv.operators import fused
-from torch_agtv.operators.wavelet import WaveletMap
+from torch_agtv.graph.gradient import Gradient
+from torch_agtv.kernels.plain.graph import clip
+from torch_agtv.operators import probing
 from torch_agtv.solver.system import System
 
 
-class Edges(NamedTuple):
-    """One graph term: the norm of `gain * (x[j] - x[i])`, summed."""
+class Sparsity(NamedTuple):
+    """The wavelet module, and what a probe tells of it."""
 
-    table: Table
-    gain: Tensor  # (B, K, N), the root of the weight
-    grouped: bool  # l2 over each pixel's edges; if not, l1
+    transform: Any
+    squared_norm: float | None  # None if it is orthonormal
+    learns: bool  # it holds a tensor that wants a gradient
 
-    def degrees(self, backend: str = "auto") -> Tensor:
-        """The weight at each pixel, (B, N)."""
-        return fused.degrees(backend, self.table, self.gain)
-
-    def variation(self, image: Tensor) -> Tensor:
-        """Each pixel's part of the term, (B, N)."""
-        slopes = self.gain * differences(self.table, image.flatten(1))
-        return root(slopes.square().sum(1)) if self.grouped else slopes.abs().sum(1)
+    @classmethod
+    def of(cls, transform: Any, images: Tensor) -> "Sparsity":
+        probe = probing.noise((1, *images.shape[1:]), images)
+        coefficients = transform(probe)
+        if coefficients.shape != probe.shape:
+            raise ValueError(
+                f"the wavelet turns shape {tuple(probe.shape)} into {tuple(coefficients.shape)}; "
+                "its coefficients must have the image's shape"
+            )
+        back = transform.adjoint(coefficients)
+        misses = (back - probe).norm() + (coefficients.norm() - probe.norm()).abs()
+        if misses < probing.TOLERANCE * probe.norm():
+            return cls(transform, None, back.requires_grad)
+        if not probing.dot_test(probe, coefficients, transform.adjoint) < probing.TOLERANCE:
+            raise ValueError("the wavelet's adjoint fails the dot test; make it the transpose")
+        norm = probing.largest_eigenvalue(lambda x: transform.adjoint(transform(x)), probe)
+        return cls(transform, norm, back.requires_grad)
 
 
 class Problem(NamedTuple):
-    """Minimise Σ weights (Ax - data)² + lam ‖Φ*x‖₁ + Σ gamma · variation, over feasible x."""
+    """Minimise Σ weights (Ax - data)² + lam ‖Φ*x‖₁ + gamma ‖∇_G x‖, over feasible x.
+
+    A value for each sample has the shape (B, 1, 1), with as many axes as the images and the data.
+    """
 
     system: System
     data: Tensor
     weights: Tensor  # broadcasts to `data`
-    wavelet: WaveletMap | None  # None where λ is known to be zero
-    lam: Tensor  # (B, 1, 1)
-    gamma: Tensor  # (B, 1, 1) or (B, H, W)
+    wavelet: Sparsity | None  # None where λ is known to be zero
+    lam: Tensor
+    gamma: Tensor  # for each sample, or each pixel
     nonnegative: bool
     support: Tensor | None
-    graph: tuple[Edges, ...] = ()
+    graph: tuple[Gradient, ...] = ()
+    radius: Any = None  # gamma as (B, N)
+
+    def on(self, graph: tuple[Gradient, ...]) -> "Problem":
+        radius = self.gamma.expand(-1, *self.system.image_size).clone().flatten(1)
+        return self._replace(graph=graph, radius=radius)
 
     def feasible(self, image: Tensor) -> Tensor:
         image = image.relu() if self.nonnegative else image
@@ -51,68 +66,36 @@ class Problem(NamedTuple):
     def residual(self, image: Tensor) -> Tensor:
         return self.data - self.system.project(image)
 
+    def unexplained(self, image: Tensor) -> Tensor:
+        """The residual as an image."""
+        return self.system.fbp(self.residual(image) * self.weights.clamp(max=1))
+
+    def data_gradient(self, image: Tensor) -> Tensor:
+        return self.system.backproject(-2 * self.weights * self.residual(image))
+
+    def shrink_wavelets(self, image: Tensor, step: Tensor) -> Tensor:
+        if self.wavelet is None:
+            return image
+        coefficients = self.wavelet.transform(image)
+        return self.wavelet.transform.adjoint(coefficients - clip(coefficients, step * self.lam))
+
+    def ascend(
+        self, duals: Sequence[Tensor], image: Tensor, steps: Sequence[Tensor], relax: float
+    ) -> tuple[tuple[Tensor, ...], Tensor]:
+        """Each v + step ∇_G x, held to gamma and relaxed; and the sum of their ∇_Gᵀ v."""
+        duals, pulls = zip(
+            *(
+                gradient.ascend(dual, (step * image).flatten(1), self.radius, relax)
+                for gradient, dual, step in zip(self.graph, duals, steps, strict=True)
+            ),
+            strict=True,
+        )
+        return duals, sum(pulls[1:], pulls[0]).view_as(image)
+
     def objective(self, image: Tensor, residual: Tensor) -> Tensor:
-        total = (self.weights * residual.square()).sum((1, 2))
+        terms = [self.weights * residual.square()]
         if self.wavelet is not None:
-            total = total + (self.lam * self.wavelet(image).abs()).sum((1, 2))
-        for edges in self.graph:
-            total = total + (self.gamma * edges.variation(image).view_as(image)).sum((1, 2))
-        return total
-
-
-class GraphStep(NamedTuple):
-    """A graph term's dual ascent. The step is folded in: the dual is kept over the step's root."""
-
-    edges: Edges
-    radius: Tensor  # (B, N)
-    backend: str
-
-    @classmethod
-    def of(cls, problem: Problem, edges: Edges, step: Tensor) -> "GraphStep":
-        size = problem.system.geometry.image_size
-        radius = (problem.gamma * step.rsqrt()).expand(-1, *size).clone().flatten(1)
-        return cls(edges._replace(gain=edges.gain * step.sqrt()), radius, problem.system.backend)
-
-    def __call__(self, image: Tensor, dual: Tensor, relax: float) -> tuple[Tensor, Tensor]:
-        """The new dual, and its pull on the image. Without autograd, `dual` is used up."""
-        table, gain, grouped = self.edges
-        flat = image.flatten(1)
-        new, pull = fused.dual_step(
-            self.backend, table, flat, dual, gain, self.radius, relax, grouped
-        )
-        return new, pull.view_as(image)
-
-
-class State(NamedTuple):
-    """What an inner iteration carries; every tensor starts with the batch dimension."""
-
-    image: Tensor  # the estimate so far
-    primal: Tensor
-    pull: Tensor  # the duals' combined pull on the primal
-    duals: tuple[Tensor, ...]  # one for each graph term
-    carried: tuple[Tensor, ...] = ()  # what outlives a rebuild of the graph
-
-    def map(self, function: Callable[..., Tensor], other: "State") -> "State":
-        """Combine two states, tensor by tensor."""
-        return State(
-            function(self.image, other.image),
-            function(self.primal, other.primal),
-            function(self.pull, other.pull),
-            tuple(map(function, self.duals, other.duals)),
-            tuple(map(function, self.carried, other.carried)),
-        )
-
-
-class Iteration(Protocol):
-    """An inner iteration on one problem, with its steps fixed."""
-
-    def start(self, image: Tensor, carried: tuple[Tensor, ...]) -> State: ...
-
-    def step(self, state: State) -> State: ...
-
-
-def clip(values: Tensor, bound: Tensor) -> Tensor:
-    """Clamp to ±bound. `torch.clamp` loses the bound's gradient where the bound is zero."""
-    if not (torch.is_grad_enabled() and bound.requires_grad):
-        return values.clamp(min=-bound).clamp(max=bound)
-    return torch.where(values.abs() > bound, values.sign() * bound, values)
+            terms.append(self.lam * self.wavelet.transform(image).abs())
+        totals = [each.flatten(1).sum(1) for each in terms]
+        totals += [gradient.variation(image.flatten(1), self.radius) for gradient in self.graph]
+        return torch.stack(totals).sum(0)

@@ -1,8 +1,16 @@
 """What `AGTVReconstructor.solve` reports. Per-sample tensors have the batch's shape."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
+
+from torch_agtv.solver.inputs import Units
+from torch_agtv.solver.loop import Round
+
+_SETTLED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,3 +51,62 @@ class Result:
     neighbours: Tensor
     history: tuple[Record, ...]
     converged: Tensor
+
+
+Callback = Callable[[Tensor, Record], Any]
+
+
+class History:
+    """Watches the outer iterations, and reports them in the caller's units."""
+
+    def __init__(self, callback: Callback | None, progress: bool) -> None:
+        self.callback, self.progress = callback, progress
+        self.records: list[Record] = []
+        self.last: list[
+            Tensor
+        ] = []  # of each sample: objective, residual, change, λ, γ, neighbours
+        self.bar: Any = None
+
+    def begin(
+        self, units: Units, ray_weights: Tensor, graphs: int, tolerance: float | None
+    ) -> None:
+        self.units, self.settled = units, tolerance or _SETTLED
+        self.ray_weights = ray_weights.reshape(*units.batch.shape, *units.batch.sinogram_size)
+        if self.progress:
+            from tqdm.auto import tqdm  # warns in a notebook that has no widgets
+
+            self.bar = tqdm(None, "AGTV", graphs, unit="graph")
+
+    def __call__(self, done: Round) -> None:
+        now, restore = self._report(done), self.units.batch.restore
+        chosen = (done.active.view(-1, *[1] * (each.ndim - 1)) for each in now)
+        self.last = list(map(torch.where, chosen, now, self.last)) if self.last else now
+        self.records.append(Record(*map(restore, (done.iterations, *self.last[:3]))))
+        if self.callback is not None:
+            self.callback(self.units.restore(done.image.detach()), self.records[-1])
+        if self.bar is not None:
+            self.bar.update()
+
+    def result(self, image: Tensor) -> Result:
+        if self.bar is not None:
+            self.bar.close()
+        lam, gamma, neighbours = map(self.units.batch.restore, self.last[3:])
+        change = self.units.batch.restore(self.last[2])
+        records = tuple(self.records)
+        return Result(
+            image, lam, gamma, self.ray_weights, neighbours, records, change < self.settled
+        )
+
+    def _report(self, done: Round) -> list[Tensor]:
+        problem, units = done.problem, self.units
+        with torch.no_grad():
+            residual, seen = problem.residual(done.image), problem.weights > 0
+            objective = (
+                problem.objective(done.image, residual) * (units.weight * units.image).flatten()
+            )
+            norms = [(each * seen).flatten(1).norm(dim=1) for each in (residual, problem.data)]
+        lam, gamma = (each * units.weight for each in (problem.lam, problem.gamma))
+        gamma = gamma.flatten() if gamma.numel() == len(gamma) else gamma
+        neighbours = problem.graph[0].table.index.unflatten(2, units.batch.image_size)
+        relative = norms[0] / norms[1].clamp(min=1e-30)
+        return [objective, relative, done.change, lam.flatten(), gamma, neighbours]

@@ -1,104 +1,161 @@
-"""What the solver needs of a geometry, with the pixel as the unit of length."""
+"""The caller's operator as the solver sees it, with the pixel as the unit of length."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_agtv.geometry import Geometry
-from torch_agtv.graph.knn import detached
 from torch_agtv.kernels.constants import constant
+from torch_agtv.operators import probing
 from torch_agtv.operators.coverage import coverage, ray_shares
-from torch_agtv.operators.fbp import FilteredBackprojection, convolve, fft_length
-from torch_agtv.operators.radon import Projection
-
-_LANCZOS_STEPS = 12
-_SAFETY = 1.05
+from torch_agtv.operators.fbp import convolve, fft_length
 
 
-class System:
-    """Maps and norm bounds; `system_for` shares one between all who use the same geometry."""
+class Sampling(NamedTuple):
+    """How a scan covers the image. The defaults, a middling scan's, stand in for an unknown one."""
 
-    def __init__(self, geometry: Geometry, backend: str) -> None:
-        self.geometry = unit = geometry.in_pixels()
-        self.pixel_size = geometry.pixel_size
-        self.backend = "auto" if backend == "torch_radon" else backend
-        """The back end of everything but the projector."""
-        self.project = Projection(unit, backend)
-        self.fbp = FilteredBackprojection(unit, backend, "ramp")
-        self.smooth_fbp = FilteredBackprojection(unit, backend, "hann")
-        self.length = fft_length(unit.det_count + 8)
-        self.rays_per_pixel = len(unit.angles) * unit.magnification / unit.det_spacing
-        shares = np.broadcast_to(ray_shares(unit), unit.sinogram_size)
-        middle = int(np.clip(round(unit.center), 0, unit.det_count - 1))
-        self.missing = max(0.0, round(1 - float(shares[:, middle].sum()) / math.pi, 6))
-        """The share of all directions that no ray through the axis has."""
-        moment = (shares[:, middle] * np.exp(2j * np.array(unit.angles))).sum()
-        self.mean_view = float(np.angle(moment)) / 2
-        """The angle about which the views gather, where some are missing."""
-        self.view_order: list[int] = np.argsort(unit.angles, kind="stable").tolist()
-        self._bounds: dict[str, float] = {}
-
-    @functools.cached_property
-    def _ramp(self) -> np.ndarray:
-        """Roughly the inverse of AAᵀ: a ramp, level from where adjacent views stop overlapping."""
-        unit = self.geometry
-        steps = coverage(unit.angles, unit.period).weights[:, None]
-        steps = np.maximum(steps, np.median(steps) / 4)
-        per_pixel = np.fft.rfftfreq(self.length) * unit.magnification / unit.det_spacing
-        side = max(unit.image_size)
-        return np.minimum(np.maximum(per_pixel, 0.5 / side) * steps, 1 / side)
-
-    def ramp(self, like: Tensor) -> Tensor:
-        """A filter R, (views, frequencies), for which the norm of AᵀRA is at most one."""
-        response = constant(self._ramp, like.device, like.dtype)
-
-        def normal(image: Tensor) -> Tensor:
-            single = constant(self._ramp, image.device, image.dtype)
-            filtered = convolve(self.project(image), single, self.length)
-            return self.project(filtered[..., : self.geometry.det_count], transpose=True)
-
-        return response / self._bound("ramp", like, lambda ones: largest_eigenvalue(normal, ones))
-
-    def squared_norm(self, like: Tensor) -> float:
-        """An upper bound on ‖A‖², by Collatz and Wielandt: A has no negative entry."""
-
-        def bound(image: Tensor) -> Tensor:
-            for _ in range(8):
-                previous = image / image.max()
-                image = self.project(self.project(previous), transpose=True)
-            return (image / previous.clamp(min=1e-30)).max()
-
-        return self._bound("plain", like, bound)
-
-    def _bound(self, name: str, like: Tensor, compute: Callable[[Tensor], Tensor]) -> float:
-        if name not in self._bounds:
-            ones = torch.ones(self.geometry.image_size, dtype=torch.float32, device=like.device)
-            self._bounds[name] = max(float(detached(compute, ones)), 1e-12)
-        return self._bounds[name]
+    rays_per_pixel: float = 60.0
+    missing: float = 0.0  # the share of all directions that no ray through the axis has
+    mean_view: float = 0.0  # the angle about which the views gather, where some are missing
+    view_order: tuple[int, ...] = ()
+    ramp: np.ndarray | None = None  # roughly the inverse of AAᵀ, (views, frequencies)
 
 
 @functools.lru_cache(maxsize=16)
-def system_for(geometry: Geometry, backend: str) -> System:
-    return System(geometry, backend)
+def sampling(geometry: Geometry) -> Sampling:
+    unit = geometry.in_pixels()
+    density = unit.magnification / unit.det_spacing
+    middle = int(np.clip(round(unit.center), 0, unit.det_count - 1))
+    shares = np.broadcast_to(ray_shares(unit), unit.sinogram_size)[:, middle]
+    # A ramp, level from where adjacent views stop overlapping.
+    steps, side = coverage(unit.angles, unit.period).weights[:, None], max(unit.image_size)
+    frequencies = np.maximum(np.fft.rfftfreq(fft_length(unit.det_count + 8)) * density, 0.5 / side)
+    return Sampling(
+        len(unit.angles) * density,
+        max(0.0, round(1 - float(shares.sum()) / math.pi, 6)),
+        float(np.angle((shares * np.exp(2j * np.array(unit.angles))).sum())) / 2,
+        tuple(np.argsort(unit.angles, kind="stable").tolist()),
+        np.minimum(frequencies * np.maximum(steps, np.median(steps) / 4), 1 / side),
+    )
 
 
-def largest_eigenvalue(normal: Callable[[Tensor], Tensor], ones: Tensor) -> Tensor:
-    """Lanczos's largest Ritz value, plus its residual bound and a margin."""
-    noise = np.random.default_rng(0).standard_normal(ones.shape) + 0.3
-    vector = constant(noise / np.linalg.norm(noise), ones.device, ones.dtype)
-    diagonal: list[float] = []
-    previous, beside = torch.zeros_like(vector), [0.0]
-    while len(diagonal) < _LANCZOS_STEPS and (not diagonal or beside[-1] > 1e-6 * diagonal[0]):
-        mapped = normal(vector) - beside[-1] * previous
-        diagonal.append(float((mapped * vector).sum()))
-        mapped -= diagonal[-1] * vector
-        beside.append(float(mapped.norm()))
-        previous, vector = vector, mapped / max(beside[-1], 1e-30)
-    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
-    # Two digits, so that rounding differences between devices do not reach the result.
-    bound = _SAFETY * (values[-1] + beside[-1] * abs(vectors[-1, -1]))
-    return torch.tensor(float(f"{bound:.2e}"))
+def as_operator(value: Any) -> Any:
+    """A module that the solver can call, or the one behind an object of `torch_agtv.compat`."""
+    operator = value.as_radon() if hasattr(value, "as_radon") else value
+    methods = all(hasattr(operator, name) for name in ("adjoint", "fbp", "geometry"))
+    if not (isinstance(operator, nn.Module) and methods):
+        raise TypeError(
+            f"radon is a {type(value).__name__}; pass Radon(geometry), Operator(forward, "
+            "image_size=...), or a module with their adjoint, fbp and geometry"
+        )
+    return operator
+
+
+def sizes(operator: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Those of an image and of its sinogram."""
+    source = operator if operator.geometry is None else operator.geometry
+    return source.image_size, source.sinogram_size
+
+
+@functools.lru_cache(maxsize=64)
+def _measurements(*fingerprint: Any) -> dict[str, float]:
+    """Saves measuring again an operator that answers a random image exactly as one did before."""
+    return {}
+
+
+class System:
+    """Calls the operator, and measures it. Data have as many axes as the image."""
+
+    def __init__(self, operator: Any, data: Tensor) -> None:
+        self.operator, self.geometry, self.data_size = operator, operator.geometry, data.shape[1:]
+        self.image_size, self.sinogram_size = sizes(operator)
+        backend = getattr(operator, "backend", "auto")
+        self.backend = "auto" if backend == "torch_radon" else backend
+        """The back end of everything but the projector."""
+        self.sampling = Sampling() if self.geometry is None else sampling(self.geometry)
+        self._probe = probe = probing.noise((1, *self.image_size), data)
+        mapped = operator(probe)
+        miss = probing.dot_test(probe, mapped, operator.adjoint)
+        self.learns = miss.requires_grad
+        """Whether the operator holds a tensor that wants a gradient."""
+        marks = [miss, mapped.norm() / probe.norm(), mapped.sum(), mapped.amax()]
+        mismatch, typical, *rest = torch.stack(marks).tolist()
+        if not mismatch < probing.TOLERANCE and backend != "torch_radon":  # known to be unmatched
+            raise ValueError(
+                f"{type(operator).__name__}'s adjoint fails the dot test by {mismatch:.1%}: it is "
+                "not the transpose of forward, or that is not linear. Change both alike, or pass "
+                "Operator(forward, image_size=..., geometry=...) and autograd supplies the adjoint"
+            )
+        self._known = _measurements(self.geometry, self.image_size, typical, *rest)
+        self.typical = max(typical, 1e-30)
+        """The root mean square of A's singular values."""
+        self.pixel_size = self._measured("pixel_size", self._pixel_size)
+        """What one pixel of value 1 adds to a ray."""
+
+    def project(self, image: Tensor) -> Tensor:
+        return self._scaled(self.operator(image), -1).reshape(-1, *self.data_size)
+
+    def backproject(self, data: Tensor) -> Tensor:
+        return self._scaled(self.operator.adjoint(data.reshape(-1, *self.sinogram_size)), -1)
+
+    def fbp(self, data: Tensor, smooth: bool = False) -> Tensor:
+        inverse = self.operator.fbp
+        window = ["hann"] * (smooth and len(inspect.signature(inverse).parameters) > 1)
+        return self._scaled(inverse(data.reshape(-1, *self.sinogram_size), *window), 1)
+
+    def metric(self) -> Tensor:
+        """The response of a filter R, for which the norm of AᵀRA is at most one."""
+        if self.sampling.ramp is None:
+            return self._probe.new_full((1,), 1 / self.squared_norm())
+        ramp = constant(self.sampling.ramp, self._probe.device, self._probe.dtype)
+
+        def normal(image: Tensor) -> Tensor:
+            return self.backproject(self.filtered(self.project(image), ramp))
+
+        return ramp / self._measured(
+            "ramp", lambda: probing.largest_eigenvalue(normal, self._probe)
+        )
+
+    def filtered(self, data: Tensor, response: Tensor) -> Tensor:
+        if response.shape[-1] == 1:
+            return data * response
+        return convolve(data, response, 2 * response.shape[-1] - 2).narrow(-1, 0, data.shape[-1])
+
+    def squared_norm(self) -> float:
+        """A bound on ‖A‖²: Collatz and Wielandt's, where Lanczos's confirms it."""
+
+        def normal(image: Tensor) -> Tensor:
+            return self.backproject(self.project(image))
+
+        def bound() -> float:
+            image = torch.ones_like(self._probe)
+            for _ in range(8):
+                previous = image / image.max()
+                image = normal(previous)
+            tight = float((image / previous.clamp(min=1e-30)).max())
+            safe = probing.largest_eigenvalue(normal, self._probe)
+            return tight if 0.94 * safe < tight < 1.1 * safe else safe
+
+        return self._measured("norm", bound)
+
+    def _scaled(self, values: Tensor, power: int) -> Tensor:
+        return values if self.pixel_size == 1 else values * self.pixel_size**power
+
+    def _pixel_size(self) -> float:
+        if self.geometry is None:
+            return probing.rounded(self.typical / math.sqrt(self.sampling.rays_per_pixel))
+        return self.geometry.pixel_size * abs(
+            probing.gain(self.operator, self.geometry, self._probe)
+        )
+
+    def _measured(self, name: str, measure: Callable[[], float]) -> float:
+        if name not in self._known:
+            with torch.no_grad():
+                self._known[name] = measure()
+        return self._known[name]

@@ -1,15 +1,15 @@
 """Threaded, vectorised numba kernels for CPU tensors in float32 and float64."""
 
-from torch_agtv.kernels.cpu.degrees import degrees, degrees_backward
-from torch_agtv.kernels.cpu.distances import distances, distances_backward
-from torch_agtv.kernels.cpu.gather import smear, smear_transpose
-from torch_agtv.kernels.cpu.graph import dual_step, dual_step_backward
-from torch_agtv.kernels.cpu.kaczmarz import kaczmarz, row_energies
-from torch_agtv.kernels.cpu.probe import probe
-from torch_agtv.kernels.cpu.radon import backproject, project
-from torch_agtv.kernels.cpu.rows import rows, rows_backward
-from torch_agtv.kernels.cpu.search import closest, merge_candidates, mutual, nearest_in_window
-from torch_agtv.kernels.cpu.wavelet import wavelet
+from torch_agtv.kernels.cpu.graph.degrees import degrees, degrees_backward
+from torch_agtv.kernels.cpu.graph.distances import distances, distances_backward
+from torch_agtv.kernels.cpu.graph.probe import probe
+from torch_agtv.kernels.cpu.graph.rows import rows, rows_backward
+from torch_agtv.kernels.cpu.graph.search import closest, merge_candidates, mutual, nearest_in_window
+from torch_agtv.kernels.cpu.graph.step import dual_step, dual_step_backward
+from torch_agtv.kernels.cpu.projection.choice import backproject, project
+from torch_agtv.kernels.cpu.projection.gather import smear, smear_transpose
+from torch_agtv.kernels.cpu.projection.kaczmarz import kaczmarz, row_energies
+from torch_agtv.kernels.cpu.wavelets.filters import wavelet
 
 __all__ = [
     "backproject",

@@ -44,7 +44,7 @@ def dual_step(
         outside = squares > bound.square()
         inside = moved * torch.where(outside, bound * torch.where(outside, squares, 1).rsqrt(), 1)
     else:
-        inside = torch.where(moved.abs() > bound, bound * moved.sign(), moved)
+        inside = clip(moved, bound)
     new = dual.lerp(inside, relax)
     flow = gain * new
     return new, arriving(table, flow) - flow.sum(1)
@@ -69,3 +69,10 @@ def rows(features: Tensor, place: Tensor) -> Tensor:
     """Join (B, C, N) and (B, 2, N) as (B, N, C + 2 and zeros), up to a multiple of eight."""
     channels = torch.cat([features, place], 1)
     return torch.nn.functional.pad(channels.mT, (0, -channels.shape[1] % 8)).contiguous()
+
+
+def clip(values: Tensor, bound: Tensor) -> Tensor:
+    """Clamp to ±bound. `torch.clamp` loses the bound's gradient where the bound is zero."""
+    if not (torch.is_grad_enabled() and bound.requires_grad):
+        return values.clamp(min=-bound).clamp(max=bound)
+    return torch.where(values.abs() > bound, values.sign() * bound, values)

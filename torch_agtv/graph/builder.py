@@ -1,0 +1,127 @@
+"""Builds the graph of each outer iteration: features, then their neighbours, then the weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_agtv.graph import knn, weights
+from torch_agtv.graph.features import adaptive_features
+from torch_agtv.graph.gradient import Gradient, ModuleGradient, TableGradient
+from torch_agtv.graph.graph import Graph, root
+from torch_agtv.graph.options import GraphOptions, GraphScales
+from torch_agtv.graph.patches import adjacent, as_points, patches
+from torch_agtv.graph.search import detached, nearest
+from torch_agtv.kernels.table import Table
+from torch_agtv.operators import fused, probing
+
+_L1_RESIDUAL, _L1_LOCALITY = 0.2, 0.035
+_SEARCH_LOCALITY = 2.0  # place counts for more in the choice of neighbours than in their weights
+
+
+def fixed_gradient(graph: Any, like: Tensor, backend: str) -> Gradient:
+    """The caller's `Graph` or `GraphGradient`, for a batch of images `like` this."""
+    index, values = knn.graph_to_table(Graph(graph.edges, graph.weights, graph.image_size))
+    table = Table(index.to(like.device).expand(len(like), -1, -1).contiguous())
+    plain = TableGradient(table, root(values.to(like)).expand(table.index.shape), False, backend)
+    if isinstance(graph, Graph):
+        return plain
+    degrees = plain.degrees() + 1e-12
+    scale = degrees[0].detach().rsqrt().view(graph.image_size)
+    norm = probing.largest_eigenvalue(lambda x: scale * graph.adjoint(graph(scale * x)), scale)
+    return ModuleGradient(graph, table, degrees * (norm / 2))
+
+
+@dataclass
+class GraphBuilder:
+    """Holds what one reconstruction carries from graph to graph."""
+
+    options: GraphOptions
+    backend: str
+    run: Callable[..., Any]  # calls a function, and may call it again in backward
+    network: nn.Module | None = None
+    parameters: dict[str, Tensor] | None = None  # the network's, if it may be called again
+    guide: Tensor | None = None  # stands in for the image
+    neighbours: Table | None = None  # stand in for every search
+    kept: tuple[Gradient, ...] = ()  # stands in for every graph
+    latest: Table | None = None
+    grid: Table | None = None
+
+    def __call__(
+        self, image: Tensor, unexplained: Callable[[Tensor], Tensor], scales: GraphScales
+    ) -> tuple[Gradient, ...]:
+        """`unexplained` gives the FBP of an image's residual."""
+        if self.kept:
+            return self.kept
+        penalty, guided = self.options.penalty, self.guide is not None
+        image = image if self.guide is None else self.guide
+        if penalty in ("tv", "paper"):
+            graph = self._tv(image) if penalty == "tv" else self._paper(image, scales)
+        else:
+            residual = torch.zeros_like(image) if guided else unexplained(image)
+            graph = (self._l1 if penalty == "l1" else self._adaptive)(image, residual, scales)
+        self.kept = graph if penalty == "tv" or not self.options.rebuild else ()
+        return graph
+
+    def _tv(self, image: Tensor) -> tuple[Gradient, ...]:
+        table = Table(adjacent(image).index[:, image.ndim - 1 :].contiguous())
+        return (TableGradient(table, image.new_ones(table.index.shape), True, self.backend),)
+
+    def _paper(self, image: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
+        features = knn.unit_range_patches(image, self.options.patch_size)
+        locality = knn.LOCALITY * self.options.locality
+        table = self._search(features, torch.full_like(s.locality, locality), thorough=True)
+        points = as_points(features, locality, self.backend)
+        return self._undirected(
+            table, weights.gaussian(table, points, s.kernel_factor, self.backend)
+        )
+
+    def _l1(self, image: Tensor, residual: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
+        guide, size = (
+            image + _L1_RESIDUAL * self.options.residual * residual,
+            self.options.patch_size,
+        )
+        features = patches(guide / (s.spread * size * s.kernel_factor), size)
+        table = self._search(
+            features, torch.full_like(s.spread, _L1_LOCALITY * self.options.locality)
+        )
+        squares = fused.distances(self.backend, table, as_points(features, 0.0, self.backend))
+        return self._undirected(table, torch.exp(-squares))
+
+    def _adaptive(self, image: Tensor, residual: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
+        arguments = self.options, self.network, self.parameters or {}, image, residual, s
+        if self.network is None or self.parameters:
+            features = self.run(adaptive_features, *arguments)
+        else:  # it may draw random numbers, keep state or close over tensors, so it runs once
+            features = adaptive_features(*arguments)
+        near = self._search(features.values, s.locality * _SEARCH_LOCALITY * self.options.locality)
+        self.grid = self.grid or adjacent(image)
+        return self.run(
+            weights.heavy_tailed, self.options, self.backend, near, self.grid, features, s
+        )
+
+    def _undirected(self, table: Table, values: Tensor) -> tuple[Gradient, ...]:
+        gain = root(values * weights.shares(table, self.backend))
+        return (TableGradient(table, gain, False, self.backend),)
+
+    def _search(self, features: Tensor, locality: Tensor, thorough: bool = False) -> Table:
+        if self.neighbours is not None:
+            return self.neighbours
+        k, method, window = self.options.k, self.options.search, self.options.window
+        backend = "torch" if self.backend == "torch" else "auto"
+
+        def search(batch: Tensor, localities: Tensor, *earlier: Tensor) -> Tensor:
+            starts = earlier[0] if earlier else [None] * len(batch)
+            samples = zip(batch, localities.tolist(), starts, strict=True)
+            return torch.stack(
+                [
+                    nearest(each, k, step, method, window, start, thorough, backend)
+                    for each, step, start in samples
+                ]
+            )
+
+        earlier = [self.latest.index] if self.latest else []
+        self.latest = Table(detached(search, features, locality.flatten(), *earlier))
+        return self.latest

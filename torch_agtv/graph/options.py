@@ -1,0 +1,83 @@
+"""What the caller says of the graph, and what the automatic choices do."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor
+
+from torch_agtv import checks
+from torch_agtv.graph.patches import check_patch_size
+from torch_agtv.graph.search import METHODS
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphOptions:
+    """How the graph is built and penalised. The four factors multiply the automatic choices.
+
+    Attributes:
+        penalty: "adaptive" is the default method. "paper" is Eq. 1 as written: l1 over the edges
+            of `knn_graph`, which only `width` and `locality` scale. "l1" is that penalty on a
+            graph that follows the noise; it suits piecewise-constant objects, and needs tuning.
+            "tv" is isotropic total variation, with no search.
+        k: Neighbours of each pixel.
+        patch_size: The side of a patch; odd.
+        search: "faiss", "exact" or "torch", as for `knn_graph`.
+        window: Look for neighbours no further than this many rows and columns.
+        rebuild: If false, the first graph is kept.
+        width: Scales the kernel's width.
+        locality: Scales the weight of a pixel's place in the search.
+        local: Scales the edges to adjacent pixels.
+        residual: Scales the share of the residual in the image that the graph is built from.
+    """
+
+    penalty: str = "adaptive"
+    k: int = 8
+    patch_size: int = 3
+    search: str = "faiss"
+    window: int | None = None
+    rebuild: bool = True
+    width: float = 1.0
+    locality: float = 1.0
+    local: float = 1.0
+    residual: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.one_of("penalty", self.penalty, ("adaptive", "l1", "paper", "tv"))
+        checks.one_of("search", self.search, METHODS)
+        check_patch_size(self.patch_size)
+        for name in ("k", "patch_size", "window"):
+            checks.store(self, name, checks.whole)
+        for name in ("width", "locality", "local", "residual"):
+            checks.store(self, name, checks.positive, or_zero=name in ("local", "residual"))
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The paper's graph: 15 neighbours, 3 x 3 patches, l1."""
+        return replace(cls(penalty="paper", k=15), **changes)
+
+
+class GraphScales(NamedTuple):
+    """Tensors have a value for each sample, in units of the pixel and of the image's contrast."""
+
+    residual: Tensor  # the guide's share of the residual
+    blurred_residual: Tensor
+    width: Tensor  # of the kernel on the guide's patches
+    taper: Tensor  # of a patch, from its middle
+    image_width: Tensor  # of the kernel on the iterate's own values
+    broad_width: Tensor  # on the blurred guide
+    slope_width: Tensor  # on the blurred guide's slopes
+    locality: Tensor
+    tail: Tensor  # how fast an edge's weight falls with distance
+    balance: Tensor  # how far each pixel's weights are normalised
+    far: Tensor  # the strength of the K-NN edges
+    local: Tensor  # of the edges to adjacent pixels
+    local_width: Tensor
+    local_tail: Tensor
+    along_wedge: Tensor  # favours edges in the direction that the views see worst
+    local_along_wedge: Tensor
+    image_noise: Tensor
+    spread: Tensor  # the unit of the widths: the noise, or without any, texture
+    kernel_factor: Tensor | float  # the caller's factor on the widths
+    missing: float  # the share of all directions that no view has
+    mean_view: float
+    conditions: tuple[Tensor, ...]  # what a network is told of the scan

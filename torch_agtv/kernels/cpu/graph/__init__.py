@@ -1,0 +1,1 @@
+"""The neighbour search, edge weights and the dual step."""

@@ -1,0 +1,30 @@
+"""The weight at each pixel of a neighbour table. `plain.degrees` is the formula."""
+
+import numpy as np
+from torch import Tensor
+
+from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.graph.scatter import scatter
+from torch_agtv.kernels.plain.graph import at_ends
+from torch_agtv.kernels.table import Table
+
+
+@kernel
+def _degrees(index: np.ndarray, gain: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    for k in range(len(index)):
+        for i in range(np.uint64(start), np.uint64(stop)):
+            out[i] += gain[k, i] ** 2
+            out[index[k, i]] += gain[k, i] ** 2
+
+
+def degrees(table: Table, gain: Tensor) -> Tensor:
+    index, source = array(table.index).view(np.uint32), array(gain)
+
+    def task(i: int, start: int, stop: int, total: np.ndarray) -> None:
+        _degrees(index[i], source[i], start, stop, total)
+
+    return scatter(task, source[:, 0], 4 * source.size)
+
+
+def degrees_backward(table: Table, gain: Tensor, d_out: Tensor) -> tuple[Tensor]:
+    return (at_ends(table, d_out).add_(d_out.unsqueeze(1)).mul_(gain).mul_(2),)

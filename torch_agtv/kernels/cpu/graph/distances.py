@@ -1,0 +1,69 @@
+"""Squared feature distances along a neighbour table, without a (K, N, C) temporary."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.kernels import threads
+from torch_agtv.kernels.cpu import simd
+from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.graph.scatter import scatter
+from torch_agtv.kernels.cpu.simd import LANES
+from torch_agtv.kernels.table import Table
+
+_BLOCK = 256
+
+
+@kernel
+def squared_distance(points: np.ndarray, one: int, other: int) -> float:
+    length, total = points.shape[1], simd.splat(points, 0)
+    for c in range(0, length, LANES):
+        change = simd.load(points, other * length + c) - simd.load(points, one * length + c)
+        total = total + change * change
+    return simd.add_lanes(total)
+
+
+@kernel
+def _forward(points: np.ndarray, index: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    for a in range(start, stop, _BLOCK):
+        for k in range(len(index)):
+            ends, line = index[k, a : min(a + _BLOCK, stop)], out[k, a:]
+            for i in range(len(ends)):
+                line[i] = squared_distance(points, a + i, ends[i])
+
+
+@kernel
+def _backward(
+    points: np.ndarray, index: np.ndarray, seed: np.ndarray, start: int, stop: int, out: np.ndarray
+) -> None:
+    length = points.shape[1]
+    for a in range(start, stop, _BLOCK):
+        for k in range(len(index)):
+            ends, line = index[k, a : min(a + _BLOCK, stop)], seed[k, a:]
+            for i in range(len(ends)):
+                for c in range(0, length, LANES):
+                    own, other = (a + i) * length + c, ends[i] * length + c
+                    push = (simd.load(points, other) - simd.load(points, own)) * (2 * line[i])
+                    simd.store(out, other, simd.load(out, other) + push)
+                    simd.store(out, own, simd.load(out, own) - push)
+
+
+def distances(table: Table, points: Tensor) -> Tensor:
+    """(B, N, C) to (B, K, N); C is a multiple of eight."""
+    source, index = array(points), array(table.index).view(np.uint32)
+    out = np.empty(index.shape, source.dtype)
+
+    def task(i: int, start: int, stop: int) -> None:
+        _forward(source[i], index[i], start, stop, out[i])
+
+    threads.run_ranges(task, len(source), source.shape[1], source.size * index.shape[1])
+    return torch.from_numpy(out)
+
+
+def distances_backward(table: Table, points: Tensor, d_out: Tensor) -> tuple[Tensor]:
+    source, index, seed = array(points), array(table.index).view(np.uint32), array(d_out)
+
+    def task(i: int, start: int, stop: int, total: np.ndarray) -> None:
+        _backward(source[i], index[i], seed[i], start, stop, total)
+
+    return (scatter(task, source, source.size * index.shape[1]),)

@@ -1,0 +1,185 @@
+"""The fused dual step on a neighbour table, and its derivative. `plain.dual_step` is the formula.
+
+Pixels go in blocks that stay in cache between the pass that finds their norms and the pass that
+uses them. The table has too many rows for the processor to follow, so the second pass asks for the
+next block. Lanes past the last pixel have zero gain, so what they add to pixel 0 is zero.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.kernels.cpu import simd
+from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.graph.scatter import scatter
+from torch_agtv.kernels.cpu.simd import LANES, load, load_some, store, store_some, where_above
+from torch_agtv.kernels.table import Table
+
+_BLOCK = 64
+
+
+@kernel
+def _forward(
+    image: np.ndarray,
+    dual: np.ndarray,
+    index: np.ndarray,
+    gain: np.ndarray,
+    radius: np.ndarray,
+    relax: float,
+    grouped: bool,
+    start: int,
+    stop: int,
+    out: np.ndarray,
+    pull: np.ndarray,
+) -> None:
+    count, pixels = index.shape
+    moved, zero = np.empty((count, _BLOCK), image.dtype), simd.splat(image, 0)
+    for block in range(start, stop, _BLOCK):
+        end = min(block + _BLOCK, stop)
+        for k in range(count):
+            for i in range(block, end, LANES):
+                at, n = k * pixels + i, end - i
+                change = simd.take(image, 0, load_some(index, at, n)) - load_some(image, i, n)
+                t = load_some(dual, at, n) + load_some(gain, at, n) * change
+                store(moved, k * _BLOCK + i - block, t)
+        for i in range(block, end, LANES):
+            n, squares, leaving = end - i, zero, zero
+            for k in range(count):
+                t = load(moved, k * _BLOCK + i - block)
+                squares = squares + t * t
+            r, norm = load_some(radius, i, n), simd.sqrt(squares)
+            shrink = where_above(norm, r, r / norm, 1)
+            for k in range(count):
+                at, t = k * pixels + i, load(moved, k * _BLOCK + i - block)
+                simd.prefetch(index, at + _BLOCK)
+                simd.prefetch(dual, at + _BLOCK)
+                simd.prefetch(gain, at + _BLOCK)
+                inside = t * shrink if grouped else simd.minimum(simd.maximum(t, 0 - r), r)
+                u = load_some(dual, at, n)
+                u = u + relax * (inside - u)
+                store_some(out, at, n, u)
+                flow = u * load_some(gain, at, n)
+                simd.add_at(pull, 0, load_some(index, at, n), flow)
+                leaving = leaving + flow
+            store_some(pull, i, n, load_some(pull, i, n) - leaving)
+
+
+@kernel
+def _backward(
+    image: np.ndarray,
+    dual: np.ndarray,
+    index: np.ndarray,
+    gain: np.ndarray,
+    radius: np.ndarray,
+    relax: float,
+    grouped: bool,
+    d_out: np.ndarray,
+    d_pull: np.ndarray,
+    start: int,
+    stop: int,
+    d_dual: np.ndarray,
+    d_gain: np.ndarray,
+    d_radius: np.ndarray,
+    d_image: np.ndarray,
+) -> None:
+    count, pixels = index.shape
+    changes, echoes, moved, seeds = np.empty((4, count, _BLOCK), image.dtype)
+    zero = simd.splat(image, 0)
+    for block in range(start, stop, _BLOCK):
+        end = min(block + _BLOCK, stop)
+        for k in range(count):
+            for i in range(block, end, LANES):
+                at, n, slot = k * pixels + i, end - i, k * _BLOCK + i - block
+                ends, c = load_some(index, at, n), load_some(gain, at, n)
+                change = simd.take(image, 0, ends) - load_some(image, i, n)
+                echo = simd.take(d_pull, 0, ends) - load_some(d_pull, i, n)
+                store(changes, slot, change)
+                store(echoes, slot, echo)
+                store(moved, slot, load_some(dual, at, n) + c * change)
+                store(seeds, slot, load_some(d_out, at, n) + c * echo)
+        for i in range(block, end, LANES):
+            n, squares, along, leaving = end - i, zero, zero, zero
+            for slot in range(i - block, count * _BLOCK, _BLOCK):
+                t = load(moved, slot)
+                squares, along = squares + t * t, along + t * load(seeds, slot)
+            r, norm = load_some(radius, i, n), simd.sqrt(squares)
+            inverse, shrink = where_above(norm, r, 1 / norm, 0), where_above(norm, r, r / norm, 1)
+            d_r = relax * along * inverse if grouped else zero
+            along = d_r * shrink * inverse
+            for k in range(count):
+                at, slot = k * pixels + i, k * _BLOCK + i - block
+                simd.prefetch(index, at + _BLOCK)
+                simd.prefetch(dual, at + _BLOCK)
+                simd.prefetch(gain, at + _BLOCK)
+                simd.prefetch(d_out, at + _BLOCK)
+                t, seed, u = load(moved, slot), load(seeds, slot), load_some(dual, at, n)
+                push = relax * seed
+                if grouped:
+                    inside, d_t = t * shrink, push * shrink - along * t
+                else:
+                    inside = simd.minimum(simd.maximum(t, 0 - r), r)
+                    up, down = where_above(t, r, push, 0), where_above(0 - r, t, push, 0)
+                    d_r, d_t = d_r + (up - down), push - up - down
+                new = u + relax * (inside - u)
+                store_some(d_dual, at, n, seed - push + d_t)
+                store_some(d_gain, at, n, new * load(echoes, slot) + d_t * load(changes, slot))
+                flow = d_t * load_some(gain, at, n)
+                simd.add_at(d_image, 0, load_some(index, at, n), flow)
+                leaving = leaving + flow
+            store_some(d_radius, i, n, d_r)
+            store_some(d_image, i, n, load_some(d_image, i, n) - leaving)
+
+
+def _operands(
+    table: Table, image: Tensor, dual: Tensor, gain: Tensor, radius: Tensor
+) -> list[np.ndarray]:
+    return [array(each) for each in (image, dual, table.index, gain, radius)]
+
+
+def dual_step(
+    table: Table,
+    image: Tensor,
+    dual: Tensor,
+    gain: Tensor,
+    radius: Tensor,
+    relax: float,
+    grouped: bool,
+    reuse: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """See `plain.dual_step`. With `reuse`, the result may overwrite `dual`."""
+    dual = dual.resolve_neg().contiguous()
+    operands = _operands(table, image, dual, gain, radius)
+    out = operands[1] if reuse else np.empty_like(operands[1])
+    rate = out.dtype.type(relax)
+
+    def task(i: int, start: int, stop: int, pull: np.ndarray) -> None:
+        _forward(*(each[i] for each in operands), rate, grouped, start, stop, out[i], pull)
+
+    pull = scatter(task, operands[0], 8 * out.size)
+    # Wrapping a reused array again would keep a chain of wrappers alive, one for each step.
+    return dual if reuse else torch.from_numpy(out), pull
+
+
+def dual_step_backward(
+    table: Table,
+    image: Tensor,
+    dual: Tensor,
+    gain: Tensor,
+    radius: Tensor,
+    relax: float,
+    grouped: bool,
+    d_out: Tensor,
+    d_pull: Tensor,
+) -> tuple[Tensor, ...]:
+    """The gradients of `image`, `dual`, `gain` and `radius`."""
+    operands = _operands(table, image, dual, gain, radius)
+    seeds = array(d_out), array(d_pull)
+    outs = [np.empty_like(operands[i]) for i in (1, 3, 4)]
+    rate = outs[0].dtype.type(relax)
+
+    def task(i: int, start: int, stop: int, d_image: np.ndarray) -> None:
+        given, wanted = (each[i] for each in seeds), (each[i] for each in outs)
+        inputs = (each[i] for each in operands)
+        _backward(*inputs, rate, grouped, *given, start, stop, *wanted, d_image)
+
+    return scatter(task, operands[0], 16 * outs[0].size), *map(torch.from_numpy, outs)

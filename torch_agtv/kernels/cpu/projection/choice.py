@@ -1,0 +1,68 @@
+"""Picks the CPU projector that has the least work to do. They all compute the same matrix."""
+
+import functools
+import math
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from torch_agtv.geometry import Geometry
+from torch_agtv.kernels.cpu.projection import (
+    backprojection,
+    folded,
+    interleaved,
+    matrix,
+    packets,
+    symmetry,
+)
+from torch_agtv.kernels.cpu.projection.gather import has_two_taps
+from torch_agtv.kernels.cpu.simd import LANES
+
+# Measured costs, in steps of `lanes`: of one sample of a ray, of a pixel, and of a call.
+_SAMPLE, _SCATTERED_SAMPLE, _STORED_SAMPLE = 0.35, 1.1, 0.8
+_FOLDED_PIXEL, _INTERLEAVED_PIXEL = 3, 12
+_CALL = 20_000
+_MOST_STORED = 300_000  # rays times the image's side; more would take too long to build
+
+
+def _samples(geometry: Geometry) -> float:
+    """About how many times the rays sample the image."""
+    (height, width), spacing = geometry.image_size, geometry.in_pixels().det_spacing
+    per_view = height * width * geometry.magnification / spacing
+    return 0.9 * len(geometry.angles) * min(per_view, geometry.det_count * max(height, width))
+
+
+def _folded_cost(geometry: Geometry, to_beat: float) -> float:
+    height, width = geometry.image_size
+    fixed = _FOLDED_PIXEL * height * width + 1.5 * _CALL
+    if height != width or fixed > to_beat or symmetry.repeats(geometry) < 1.5:
+        return math.inf
+    return symmetry.orbits(geometry).lines.steps + fixed
+
+
+@functools.lru_cache(maxsize=256)
+def _choose(geometry: Geometry, count: int, dtype: torch.dtype, transpose: bool) -> ModuleType:
+    samples, size = _samples(geometry), geometry.image_size
+    scattered = dtype != torch.float32 or (transpose and not has_two_taps(geometry, dtype))
+    alone = samples * (_SCATTERED_SAMPLE if scattered else _SAMPLE) + _CALL
+    costs: dict[ModuleType, float] = {backprojection if transpose else packets: alone}
+    small = math.prod(geometry.sinogram_size) * max(size) <= _MOST_STORED
+    if small and torch.backends.mkl.is_available():
+        costs[matrix] = samples * _STORED_SAMPLE / (1 if count <= matrix.ALONE else 2)
+    if dtype == torch.float32:
+        costs[folded] = _folded_cost(geometry, min(costs.values()))
+        if count > matrix.ALONE:
+            group = samples + _INTERLEAVED_PIXEL * math.prod(size) + 4 * _CALL
+            costs[interleaved] = group * math.ceil(count / LANES) / count
+    return min(costs, key=costs.__getitem__)
+
+
+def project(geometry: Geometry, images: Tensor) -> Tensor:
+    """(B, H, W) to (B, views, bins)."""
+    return _choose(geometry, len(images), images.dtype, False).project(geometry, images)
+
+
+def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
+    """(B, views, bins) to (B, H, W)."""
+    return _choose(geometry, len(sinograms), sinograms.dtype, True).backproject(geometry, sinograms)

@@ -1,0 +1,1 @@
+"""The wavelet transform: any filter bank, and a faster Haar."""

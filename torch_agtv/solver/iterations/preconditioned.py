@@ -1,0 +1,81 @@
+"""The default inner iteration: relaxed primal-dual hybrid gradient with all three terms dualised.
+
+The data's dual steps in the metric of a ramp filter, so each iteration corrects as an FBP would.
+Ray weights do not commute with that filter. They act on a slack variable e instead, with
+Ax - b = e as a constraint, which leaves the norm bound to the geometry alone.
+
+It converges if ‖Σ^½ K T^½‖ ≤ 1. Each term bounds its part of KᵀΣK by a diagonal (the graph's by
+twice its degrees), and the primal step T is one over their sum.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_agtv.kernels.plain.graph import clip
+from torch_agtv.solver.automatic.noise import total
+from torch_agtv.solver.iterations.state import State, StepScales
+from torch_agtv.solver.problem import Problem
+
+RELAX = 1.7
+
+
+class Steps(NamedTuple):
+    primal: Tensor  # for each pixel
+    rays: Tensor  # a filter's response
+    slack: Tensor
+    slack_decay: Tensor
+    wavelet: Tensor
+    graph: tuple[Tensor, ...]
+    warm: Tensor
+
+
+def step_sizes(problem: Problem, scales: StepScales) -> Steps:
+    # The priors pull with a force of about gamma, and a pixel should move by about `step`.
+    force = (
+        total(problem.gamma) / problem.gamma.shape[1:].numel() + problem.lam + 0.1 * scales.gamma
+    )
+    stiffness = force / scales.step
+    ramp, wavelet = stiffness * problem.system.metric(), stiffness * scales.wavelet_step
+    graph = (stiffness * scales.far_step, stiffness * scales.local_step)[: len(problem.graph)]
+    curvature = stiffness + wavelet * ((problem.wavelet and problem.wavelet.squared_norm) or 1)
+    for gradient, dual_step in zip(problem.graph, graph, strict=True):
+        degrees = gradient.degrees().view(-1, *problem.system.image_size)
+        curvature = curvature + 2 * dual_step * degrees
+    slack = scales.slack_step
+    decay = 1 / (1 + 2 * slack * problem.weights)
+    return Steps(
+        1 / curvature, ramp / (1 + slack * ramp), slack, decay, wavelet, graph, scales.warm
+    )
+
+
+def start(problem: Problem, state: State, steps: Steps) -> State:
+    image = state.image
+    carried = state.carried or (*[torch.zeros_like(problem.data)] * 2, torch.zeros_like(image))
+    zeros = [gradient.zeros() for gradient in problem.graph]
+    duals, pull = problem.ascend(zeros, steps.warm * image, steps.graph, 1.0)
+    return State(image, image, pull + _pull(problem, carried[0], carried[2]), duals, carried)
+
+
+def step(problem: Problem, state: State, steps: Steps) -> State:
+    system, (rays, slack, coefficients) = problem.system, state.carried
+    image = problem.feasible(state.primal.addcmul(steps.primal, state.pull, value=-1))
+    new_slack = slack.addcmul(steps.slack, rays) * steps.slack_decay
+    ahead = state.primal.lerp(image, 2.0)
+
+    excess = system.project(ahead) - problem.data - slack.lerp(new_slack, 2.0)
+    rays = rays.add(system.filtered(excess, steps.rays), alpha=RELAX)
+    if problem.wavelet is not None:
+        moved = coefficients.addcmul(steps.wavelet, problem.wavelet.transform(ahead))
+        coefficients = coefficients.lerp(clip(moved, problem.lam), RELAX)
+    duals, pull = problem.ascend(state.duals, ahead, steps.graph, RELAX)
+
+    pull = pull + _pull(problem, rays, coefficients)
+    carried = rays, slack.lerp(new_slack, RELAX), coefficients
+    return State(image, state.primal.lerp(image, RELAX), pull, duals, carried)
+
+
+def _pull(problem: Problem, rays: Tensor, coefficients: Tensor) -> Tensor:
+    pull, wavelet = problem.system.backproject(rays), problem.wavelet
+    return pull if wavelet is None else pull + wavelet.transform.adjoint(coefficients)

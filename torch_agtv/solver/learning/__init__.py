@@ -1,0 +1,1 @@
+"""What training needs: learnable weights, the network, recomputation and saving."""

@@ -1,0 +1,178 @@
+"""One call of the reconstructor: poses its problem in the solver's units, and runs the loop."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from torch_agtv import checks
+from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
+from torch_agtv.graph.options import GraphScales
+from torch_agtv.operators.linear import transformed
+from torch_agtv.operators.radon import Radon
+from torch_agtv.solver.automatic.budget import budget
+from torch_agtv.solver.automatic.levels import measure, warn_if_signed
+from torch_agtv.solver.automatic.noise import total
+from torch_agtv.solver.automatic.rule import Rule
+from torch_agtv.solver.inputs import Batch, Keywords, Units
+from torch_agtv.solver.iterations import METHODS
+from torch_agtv.solver.iterations.state import StepScales
+from torch_agtv.solver.learning.network import GraphNet
+from torch_agtv.solver.learning.recompute import runner
+from torch_agtv.solver.loop import Solver
+from torch_agtv.solver.problem import Problem, Sparsity
+from torch_agtv.solver.result import History
+from torch_agtv.solver.system import System
+
+if TYPE_CHECKING:
+    from torch_agtv.solver.module import AGTVReconstructor
+
+
+def reconstruct(
+    model: "AGTVReconstructor", sinogram: Tensor, given: Keywords, history: History | None
+) -> Tensor:
+    batch = Batch(model.radon, sinogram, given.ray_weights)
+    values = [sinogram, *tree_leaves(given), getattr(given.graph, "weights", None)]
+    values += [*model.parameters(), *model.buffers()]
+    wanting = [each for each in values if getattr(each, "requires_grad", False)]
+    if batch.count == 0:
+        return _empty(batch, model.graph.k, wanting, history)
+    _check_memory(batch, model.graph.k)
+    with torch.autocast(sinogram.device.type, enabled=False):
+        system = System(model.radon, batch.sinograms)
+        wavelet = Sparsity.of(model.wavelet, batch.sinograms.new_empty(0, *batch.image_size))
+        hidden = system.learns or wavelet.learns or isinstance(given.graph, nn.Module)
+        foreign = type(model.radon) is not Radon or type(model.graph_net) not in (
+            GraphNet,
+            type(None),
+        )
+        # If nothing can need a gradient, the iterations are free to work in place.
+        tracked = bool(wanting) or hidden or foreign or transformed()
+        with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
+            posed = _Posed(model, system, wavelet, batch, given)
+            return posed.solve(runner(model.recompute, hidden), history)
+
+
+class _Posed:
+    """Images are in units of their contrast, and lengths in pixels."""
+
+    def __init__(
+        self,
+        model: "AGTVReconstructor",
+        system: System,
+        wavelet: Sparsity,
+        batch: Batch,
+        given: Keywords,
+    ) -> None:
+        self.model, self.given = model, given
+        lam = model.weights.lam if given.lam is None else given.lam
+        gamma = model.weights.gamma if given.gamma is None else given.gamma
+        known = system.geometry is not None
+        if not known and (lam is None or gamma is None):
+            raise ValueError(
+                "lam and gamma can be chosen only for a known scan; give both, or give the "
+                "Operator the geometry that it resembles"
+            )
+        sparse = not (isinstance(lam, int | float) and lam == 0 and model.weights.log_lam is None)
+        lam = None if lam is None else batch.weight("lam", lam)
+        gamma = None if gamma is None else batch.weight("gamma", gamma, per_pixel=True)
+
+        measured = measure(system, batch.sinograms, batch.ray_weights, batch.levels(given.levels))
+        levels, self.given_mean = measured.levels, measured.given_mean
+        unit = system.pixel_size * measured.given_mean
+        if (
+            gamma is not None and not known and given.levels is None
+        ):  # γ is all that tells the noise
+            pull = total(gamma) / gamma[0].numel() / unit
+            levels = levels._replace(noise=pull / math.sqrt(system.sampling.rays_per_pixel))
+        if known and model.nonnegative:
+            warn_if_signed(measured)
+        self.rule = rule = Rule(model.rule.to(measured.data), system.sampling, levels)
+        self.units = units = Units(
+            batch, levels.contrast / system.pixel_size, levels.contrast * unit
+        )
+
+        weights = torch.ones_like(units.image) if measured.given is None else measured.given
+        if known and model.noise_weights:
+            weights = weights * rule.ray_weights(measured.variances)
+        support, paper = batch.image("support", given.support), model.iterations.method == "paper"
+        if support is not None and paper:
+            raise ValueError("Algorithm 1 has no constraints; use the default method with support")
+        self.problem = Problem(
+            system,
+            measured.data,
+            weights,
+            wavelet if sparse else None,
+            rule.lam * model.strength if lam is None else lam / units.weight,
+            rule.gamma * model.strength if gamma is None else gamma / units.weight,
+            model.nonnegative,
+            None if support is None else support != 0,
+        )
+        start = units.normalised("initial", given.initial)
+        if start is None:
+            start = system.fbp(measured.data) if paper else self.problem.feasible(measured.fbp)
+        self.start = start
+
+    def pose(self, outer: int) -> tuple[Problem, GraphScales, StepScales]:
+        def learned(name: str, base: Any) -> Any:
+            factor = self.model.weights.factor(name, outer)
+            return base if factor is None else base * factor.to(self.start)
+
+        lam, gamma = learned("lam", self.problem.lam), learned("gamma", self.problem.gamma)
+        scales = self.rule.scales(outer, learned("width", self.model.graph.width))
+        return self.problem._replace(lam=lam, gamma=gamma), *scales
+
+    def solve(self, run: Any, history: History | None) -> Tensor:
+        problem, units, options = self.problem, self.units, self.model.iterations
+        allowed = budget(options, problem.system, self.rule.image_noise)
+        if history is not None:
+            ray_weights = (problem.weights * self.given_mean).expand_as(problem.data)
+            history.begin(units, ray_weights, allowed.outer, options.tolerance)
+        solver = Solver(
+            self.pose, self._builder(run), METHODS[options.method], allowed, run, history
+        )
+        try:
+            image = units.restore(solver.solve(self.start))
+            checks.all_finite("image", image)
+        except checks.NotFinite:
+            raise FloatingPointError(
+                f"the image does not fit in {units.batch.dtype}: the data, lam, gamma or a "
+                "parameter is extreme or NaN; rescale them, or use float64"
+            ) from None
+        return image
+
+    def _builder(self, run: Any) -> GraphBuilder:
+        given, batch, backend = self.given, self.units.batch, self.problem.system.backend
+        network, graph = self.model.graph_net, batch.graph(given.graph)
+        repeatable = type(network) is GraphNet and self.model.recompute
+        return GraphBuilder(
+            self.model.graph,
+            backend,
+            run,
+            network,
+            dict(network.named_parameters()) if network is not None and repeatable else None,
+            self.units.normalised("guide", given.guide),
+            batch.neighbours(given.neighbours),
+            () if graph is None else (fixed_gradient(graph, self.start, backend),),
+        )
+
+
+def _check_memory(batch: Batch, k: int) -> None:
+    like, size = batch.sinograms, batch.image_size
+    per_sample = math.prod(size) * (6 * k + 60) + 40 * like[0].numel()
+    what = f"reconstructing {' x '.join(map(str, (len(like), *size)))} pixels"
+    needed = len(like) * per_sample * like.element_size()
+    checks.fits_in_memory(what, needed, like.device, "use a smaller batch, or bin the data")
+
+
+def _empty(batch: Batch, k: int, wanting: list[Any], history: History | None) -> Tensor:
+    """Linked to all that wants a gradient, as DistributedDataParallel expects."""
+    none = batch.sinograms.new_empty(0)
+    none = sum((each.sum().to(none) for each in wanting), none)
+    units = Units(batch, none, none)
+    if history is not None:
+        history.begin(units, batch.sinograms, 0, None)
+        history.last = [*[none] * 5, none.new_empty(0, k, *batch.image_size, dtype=torch.int32)]
+    return batch.restore(none.view(0, *batch.image_size)).to(batch.dtype)
