@@ -207,7 +207,7 @@ def stages(args):
         "projection": ("radon.py", "compute"),
         "graph step": ("fused.py", "dual_step"),
         "neighbour search": ("search.py", "nearest"),
-        "building graphs, with the search": ("edges.py", "__call__"),
+        "building graphs, with the search": ("builder.py", "__call__"),
         "wavelets": ("wavelet.py", "compute"),
         "ramp filter": ("fbp.py", "convolve"),
         "noise fit": ("levels.py", "measure"),

@@ -1,24 +1,30 @@
 #!/usr/bin/env bash
-# Sets up .venv in the checkout, then runs the demo or the tests:
+# Sets up an environment in the checkout, then runs the demo or the tests:
 #     bash scripts/run.sh demo
 #     bash scripts/run.sh test [pytest options]
+#     bash scripts/run.sh test-deepinv [pytest options]
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
+# The releases that the project is tested on, unless you have put another torch there.
+# deepinv needs torchvision, which does not import beside that CPU build, so it has its own.
+folder=.venv torch=('torch==2.13.0')
 case "${1:-}" in
-  demo) target=. ;;
-  test) target='.[dev]' ;;
-  *) echo "usage: bash scripts/run.sh demo | test [pytest options]" >&2; exit 2 ;;
+  demo) target=(.) ;;
+  test) target=('.[dev]') ;;
+  test-deepinv)
+    folder=.venv-deepinv torch=('torch==2.14.1' 'torchvision==0.29.1')
+    target=('.[deepinv]' pytest hypothesis) ;;
+  *) echo "usage: bash scripts/run.sh demo | test | test-deepinv [pytest options]" >&2; exit 2 ;;
 esac
 
-[ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
-export PATH="$PWD/.venv/bin:$PATH"
-# The release that the project is tested on, unless you have put another torch there.
-python -c 'import torch' 2>/dev/null || python -m pip install --quiet --no-compile 'torch==2.13.0'
-python -m pip install --quiet --no-compile --editable "$target"
+[ -x "$folder/bin/python" ] || "${PYTHON:-python3}" -m venv "$folder"
+export PATH="$PWD/$folder/bin:$PATH"
+python -c 'import torch' 2>/dev/null || python -m pip install --quiet --no-compile "${torch[@]}"
+python -m pip install --quiet --no-compile --editable "${target[@]}"
 
-if [ "$1" = demo ]; then
-  exec agtv demo
-fi
-shift
-exec python -m pytest --numprocesses 2 --dist worksteal "$@"
+case "$1" in
+  demo) exec agtv demo ;;
+  test) exec python -m pytest --numprocesses 2 --dist worksteal "${@:2}" ;;
+  *) AGTV_NEEDS_DEEPINV=1 exec python -m pytest tests/compat/test_deepinv.py "${@:2}" ;;
+esac

@@ -42,10 +42,30 @@ def workplace(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_python_in_the_docs_runs(page, workplace, request):
-    code = "\n".join(blocks(page, "python"))
+    """Those that need deepinv run in its own tests."""
+    code = "\n".join(each for each in blocks(page, "python") if "import deepinv" not in each)
     if '"data/' in code:
         (workplace / "data").symlink_to(request.getfixturevalue("data"))
     exec(compile(code, str(page), "exec"), {})
+
+
+def test_the_python_in_the_released_docs_runs(data, workplace):
+    (workplace / "data").symlink_to(data)
+    for name in (
+        "README",
+        "docs/conventions",
+        "docs/method",
+        "docs/pretrained",
+        "docs/scans",
+        "docs/torch-radon",
+        "docs/training",
+    ):
+        shown = subprocess.run(["git", "show", f"0d85a75:{name}.md"], cwd=ROOT, capture_output=True)
+        if shown.returncode:
+            pytest.skip("needs the repository's history")
+        (page := workplace / "page.md").write_bytes(shown.stdout)
+        assert blocks(page, "python")
+        exec("\n".join(blocks(page, "python")), {})
 
 
 def test_the_commands_in_the_docs_run(data, workplace):

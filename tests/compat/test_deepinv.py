@@ -1,11 +1,12 @@
 """Runs where deepinv imports; `bash scripts/run.sh test-deepinv` sets that up."""
 
 import os
+import re
 
 import pytest
 import torch
 
-from tests.helpers import blob, distance
+from tests.helpers import ROOT, blob, distance
 from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon, metrics, simulate
 
 if not os.environ.get("AGTV_NEEDS_DEEPINV"):
@@ -25,7 +26,8 @@ FAN = {
 
 
 def score(physics, **options):
-    y = simulate.gaussian_noise(physics.A(TRUTH), 0.03)
+    turn = (lambda y: y) if isinstance(physics, Tomography) else (lambda y: y.mT)
+    y = turn(simulate.gaussian_noise(turn(physics.A(TRUTH)).contiguous(), 0.03))  # the same draw
     return float(metrics.psnr(AGTV(**options)(y, physics), TRUTH))
 
 
@@ -72,7 +74,6 @@ def test_their_physics_gives_the_image_that_ours_does(options):
     measured = theirs.A(lump).mT
     ours = Tomography(Radon(_resembled(theirs, measured.shape[-1])))
     assert distance(ours.A(lump) / ours.A(lump).norm(), measured / measured.norm()) < 0.08
-    print(score(theirs), score(ours))
     assert score(theirs) == pytest.approx(score(ours), abs=1)
 
 
@@ -110,3 +111,9 @@ def test_one_of_their_unfolded_networks_trains_on_our_physics():
         losses[-1].backward()
         optimiser.step()
     assert losses[-1] < 0.5 * losses[0]
+
+
+def test_the_manuals_examples_run():
+    page, names = (ROOT / "docs/operators.md").read_text("utf-8"), {}
+    exec("\n".join(re.findall("```python\n(.*?)```", page, re.S)), names)
+    assert distance(names["image"], names["x"]) < 0.1

@@ -20,7 +20,6 @@ from torch_agtv.kernels.cpu.projection import (
     backprojection,
     folded,
     interleaved,
-    matrix,
     packets,
     symmetry,
 )
@@ -141,8 +140,8 @@ def test_the_vector_kernels_agree_with_the_plain_ones(geometry, dtype):
 
 @pytest.mark.parametrize(
     "kernels",
-    [(packets, backprojection), (interleaved, interleaved), (matrix, matrix)],
-    ids=["single", "interleaved", "matrix"],
+    [(packets, backprojection), (interleaved, interleaved)],
+    ids=["single", "interleaved"],
 )
 @given(geometries(), st.sampled_from([1, 3, 11]), st.booleans())
 def test_each_projector_agrees_with_the_plain_one(kernels, geometry, batch, double):

@@ -1,4 +1,4 @@
-"""Writes `models.pt`. Run it with commit 0d85a75 first on the path; never renew it with a later one.
+"""Writes `models.pt`. Run it with commit 0d85a75 first on the path, never with a later one.
 
 Each entry holds a module pickled whole, its state dict, an input and the output of that commit.
 """

@@ -53,7 +53,8 @@ torch.save((y, torch.autograd.grad(y.square().sum(), x)[0]), "expected.pt")
 unrelated = Radon(ParallelBeam(12, 7))
 for program in torch.export.load("exported.pt2").module(), torch.jit.load("traced.pt"):
     y = program(x.requires_grad_())
-    torch.testing.assert_close((y, *torch.autograd.grad(y.square().sum(), x)), torch.load("expected.pt"))
+    both = y, *torch.autograd.grad(y.square().sum(), x)
+    torch.testing.assert_close(both, torch.load("expected.pt"))
     print("same")
 """
     python("-c", CHAIN + save, cwd=tmp_path)
@@ -197,8 +198,8 @@ for _ in range(1500):
     except KeyboardInterrupt:
         pass
 signal.setitimer(signal.ITIMER_REAL, 0)
-settings, real, during = faiss.cvar.distance_compute_blas_threshold, faiss.knn, []
-faiss.knn = lambda *a: (during.append(faiss.cvar.distance_compute_blas_threshold), real(*a))[1]
+settings, real, during = faiss.cvar.distance_compute_blas_threshold, faiss.kmin, []
+faiss.kmin = lambda *a: (during.append(faiss.cvar.distance_compute_blas_threshold), real(*a))[1]
 knn_graph(image[:40, :40])
 print(len(lost), torch.equal(radon(image), expected), set(during) == {settings})
 """

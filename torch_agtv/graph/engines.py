@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torch_agtv.kernels import threads
 
-_QUERIES_AT_ONCE = 256
-_SMALL_BLOCK = 1024  # is searched in one call
+# `faiss.knn` uses matrix products only for thousands of queries, and is three times slower without.
+_MANY_QUERIES = 8192
+_SMALL_BLOCK, _DISTANCES_AT_ONCE = 2**14, 2**20  # for which all distances are taken instead
 _GPU_LOCK = threading.Lock()
 
 
@@ -57,7 +58,8 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
     known = points.contiguous().numpy()
     asked = known if queries is None else queries.contiguous().numpy()
     out = np.empty((*asked.shape[:2], k), np.int64)
-    step = _QUERIES_AT_ONCE if known.shape[1] > _SMALL_BLOCK else asked.shape[1]
+    small = known.shape[1] <= _SMALL_BLOCK
+    step = _DISTANCES_AT_ONCE // known.shape[1] if small else _MANY_QUERIES
     counts = sizes if queries is None else [asked.shape[1]] * len(asked)
     pieces = [
         (i, slice(a, min(a + step, n))) for i, n in enumerate(counts) for a in range(0, n, step)
@@ -69,7 +71,11 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
         faiss.omp_set_num_threads(1)
         try:
             for i, some in pieces[start:stop]:
-                out[i, some] = faiss.knn(asked[i, some], known[i, : sizes[i]], k)[1]
+                pair = asked[i, some], known[i, : sizes[i]]
+                found = (
+                    faiss.kmin(faiss.pairwise_distances(*pair), k) if small else faiss.knn(*pair, k)
+                )
+                out[i, some] = found[1]
         finally:
             faiss.omp_set_num_threads(before)
 

@@ -1,1 +1,1 @@
-"""Projection and its transposes. `choice` picks among four ways to compute one matrix."""
+"""Projection and its transposes. `choice` picks among three ways to compute one matrix."""

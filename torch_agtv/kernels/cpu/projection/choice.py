@@ -12,7 +12,6 @@ from torch_agtv.kernels.cpu.projection import (
     backprojection,
     folded,
     interleaved,
-    matrix,
     packets,
     symmetry,
 )
@@ -20,10 +19,10 @@ from torch_agtv.kernels.cpu.projection.gather import has_two_taps
 from torch_agtv.kernels.cpu.simd import LANES
 
 # Measured costs, in steps of `lanes`: of one sample of a ray, of a pixel, and of a call.
-_SAMPLE, _SCATTERED_SAMPLE, _STORED_SAMPLE = 0.35, 1.1, 0.8
+_SAMPLE, _SCATTERED_SAMPLE = 0.35, 1.1
 _FOLDED_PIXEL, _INTERLEAVED_PIXEL = 3, 12
 _CALL = 20_000
-_MOST_STORED = 300_000  # rays times the image's side; more would take too long to build
+_ALONE = 5  # up to this many samples go one by one, so that each is rounded as it would be alone
 
 
 def _samples(geometry: Geometry) -> float:
@@ -47,12 +46,9 @@ def _choose(geometry: Geometry, count: int, dtype: torch.dtype, transpose: bool)
     scattered = dtype != torch.float32 or (transpose and not has_two_taps(geometry, dtype))
     alone = samples * (_SCATTERED_SAMPLE if scattered else _SAMPLE) + _CALL
     costs: dict[ModuleType, float] = {backprojection if transpose else packets: alone}
-    small = math.prod(geometry.sinogram_size) * max(size) <= _MOST_STORED
-    if small and torch.backends.mkl.is_available():
-        costs[matrix] = samples * _STORED_SAMPLE / (1 if count <= matrix.ALONE else 2)
     if dtype == torch.float32:
         costs[folded] = _folded_cost(geometry, min(costs.values()))
-        if count > matrix.ALONE:
+        if count > _ALONE:
             group = samples + _INTERLEAVED_PIXEL * math.prod(size) + 4 * _CALL
             costs[interleaved] = group * math.ceil(count / LANES) / count
     return min(costs, key=costs.__getitem__)
