@@ -1,6 +1,6 @@
 """Differentiable tomographic reconstruction by Adaptive Graph Total Variation."""
 
-from torch_agtv.geometry import FanBeam, ParallelBeam
+from torch_agtv.geometry import FanBeam, ParallelBeam, ParallelBeam3D
 from torch_agtv.graph.gradient import GraphGradient
 from torch_agtv.graph.graph import Graph, grid_graph
 from torch_agtv.graph.knn import knn_graph
@@ -22,6 +22,7 @@ __all__ = [
     "LearnOptions",
     "Operator",
     "ParallelBeam",
+    "ParallelBeam3D",
     "Radon",
     "WaveletTransform",
     "__version__",

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +58,11 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return result
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+def by(size: Sequence[int]) -> str:
+    return " x ".join(map(str, size))
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}")
 

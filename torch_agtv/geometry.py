@@ -21,9 +21,9 @@ _MOST_VIEWS = 10_000_000
 
 @dataclass(frozen=True, init=False)
 class Geometry:
-    """What parallel and fan beams share."""
+    """What all scans share."""
 
-    image_size: tuple[int, int]
+    image_size: tuple[int, ...]
     angles: tuple[float, ...] = field(repr=False)
     det_count: int
     det_spacing: float
@@ -47,7 +47,7 @@ class Geometry:
         if det_spacing is None:
             det_spacing = pixel_size * self.magnification
         self._set(
-            image_size=as_shape(image_size),
+            image_size=as_shape(image_size, 2),
             angles=_as_angles(angles, self.period),
             det_spacing=checks.positive("det_spacing", det_spacing),
             det_offset=checks.finite("det_offset", det_offset),
@@ -77,9 +77,19 @@ class Geometry:
         return 1.0
 
     @property
-    def sinogram_size(self) -> tuple[int, int]:
-        """(views, bins)."""
-        return len(self.angles), self.det_count
+    def plane(self) -> "Geometry":
+        """The scan of one slice."""
+        return self
+
+    @property
+    def thickness(self) -> float:
+        """From one slice to the next, in pixels."""
+        return 1.0
+
+    @property
+    def sinogram_size(self) -> tuple[int, ...]:
+        """(views, bins), or for a volume (views, rows, bins)."""
+        return len(self.angles), *self.image_size[:-2], self.det_count
 
     @property
     def center(self) -> float:
@@ -88,8 +98,8 @@ class Geometry:
 
     @property
     def radius(self) -> float:
-        """Half the image's diagonal."""
-        return math.hypot(*self.image_size) * self.pixel_size / 2
+        """Half a slice's diagonal."""
+        return math.hypot(*self.image_size[-2:]) * self.pixel_size / 2
 
     def shadow(self) -> float:
         """How many bins from `center` the image can reach."""
@@ -115,7 +125,7 @@ class Geometry:
     def refined(self, factor: int) -> Self:
         """The same scan with each pixel and each bin cut into `factor` along every side."""
         return self._with(
-            image_size=(self.image_size[0] * factor, self.image_size[1] * factor),
+            image_size=tuple(side * factor for side in self.image_size),
             pixel_size=self.pixel_size / factor,
             det_count=self.det_count * factor,
             det_spacing=self.det_spacing / factor,
@@ -221,32 +231,100 @@ class FanBeam(Geometry):
         )
 
 
-def as_record(geometry: Geometry) -> dict[str, Any]:
-    """Plain values, for JSON."""
-    kind = FanBeam if isinstance(geometry, FanBeam) else ParallelBeam
+@dataclass(frozen=True, init=False)
+class Stack(Geometry):
+    """A volume whose slices are each scanned alone, by one row of the detector."""
+
+    slice_spacing: float
+
+    flat: ClassVar[type[Geometry]]
+
+    def __init__(
+        self,
+        image_size: Size,
+        angles: Angles,
+        *,
+        slice_spacing: float | None = None,
+        **options: Any,
+    ) -> None:
+        size = as_shape(image_size, 3)
+        plane = self.flat(size[1:], angles, **options)
+        spacing = plane.pixel_size if slice_spacing is None else slice_spacing
+        self._set(**vars(plane) | {"image_size": size})
+        self._set(slice_spacing=checks.positive("slice_spacing", spacing))
+
+    @property
+    def plane(self) -> Geometry:
+        return from_record(_values(self, self.flat) | {"image_size": self.image_size[1:]})
+
+    @property
+    def thickness(self) -> float:
+        return self.slice_spacing / self.pixel_size
+
+    def in_pixels(self) -> Self:
+        return super().in_pixels()._with(slice_spacing=self.thickness)
+
+    def refined(self, factor: int) -> Self:
+        return super().refined(factor)._with(slice_spacing=self.slice_spacing / factor)
+
+
+class ParallelBeam3D(Stack):
+    """Parallel rays through a volume that turns about its first axis; a detector row for each slice.
+
+    It takes the options of `ParallelBeam`, and `det_count` is the number of bins in a row.
+
+    Args:
+        image_size: (D, H, W), or an int for a cube.
+        slice_spacing: From one slice to the next; by default `pixel_size`. The solver joins thick
+            slices less.
+    """
+
+    period, flat = math.pi, ParallelBeam
+
+
+@dataclass(frozen=True, init=False)
+class FanStack(Stack, FanBeam):
+    """A separate fan for each slice."""
+
+    period, flat = 2 * math.pi, FanBeam
+
+    def __init__(self, image_size: Size, angles: Angles, **options: Any) -> None:
+        Stack.__init__(self, image_size, angles, **options)
+
+
+_KINDS = {kind.__name__: kind for kind in (ParallelBeam3D, FanStack, FanBeam, ParallelBeam)}
+
+
+def _values(geometry: Geometry, kind: type[Geometry]) -> dict[str, Any]:
     return {"kind": kind.__name__} | {each.name: vars(geometry)[each.name] for each in fields(kind)}
 
 
+def as_record(geometry: Geometry) -> dict[str, Any]:
+    """Plain values, for JSON."""
+    return _values(geometry, next(k for k in _KINDS.values() if isinstance(geometry, k)))
+
+
 def from_record(record: dict[str, Any]) -> Geometry:
-    geometry: Geometry = object.__new__(
-        FanBeam if record.pop("kind") == "FanBeam" else ParallelBeam
-    )
+    geometry = object.__new__(_KINDS[record.pop("kind")])
     geometry._set(**{k: tuple(v) if isinstance(v, list) else v for k, v in record.items()})
     return geometry
 
 
-def as_shape(image_size: Any) -> tuple[int, int]:
-    """An int or a pair as (H, W)."""
-    sides = tuple(image_size) if np.ndim(image_size) else (image_size, image_size)
-    if len(sides) != 2:
-        raise ValueError(f"image_size must be an int or (H, W), but is {image_size!r}")
-    height, width = (checks.whole("image_size", side) for side in sides)
-    if height * width >= 2**31:
-        raise MemoryError(
-            f"an image of {height} x {width} pixels cannot fit in memory (the limit is 2**31 "
-            "pixels); bin the data"
+def as_shape(image_size: Any, axes: int | None = None) -> tuple[int, ...]:
+    """(H, W) or (D, H, W), with that many `axes` if they are given. An int stands for every side."""
+    sides = tuple(image_size) if np.ndim(image_size) else (image_size,) * (axes or 2)
+    if len(sides) not in ((axes,) if axes else (2, 3)):
+        wanted = {2: "(H, W); ParallelBeam3D takes volumes", 3: "(D, H, W)"}.get(axes or 0)
+        raise ValueError(
+            f"image_size is {image_size!r}, but must be an int or {wanted or '(H, W) or (D, H, W)'}"
         )
-    return height, width
+    size = tuple(checks.whole("image_size", side) for side in sides)
+    if math.prod(size) >= 2**31:
+        raise MemoryError(
+            f"an image of {checks.by(size)} pixels cannot fit in memory (the limit is 2**31 "
+            "pixels); bin the data, or let scans.reconstruct solve it in slabs"
+        )
+    return size
 
 
 def _as_angles(angles: Any, period: float) -> tuple[float, ...]:

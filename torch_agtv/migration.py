@@ -68,9 +68,16 @@ def graph_gradient(state: State) -> State:
     return state
 
 
-def reconstructor(state: State) -> State:
+def state_dict(state: State, prefix: str, volume_rule: Any) -> None:
+    """Format 1 had no constants for volumes, so the model keeps its own."""
+    if prefix + "rule" in state:
+        state.setdefault(prefix + "volume_rule", volume_rule)
+
+
+def reconstructor(state: State, volume_rule: list[list[float]]) -> State:
     check_format(state.pop("_format", 1))
     if method := state.pop("_method", None):
         state |= vars(method) | {"fixed_graph": state.pop("_fixed", None)}
         state["learnable"], state["_wavelet_name"] = state.pop("_learn"), state.pop("_wavelet_spec")
+        state["_buffers"]["volume_rule"] = state["_buffers"]["rule"].new_tensor(volume_rule)
     return state

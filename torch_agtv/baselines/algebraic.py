@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_agtv import checks, kernels
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels.constants import constant
+from torch_agtv.operators.fbp import by_slice
 from torch_agtv.operators.linear import LinearMap, MapModule
 from torch_agtv.operators.probing import largest_eigenvalue
 from torch_agtv.operators.radon import Radon, as_image, as_radon, checked_sinogram
@@ -19,7 +20,7 @@ _GRAZING = 1e-3  # a ray with less of the largest energy than this would only am
 
 
 def _inverse_energies(geometry: Geometry) -> np.ndarray:
-    energies = kernels.kernel("row_energies", "auto", _HOST)(geometry)
+    energies = kernels.kernel("row_energies", "auto", _HOST)(geometry.plane)
     return np.where(energies > _GRAZING * energies.max(), 1 / energies.clip(min=1e-300), 0)
 
 
@@ -64,9 +65,12 @@ class _Sweeps(LinearMap):
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         run = kernels.kernel("kaczmarz", "auto", _HOST)
-        return run(self.geometry, batch.cpu(), self.orders(), self.rates, transpose).to(
-            batch.device
-        )
+        plane, orders = self.geometry.plane, self.orders()
+        return by_slice(
+            lambda slices: run(plane, slices, orders, self.rates, transpose),
+            batch.cpu(),
+            not transpose,
+        ).to(batch.device)
 
 
 class ART(_Algebraic, MapModule):
@@ -125,7 +129,9 @@ class SIRT(_Algebraic):
             sums = radon(ones), radon.adjoint(data.new_ones(geometry.sinogram_size))
             rows, columns = (torch.where(s > 1e-6 * s.max(), 1 / s, 0) for s in sums)
         else:
-            inverse = _inverse_energies(geometry).reshape(geometry.sinogram_size)
+            inverse = _inverse_energies(geometry).reshape(
+                len(geometry.angles), *[1] * (ones.ndim - 2), -1
+            )
             rows = constant(inverse, data.device, data.dtype)
             columns = ones / largest_eigenvalue(lambda x: radon.adjoint(rows * radon(x)), ones)
         for _ in range(self.iterations):

@@ -37,7 +37,7 @@ class Radon(Scanner):
     def _clipped(self, image: Tensor) -> Tensor:
         if not self.clip_to_circle:
             return image
-        place = coordinates(torch.empty(self._size, device=image.device))
+        place = coordinates(self._size, torch.empty(0, device=image.device))
         return image * (place.square().sum(0) <= (self.det_count / 2) ** 2)
 
     def as_radon(self) -> radon.Radon:

@@ -12,13 +12,14 @@ from torch_agtv.graph.features import adaptive_features
 from torch_agtv.graph.gradient import Gradient, ModuleGradient, TableGradient
 from torch_agtv.graph.graph import Graph, root
 from torch_agtv.graph.options import GraphOptions, GraphScales
-from torch_agtv.graph.patches import adjacent, as_points, patches
-from torch_agtv.graph.search import detached, nearest
-from torch_agtv.kernels.table import Table
+from torch_agtv.graph.patches import as_points, patches, per_axis
+from torch_agtv.graph.search import APART, Search, detached, nearest
+from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.operators import fused, probing
 
 _L1_RESIDUAL, _L1_LOCALITY = 0.2, 0.035
 _SEARCH_LOCALITY = 2.0  # place counts for more in the choice of neighbours than in their weights
+_DISTANT_IN_VOLUMES = 0.02
 
 
 def fixed_gradient(graph: Any, like: Tensor, backend: str) -> Gradient:
@@ -47,7 +48,7 @@ class GraphBuilder:
     neighbours: Table | None = None  # stand in for every search
     kept: tuple[Gradient, ...] = ()  # stands in for every graph
     latest: Table | None = None
-    grid: Table | None = None
+    grid: Grid | None = None
 
     def __call__(
         self, image: Tensor, unexplained: Callable[[Tensor], Tensor], scales: GraphScales
@@ -58,37 +59,35 @@ class GraphBuilder:
         penalty, guided = self.options.penalty, self.guide is not None
         image = image if self.guide is None else self.guide
         if penalty in ("tv", "paper"):
-            graph = self._tv(image) if penalty == "tv" else self._paper(image, scales)
+            graph = self._tv(image, scales) if penalty == "tv" else self._paper(image, scales)
         else:
             residual = torch.zeros_like(image) if guided else unexplained(image)
             graph = (self._l1 if penalty == "l1" else self._adaptive)(image, residual, scales)
         self.kept = graph if penalty == "tv" or not self.options.rebuild else ()
         return graph
 
-    def _tv(self, image: Tensor) -> tuple[Gradient, ...]:
-        table = Table(adjacent(image).index[:, image.ndim - 1 :].contiguous())
-        return (TableGradient(table, image.new_ones(table.index.shape), True, self.backend),)
+    def _tv(self, image: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
+        table = Table(Grid(image).index[:, image.ndim - 1 :].contiguous())
+        gain = image.new_ones(table.shape)
+        gain[:, 2:] /= _spacing(s)
+        return (TableGradient(table, gain, True, self.backend),)
 
     def _paper(self, image: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
         features = knn.unit_range_patches(image, self.options.patch_size)
         locality = knn.LOCALITY * self.options.locality
-        table = self._search(features, torch.full_like(s.locality, locality), thorough=True)
-        points = as_points(features, locality, self.backend)
+        table = self._search(features, locality, _spacing(s), thorough=True)
+        points = as_points(features, per_axis(locality, _spacing(s), image.ndim - 1), self.backend)
         return self._undirected(
             table, weights.gaussian(table, points, s.kernel_factor, self.backend)
         )
 
     def _l1(self, image: Tensor, residual: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
-        guide, size = (
-            image + _L1_RESIDUAL * self.options.residual * residual,
-            self.options.patch_size,
-        )
-        features = patches(guide / (s.spread * size * s.kernel_factor), size)
-        table = self._search(
-            features, torch.full_like(s.spread, _L1_LOCALITY * self.options.locality)
-        )
-        squares = fused.distances(self.backend, table, as_points(features, 0.0, self.backend))
-        return self._undirected(table, torch.exp(-squares))
+        guide = image + _L1_RESIDUAL * self.options.residual * residual
+        features = patches(guide / (s.spread * s.kernel_factor), self.options.patch_size)
+        features = features / features.shape[1] ** 0.5
+        table = self._search(features, _L1_LOCALITY * self.options.locality, _spacing(s))
+        points = as_points(features, [0.0] * (image.ndim - 1), self.backend)
+        return self._undirected(table, torch.exp(-fused.distances(self.backend, table, points)))
 
     def _adaptive(self, image: Tensor, residual: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
         arguments = self.options, self.network, self.parameters or {}, image, residual, s
@@ -96,8 +95,9 @@ class GraphBuilder:
             features = self.run(adaptive_features, *arguments)
         else:  # it may draw random numbers, keep state or close over tensors, so it runs once
             features = adaptive_features(*arguments)
-        near = self._search(features.values, s.locality * _SEARCH_LOCALITY * self.options.locality)
-        self.grid = self.grid or adjacent(image)
+        locality = s.locality * (_SEARCH_LOCALITY * self.options.locality)
+        near = self._search(features.values, locality, s.slices.thickness if s.slices else 1.0)
+        self.grid = self.grid or Grid(image)
         return self.run(
             weights.heavy_tailed, self.options, self.backend, near, self.grid, features, s
         )
@@ -106,22 +106,36 @@ class GraphBuilder:
         gain = root(values * weights.shares(table, self.backend))
         return (TableGradient(table, gain, False, self.backend),)
 
-    def _search(self, features: Tensor, locality: Tensor, thorough: bool = False) -> Table:
+    def _search(
+        self, features: Tensor, locality: Any, thickness: Any, thorough: bool = False
+    ) -> Table:
+        """`locality` and `thickness` are numbers, or have one for each sample."""
         if self.neighbours is not None:
             return self.neighbours
-        k, method, window = self.options.k, self.options.search, self.options.window
-        backend = "torch" if self.backend == "torch" else "auto"
+        options, backend = self.options, "torch" if self.backend == "torch" else "auto"
+        joined = features.ndim == 5 and features.shape[2] > 1
+        sparing = joined and not thorough and options.search != "exact"
 
-        def search(batch: Tensor, localities: Tensor, *earlier: Tensor) -> Tensor:
-            starts = earlier[0] if earlier else [None] * len(batch)
-            samples = zip(batch, localities.tolist(), starts, strict=True)
-            return torch.stack(
-                [
-                    nearest(each, k, step, method, window, start, thorough, backend)
-                    for each, step, start in samples
-                ]
-            )
+        def search(batch: Tensor, steps: Tensor, *earlier: Tensor) -> Tensor:
+            tables = []
+            for i, (step, apart) in enumerate(steps.tolist()):
+                usual = _DISTANT_IN_VOLUMES if sparing and apart < APART else 1.0
+                distant = usual if options.distant is None else options.distant
+                wanted = Search(
+                    options.k, options.search, options.window, thorough, distant, backend
+                )
+                tables.append(
+                    nearest(batch[i], wanted, step, apart, *(each[i] for each in earlier))
+                )
+            return tables[0][None] if len(tables) == 1 else torch.stack(tables)
 
-        earlier = [self.latest.index] if self.latest else []
-        self.latest = Table(detached(search, features, locality.flatten(), *earlier))
+        one = features.new_ones(len(features), *[1] * (features.ndim - 2))
+        steps = torch.cat([one * locality, one * thickness], 1).flatten(1)
+        self.latest = Table(
+            detached(search, features, steps, *[self.latest.index] if self.latest else [])
+        )
         return self.latest
+
+
+def _spacing(s: GraphScales) -> float:
+    return s.slices.spacing if s.slices else 1.0

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv.graph.options import GraphOptions, GraphScales
-from torch_agtv.graph.patches import coordinates, mirrored, patches
+from torch_agtv.graph.patches import coordinates, mirrored, shifted
 
 
 class Features(NamedTuple):
-    values: Tensor  # (B, C, H, W), in kernel widths
+    values: Tensor  # (B, C, *size), in kernel widths
     strengths: Tensor  # of each pixel's edges, (B, 1 or 2, N or 1)
 
 
@@ -29,20 +29,51 @@ def adaptive_features(
     The iterate alone would join pixels that already agree and lock its errors in, so the guide
     gets back part of `residual`, the FBP of what the iterate leaves unexplained.
     """
-    returned = s.residual * residual + s.blurred_residual * _blur(residual)
-    guide, size = image + options.residual * returned, options.patch_size
-    away = coordinates(image.new_empty(size, size)).square().sum(0).view(-1, 1, 1)
-    taper = torch.exp(-s.taper.unsqueeze(1) * away * (3 / size) ** 2) * (3 / size)
-    compared = patches(guide, size) * (taper / (s.width * s.kernel_factor).unsqueeze(1))
-    broad = _blur(_blur(guide))
-    others = [(broad, s.broad_width), *((each, s.slope_width) for each in _slopes(broad))]
-    scaled = [v / (width * s.kernel_factor) for v, width in (*others, (image, s.image_width))]
-    values = torch.cat([compared, torch.stack(scaled, 1)], 1)
+    size, z, factor = options.patch_size, s.slices, s.kernel_factor
+    mixed = residual if z is None else _mixed(residual, z.residual_mix)
+    returned = s.residual * mixed + s.blurred_residual * _blur(mixed)
+    guide = image + options.residual * returned
+    blurred = _blur(guide)
+    broad = _blur(blurred if z is None else _mixed(blurred, z.broad_mix))
+    away = coordinates((size, size), image).square().sum(0).flatten() * (3 / size) ** 2
+    tapers = (torch.exp(-s.taper * each) * (3 / size) / s.width for each in away)
+    channels = list(zip(shifted(guide, size), tapers, strict=True))
+    if z is not None:
+        for source, weight in (
+            (guide, z.next_guide),
+            (blurred, z.next_blurred),
+            (image, z.next_image),
+        ):
+            channels += [(each, weight / s.spread) for each in shifted(source, 3, [-3])[::2]]
+    channels += [
+        (broad, 1 / s.broad_width),
+        *((each, 1 / s.slope_width) for each in _slopes(broad)),
+    ]
+    values = _stacked(
+        [(v, weight / factor) for v, weight in (*channels, (image, 1 / s.image_width))]
+    )
     if network is None:
         return Features(values, image.new_ones(len(image), 1, 1))
     planes = (each.expand_as(image) for each in s.conditions)
     context = torch.stack([image, residual / (s.image_noise + 0.02), *planes], 1)
     return _learned(_twin(network, parameters) if parameters else network, context, values)
+
+
+def _stacked(channels: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """Each times its weight. Without autograd, straight into the result."""
+    if torch.is_grad_enabled():
+        return torch.stack([values * weight for values, weight in channels], 1)
+    like = channels[0][0]
+    result = like.new_empty(len(like), len(channels), *like.shape[1:])
+    for (values, weight), out in zip(channels, result.unbind(1), strict=True):
+        out.copy_(values).mul_(weight)
+    return result
+
+
+def _mixed(volumes: Tensor, weight: Tensor) -> Tensor:
+    """Each slice averaged with the two next to it, which together have this weight."""
+    before, _, after = shifted(volumes, 3, [-3])
+    return torch.lerp(volumes, before.lerp(after, 0.5), weight / (1 + weight))
 
 
 def _blur(images: Tensor) -> Tensor:
@@ -81,7 +112,7 @@ def _learned(network: nn.Module, context: Tensor, features: Tensor) -> Features:
         if [len(value), *value.shape[2:]] != [batch, *size] or value.shape[1] > most:
             raise ValueError(
                 f"graph_net returned {name} of shape {tuple(value.shape)}; it must return features "
-                f"({batch}, C, {size[0]}, {size[1]}) and strengths with 1 or 2 channels for C"
+                f"({batch}, C, {', '.join(map(str, size))}) and strengths with 1 or 2 channels for C"
             )
     if not bool(made.isfinite().all() & strengths.isfinite().all() & (strengths >= 0).all()):
         raise ValueError(

@@ -1,5 +1,6 @@
 """A weighted, undirected graph on the pixels of an image."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,21 +12,21 @@ from torch_agtv.geometry import Size, as_shape
 
 @dataclass(frozen=True, eq=False, init=False)
 class Graph:
-    """Pixels are numbered row by row, and each undirected edge is listed once.
+    """Pixels are numbered as by `image.flatten()`, and each undirected edge is listed once.
 
     Args:
         edges: Integers of shape (2, E).
         weights: Non-negative, of shape (E,). Gradients reach them.
-        image_size: An int or (H, W).
+        image_size: An int, (H, W) or (D, H, W).
     """
 
     edges: Tensor
     weights: Tensor
-    image_size: tuple[int, int]
+    image_size: tuple[int, ...]
 
     def __init__(self, edges: Tensor, weights: Tensor, image_size: Size) -> None:
         edges, weights = torch.as_tensor(edges), torch.as_tensor(weights)
-        height, width = as_shape(image_size)
+        size = as_shape(image_size)
         if edges.ndim != 2 or len(edges) != 2 or edges.is_floating_point():
             raise ValueError(
                 f"edges must be integers of shape (2, E), but are {edges.dtype} of shape "
@@ -36,16 +37,16 @@ class Graph:
                 f"weights has shape {tuple(weights.shape)}; give one for each of the "
                 f"{edges.shape[1]} edges"
             )
-        if edges.numel() and not 0 <= edges.min() <= edges.max() < height * width:
+        if edges.numel() and not 0 <= edges.min() <= edges.max() < math.prod(size):
             raise ValueError(
-                f"edges name pixels {int(edges.min())} to {int(edges.max())}, but a {height} x "
-                f"{width} image has pixels 0 to {height * width - 1}"
+                f"edges name pixels {int(edges.min())} to {int(edges.max())}, but a "
+                f"{checks.by(size)} image has pixels 0 to {math.prod(size) - 1}"
             )
         if (edges[0] == edges[1]).any():
             raise ValueError("an edge joins a pixel to itself; remove such edges")
         weights = weights if weights.is_floating_point() else weights.float()
         checks.all_non_negative("weights", weights)
-        self.__dict__.update(edges=edges.long(), weights=weights, image_size=(height, width))
+        self.__dict__.update(edges=edges.long(), weights=weights, image_size=size)
 
     def laplacian(self) -> Tensor:
         """The combinatorial Laplacian D - W, as a sparse (N, N) tensor."""
@@ -54,20 +55,29 @@ class Graph:
             [torch.cat([start, end, start, end]), torch.cat([start, end, end, start])]
         )
         values = torch.cat([self.weights, self.weights, -self.weights, -self.weights])
-        size = (self.image_size[0] * self.image_size[1],) * 2
+        size = (math.prod(self.image_size),) * 2
         return torch.sparse_coo_tensor(where, values, size, check_invariants=False).coalesce()
 
 
 def grid_graph(
-    image_size: Size, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+    image_size: Size,
+    *,
+    slice_spacing: float = 1.0,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
 ) -> Graph:
-    """Unit edges between horizontal and vertical neighbours: its graph TV is anisotropic TV."""
-    height, width = as_shape(image_size)
-    pixels = torch.arange(height * width, device=device).view(height, width)
-    start = torch.cat([pixels[:, :-1].flatten(), pixels[:-1].flatten()])
-    end = torch.cat([pixels[:, 1:].flatten(), pixels[1:].flatten()])
-    weights = torch.ones(len(start), dtype=dtype, device=device)
-    return Graph(torch.stack([start, end]), weights, (height, width))
+    """Unit edges between neighbours along each axis: its graph TV is anisotropic TV.
+
+    Edges between slices weigh 1 / `slice_spacing`², with the spacing in pixels.
+    """
+    size, across = as_shape(image_size), checks.positive("slice_spacing", slice_spacing) ** -2
+    pixels, edges, weights = torch.arange(math.prod(size), device=device).view(size), [], []
+    for axis, weight in zip(range(-1, -len(size) - 1, -1), (1.0, 1.0, across), strict=False):
+        edges.append(
+            torch.stack([pixels.narrow(axis, at, size[axis] - 1).flatten() for at in (0, 1)])
+        )
+        weights.append(torch.full(edges[-1].shape[1:], weight, dtype=dtype, device=device))
+    return Graph(torch.cat(edges, 1), torch.cat(weights), size)
 
 
 def root(weights: Tensor) -> Tensor:

@@ -1,13 +1,15 @@
 """The paper's patch graph."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_agtv import checks
 from torch_agtv.graph import weights
 from torch_agtv.graph.graph import Graph
-from torch_agtv.graph.patches import as_points, check_patch_size, patches
-from torch_agtv.graph.search import METHODS, check_neighbours, detached, nearest
+from torch_agtv.graph.patches import as_points, check_patch_size, patches, per_axis
+from torch_agtv.graph.search import METHODS, Search, check_neighbours, detached, nearest
 from torch_agtv.kernels.table import Table
 
 LOCALITY = 1e-3
@@ -15,8 +17,9 @@ LOCALITY = 1e-3
 
 
 def unit_range_patches(images: Tensor, patch_size: int) -> Tensor:
-    """Patches of (B, H, W) images, free of each image's offset and scale."""
-    low, high = images.amin((1, 2), keepdim=True), images.amax((1, 2), keepdim=True)
+    """Patches of a batch of images, free of each image's offset and scale."""
+    axes = tuple(range(1, images.ndim))
+    low, high = images.amin(axes, keepdim=True), images.amax(axes, keepdim=True)
     return patches((images - low) / torch.where(high > low, high - low, 1), patch_size)
 
 
@@ -28,6 +31,8 @@ def knn_graph(
     search: str = "faiss",
     locality: float = LOCALITY,
     window: int | None = None,
+    dims: int = 2,
+    slice_spacing: float = 1.0,
 ) -> Graph:
     """Join each pixel to the `k` whose patches are most like its own.
 
@@ -35,35 +40,43 @@ def knn_graph(
     transpose. They are differentiable in `image`; the choice of neighbours is not.
 
     Args:
-        image: (H, W).
+        image: (H, W), or with `dims=3` a volume (D, H, W), whose patches are cubes.
         search: "faiss" is exact up to 80² pixels and approximate, about N log N, above. "exact"
             is always exact. "torch" is "faiss" without FAISS, on the image's device.
         locality: The distance that a step of one pixel adds, as a share of the image's range.
-        window: Look no further than this many rows and columns.
+        window: Look no further than this many pixels along each axis.
+        slice_spacing: The length of a step between slices, in pixels.
     """
-    image = checks.real_tensor("image", image)
-    size = (image.shape[-2], image.shape[-1])
-    if image.numel() != size[0] * size[1]:
+    checks.one_of("dims", dims, (2, 3))
+    image = checks.real_tensor("image", image, dims)
+    size, thickness = tuple(image.shape[-dims:]), checks.positive("slice_spacing", slice_spacing)
+    if image.numel() != math.prod(size):
         raise ValueError(
-            f"image has shape {tuple(image.shape)}, but a graph belongs to one (H, W) image; "
-            "call knn_graph on each"
+            f"image has shape {tuple(image.shape)}, but a graph belongs to one image of {dims} axes; "
+            "call knn_graph on each" + ", or pass dims=3 for a volume" * (dims == 2)
         )
     check_patch_size(patch_size)
     checks.one_of("search", search, METHODS)
     locality = max(checks.positive("locality", locality, or_zero=True), 1e-12)
     window = None if window is None else checks.whole("window", window)
     check_neighbours(checks.whole("k", k), size, window)
-    needed = image.numel() * (40 * k + 16 * patch_size**2)
+    needed = image.numel() * (40 * k + 16 * patch_size**dims)
     checks.fits_in_memory("the graph", needed, image.device, "lower k or bin the image")
     checks.all_finite("image", image)
 
     features = unit_range_patches(
         image.reshape(1, *size).to(checks.working_dtype(image.dtype)), patch_size
     )
-    index = detached(lambda f: nearest(f, k, locality, search, window=window), features[0])
+    wanted = Search(k, search, window, thorough=True)
+    index = detached(lambda f: nearest(f, wanted, locality, thickness), features[0])
     table = Table(index[None])
     shares = weights.shares(table, "auto")[0]
-    values = weights.gaussian(table, as_points(features, locality), 1.0, "auto")[0] * shares
+    values = (
+        weights.gaussian(
+            table, as_points(features, per_axis(locality, thickness, dims)), 1.0, "auto"
+        )[0]
+        * shares
+    )
     start, slot = shares.T.nonzero().unbind(1)
     end = index[slot, start].long()
     edges = torch.stack([start.minimum(end), start.maximum(end)])
@@ -72,7 +85,7 @@ def knn_graph(
 
 def graph_to_table(graph: Graph) -> tuple[Tensor, Tensor]:
     """A graph as a padded (K, N) table of ends, and their weights."""
-    pixels = graph.image_size[0] * graph.image_size[1]
+    pixels = math.prod(graph.image_size)
     degree = torch.bincount(graph.edges.flatten(), minlength=pixels)
     # The end with fewer edges owns each one, so that a hub does not make the table tall.
     owner, end = torch.where(

@@ -22,7 +22,9 @@ class GraphOptions:
         k: Neighbours of each pixel.
         patch_size: The side of a patch; odd.
         search: "faiss", "exact" or "torch", as for `knn_graph`.
-        window: Look for neighbours no further than this many rows and columns.
+        window: Look for neighbours no further than this many pixels along each axis.
+        distant: The most pixels, as a share, that look for neighbours beyond their surroundings:
+            those that found the least there. By default all, but few in a volume.
         rebuild: If false, the first graph is kept.
         width: Scales the kernel's width.
         locality: Scales the weight of a pixel's place in the search.
@@ -35,6 +37,7 @@ class GraphOptions:
     patch_size: int = 3
     search: str = "faiss"
     window: int | None = None
+    distant: float | None = None
     rebuild: bool = True
     width: float = 1.0
     locality: float = 1.0
@@ -49,11 +52,27 @@ class GraphOptions:
             checks.store(self, name, checks.whole)
         for name in ("width", "locality", "local", "residual"):
             checks.store(self, name, checks.positive, or_zero=name in ("local", "residual"))
+        checks.store(self, "distant", checks.positive, or_zero=True)
+        if (self.distant or 0) > 1:
+            raise ValueError(f"distant is {self.distant}; give a share of the pixels, from 0 to 1")
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
         """The paper's graph: 15 neighbours, 3 x 3 patches, l1."""
         return replace(cls(penalty="paper", k=15), **changes)
+
+
+class SliceScales(NamedTuple):
+    """What a volume adds to `GraphScales`. The weights are zero where slices are unrelated."""
+
+    across: Tensor  # the strength of the edges to the next slices, beside those within a slice
+    residual_mix: Tensor  # the weight of the next slices in the guide's residual
+    broad_mix: Tensor  # and in the blurred guide
+    next_guide: Tensor  # the weight, as a feature, of the guide's values in the next slices
+    next_blurred: Tensor  # of their blurred values
+    next_image: Tensor  # of the iterate's own
+    thickness: Tensor  # how many pixels a step between slices counts for
+    spacing: float  # the geometry's, in pixels
 
 
 class GraphScales(NamedTuple):
@@ -81,3 +100,4 @@ class GraphScales(NamedTuple):
     missing: float  # the share of all directions that no view has
     mean_view: float
     conditions: tuple[Tensor, ...]  # what a network is told of the scan
+    slices: SliceScales | None

@@ -1,11 +1,12 @@
 """What the search compares: the patch around each pixel, and the pixel's place."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_agtv import checks
-from torch_agtv.kernels.table import Table
 from torch_agtv.operators import fused
 
 
@@ -14,49 +15,53 @@ def check_patch_size(patch_size: int) -> None:
         raise ValueError(f"patch_size must be odd, to centre on a pixel, but is {patch_size}")
 
 
-def mirrored(images: Tensor, margin: int) -> Tensor:
-    """With a margin around the last two dimensions, which repeats the border backwards."""
-    if margin == 1:
-        return pad(images, (1, 1, 1, 1), mode="replicate")
-    for dim in (-2, -1):
-        size = images.shape[dim]
-        place = torch.arange(-margin, size + margin, device=images.device) % (2 * size)
-        images = images.index_select(dim, torch.minimum(place, 2 * size - 1 - place))
+def mirrored(images: Tensor, margin: int, axes: Sequence[int] = (-2, -1)) -> Tensor:
+    """With a margin at both ends of these axes, which repeats the border backwards."""
+    for axis in axes:
+        size = images.shape[axis]
+        if margin <= size:
+            ends = (images.narrow(axis, at, margin).flip(axis) for at in (0, size - margin))
+            images = torch.cat([next(ends), images, next(ends)], axis)
+        else:
+            place = torch.arange(-margin, size + margin, device=images.device) % (2 * size)
+            images = images.index_select(axis, torch.minimum(place, 2 * size - 1 - place))
     return images
 
 
+def shifted(images: Tensor, size: int, axes: Sequence[int] = (-2, -1)) -> list[Tensor]:
+    """Views of the images, one for each place in a patch along these axes."""
+    views = [mirrored(images, size // 2, axes)]
+    for axis in axes:
+        views = [each.narrow(axis, at, images.shape[axis]) for each in views for at in range(size)]
+    return views
+
+
 def patches(images: Tensor, size: int) -> Tensor:
-    """(B, H, W) to (B, size², H, W), mirrored at the border."""
-    (_, height, width), padded = images.shape, mirrored(images, size // 2)
-    shifts = [padded[:, r : r + height, c : c + width] for r in range(size) for c in range(size)]
-    return torch.stack(shifts, 1)
+    """(B, H, W) to (B, size², H, W), or volumes to size³ channels; one slice has flat patches."""
+    deep = images.ndim == 4 and images.shape[1] > 1
+    return torch.stack(shifted(images, size, (-3, -2, -1) if deep else (-2, -1)), 1)
 
 
-def adjacent(images: Tensor) -> Table:
-    """Each pixel's neighbours along the axes, by rising number; at the border, itself."""
-    size = images.shape[1:]
-    own = torch.arange(size.numel(), dtype=torch.int32, device=images.device).view(size)
-    moves = [(dim, -1) for dim in range(len(size))] + [(dim, 1) for dim in range(len(size))][::-1]
-    places = [torch.arange(side, device=images.device) for side in size]
-    ends = [own.index_select(d, (places[d] + by).clamp(0, size[d] - 1)) for d, by in moves]
-    return Table(torch.stack(ends).flatten(1).expand(len(images), -1, -1).contiguous())
-
-
-def coordinates(like: Tensor) -> Tensor:
-    """Each pixel's (row, column) from the middle of `like`'s last two dimensions: (2, H, W)."""
-    axes = [
-        torch.arange(side, dtype=like.dtype, device=like.device) - (side - 1) / 2
-        for side in like.shape[-2:]
-    ]
+def coordinates(size: Sequence[int], like: Tensor) -> Tensor:
+    """Each pixel's place along each axis, from the middle: (axes, *size)."""
+    axes = [torch.arange(n, dtype=like.dtype, device=like.device) - (n - 1) / 2 for n in size]
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))
 
 
-def as_points(features: Tensor, locality: Tensor | float, backend: str = "auto") -> Tensor:
-    """(..., C, H, W) to one row a pixel, with its scaled coordinates and zeros.
+def as_points(
+    features: Tensor, localities: Sequence[Tensor | float], backend: str = "auto"
+) -> Tensor:
+    """(B, C, *size) to one row a pixel: its features, its place times `localities`, and zeros.
 
-    The zeros fill the row to a multiple of eight, which the CPU kernels load at once.
+    There is a locality for each axis. The zeros fill the row to a multiple of eight, which the CPU
+    kernels load at once.
     """
-    *batch, _, height, width = features.shape
-    place = (locality * coordinates(features)).expand(*batch, -1, -1, -1)
-    channels = (each.reshape(-1, each.shape[-3], height * width) for each in (features, place))
-    return fused.rows(backend, *channels).view(*batch, height * width, -1)
+    batch, _, *size = features.shape
+    pairs = zip(localities, coordinates(size, features).flatten(1), strict=True)
+    place = [(each * axis).reshape(-1, len(axis)).expand(batch, -1) for each, axis in pairs]
+    return fused.rows(backend, features.flatten(2), torch.stack(place, 1))
+
+
+def per_axis(locality: Any, thickness: Any, axes: int) -> tuple[Any, ...]:
+    """The localities for `as_points`, where a step between slices is `thickness` pixels long."""
+    return (locality * thickness, locality, locality)[-axes:]

@@ -8,19 +8,23 @@ within each cell, and the thorough one has it find the cells nearby, which are t
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_agtv import kernels
+from torch_agtv import checks, kernels
 from torch_agtv.graph import engines
 from torch_agtv.graph.partition import clusters, partition
-from torch_agtv.graph.patches import as_points
+from torch_agtv.graph.patches import as_points, per_axis
+from torch_agtv.kernels.window import ball, box
 
 METHODS = ("faiss", "exact", "torch")
 EXACT_PIXELS = 80**2
 _RADIUS = 5
+_BALL = 84  # candidates in a volume's window
+APART = 100.0
+"""Slices this many pixels apart, or more, are searched one by one."""
 _LARGEST = 1e9
 _CELL = 700
 _CELLS_AT_ONCE = 256
@@ -52,35 +56,43 @@ def detached(search: Any, *tensors: Tensor) -> Tensor:
 
 def check_neighbours(k: int, size: tuple[int, ...], window: int | None = None) -> None:
     """Every pixel, a corner's too, must have `k` others to choose from."""
-    most = math.prod(side if window is None else min(side, window + 1) for side in size) - 1
-    if k > most:
+    if k > (most := _others(size, window)):
         where = "image" if window is None else f"image with window={window}"
         raise ValueError(
-            f"k is {k}, but in a {size[0]} x {size[1]} {where} a pixel may have only {most} "
+            f"k is {k}, but in a {checks.by(size)} {where} a pixel may have only {most} "
             "others; lower k"
         )
 
 
+class Search(NamedTuple):
+    """What is asked of `nearest`."""
+
+    k: int
+    method: str = "faiss"  # one of `METHODS`
+    window: int | None = None  # look no further than this many pixels along each axis
+    thorough: bool = False  # if not, a large image gets the quick search
+    distant: float = 1.0  # the most pixels, as a share, that look beyond the window
+    backend: str = "auto"
+
+
 def nearest(
     features: Tensor,
-    k: int,
+    search: Search,
     locality: float,
-    method: str = "faiss",
-    window: int | None = None,
+    thickness: float = 1.0,
     previous: Tensor | None = None,
-    thorough: bool = True,
-    backend: str = "auto",
 ) -> Tensor:
-    """The neighbours, (K, N) int32, of the pixels of (C, H, W) `features`.
+    """The neighbours, (K, N) int32, of the pixels of (C, H, W) or (C, D, H, W) `features`.
 
     Args:
         locality: What a step of one pixel adds to the distance, as one more coordinate.
-        method: One of `METHODS`.
-        window: Look no further than this many rows and columns.
+        thickness: The length of a step between slices, in pixels.
         previous: An earlier result, to start from.
-        thorough: If not, a large image gets the quick search.
     """
-    device = features.device
+    k, method, radius, thorough, distant, backend = search
+    size, device = tuple(features.shape[1:]), features.device
+    if len(size) == 3 and (size[0] == 1 or thickness >= APART) and k <= _others(size[1:], radius):
+        return _slice_by_slice(features, search, locality, previous)
     if method != "torch" and not (features.is_cuda and engines.faiss_has_gpu()):
         features = features.cpu()
     # The window marks the image's outside by a huge value, which no feature may rival.
@@ -88,32 +100,55 @@ def nearest(
     if not all(abs(end) <= _LARGEST for end in features.aminmax()):
         features = features.nan_to_num().clamp(-_LARGEST, _LARGEST)
     locality = min(locality, _LARGEST) if math.isfinite(locality) else _LARGEST
-    radius = window or _smallest_radius(k, features.shape[1:])
+    thickness = min(max(thickness, 0.1), APART) if math.isfinite(thickness) else APART
+    if len(size) == 2:
+        window = box((0, *[radius or _smallest_radius(k, size)] * 2))
+    else:
+        window = box((radius,) * 3, thickness) if radius else ball(_BALL, thickness, size, k)
     in_window = kernels.kernel("nearest_in_window", backend, features.device)
-    index, worst = in_window(features, locality, k, radius)
+    index, worst = in_window(features.view(len(features), -1, *size[-2:]), window, locality, k)
     exact = method == "exact" or index.shape[1] <= EXACT_PIXELS
-    bound = (locality * (radius + 1) * (1 if exact or thorough else _MARGIN)) ** 2
-    rows = (worst > bound).nonzero().squeeze(1)
-    if window is None and len(rows):
-        search = _Search(as_points(features, locality, backend), rows, index, method, backend)
+    bound = (locality * window.edge * (1 if exact or thorough else _MARGIN)) ** 2
+    if radius is not None or distant == 0:
+        return index.to(device)
+    if distant < 1:  # those that found the least
+        some = worst[:: 1 + 2 * (len(worst) // 2**15)]
+        bound = max(bound, float(some.quantile(1 - distant)))
+    if len(rows := (worst > bound).nonzero().squeeze(1)):
+        points = as_points(features[None], per_axis(locality, thickness, len(size)), backend)[0]
+        beyond = _Beyond(points, rows, index, method, backend)
         if exact:
-            search.everywhere()
+            beyond.everywhere()
         else:
             if previous is not None:
-                earlier = previous.to(rows.device).index_select(1, rows)
-                search.merge(search.points, rows, earlier.T, index)
-            (search.across_cells if thorough else search.within_cells)()
+                beyond.merge(points, rows, previous.to(rows.device).index_select(1, rows).T, index)
+            (beyond.across_cells if thorough else beyond.within_cells)()
     return index.to(device)
 
 
-def _smallest_radius(k: int, size: torch.Size) -> int:
+def _slice_by_slice(
+    features: Tensor, search: Search, locality: float, previous: Tensor | None
+) -> Tensor:
+    pixels, tables = features.shape[2:].numel(), []
+    for i, each in enumerate(features.unbind(1)):
+        own = None if previous is None else previous.narrow(1, i * pixels, pixels) % pixels
+        tables.append(nearest(each, search, locality, previous=own) + i * pixels)
+    return torch.cat(tables, 1)
+
+
+def _others(size: tuple[int, ...], window: int | None) -> int:
+    """How many a pixel in a corner can choose from."""
+    return math.prod(side if window is None else min(side, window + 1) for side in size) - 1
+
+
+def _smallest_radius(k: int, size: tuple[int, ...]) -> int:
     radius = _RADIUS
-    while math.prod(min(side, radius + 1) for side in size) <= k:
+    while _others(size, radius) < k:
         radius += 1
     return radius
 
 
-class _Search:
+class _Beyond:
     """Improves `index[:, rows]` in place."""
 
     def __init__(

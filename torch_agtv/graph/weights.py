@@ -4,16 +4,16 @@ import math
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torch_agtv import kernels
 from torch_agtv.graph.features import Features
 from torch_agtv.graph.gradient import TableGradient
 from torch_agtv.graph.graph import root
 from torch_agtv.graph.options import GraphOptions, GraphScales
-from torch_agtv.graph.patches import as_points, coordinates
+from torch_agtv.graph.patches import as_points, per_axis
 from torch_agtv.graph.search import detached
-from torch_agtv.kernels.plain.graph import differences
-from torch_agtv.kernels.table import Table
+from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.operators import fused
 
 
@@ -34,26 +34,31 @@ def gaussian(table: Table, points: Tensor, width: Tensor | float, backend: str) 
 
 
 def heavy_tailed(
-    options: GraphOptions,
-    backend: str,
-    near: Table,
-    grid: Table,
-    features: Features,
-    s: GraphScales,
+    options: GraphOptions, backend: str, near: Table, grid: Grid, features: Features, s: GraphScales
 ) -> tuple[TableGradient, ...]:
     """The default's two terms: on each pixel's K nearest, and on the adjacent pixels."""
-    values, strengths = features
-    points = as_points(values, s.locality.unsqueeze(1), backend)
-    far = _falling(fused.distances(backend, near, points), s.tail)
-    scale = s.far * (far.square().sum(1, keepdim=True) + 1e-4) ** (-s.balance / 2)
-    far = _times(far, scale * strengths[:, :1])
-    local = _falling(
-        _times(fused.distances(backend, grid, points), s.local_width**-2), s.local_tail
-    )
-    local = _times(local, s.local * options.local * strengths[:, -1:])
+    s = tree_map_only(Tensor, lambda each: each.reshape(-1, 1, 1), s)
+    (values, strengths), z = features, s.slices
+    localities = per_axis(s.locality, 1 if z is None else z.thickness, len(grid.size))
+    points = as_points(values, localities, backend)
+    far, local = (fused.distances(backend, table, points) for table in (near, grid))
+    del points
+    far = _falling(far, s.tail)
+    norms = far.square().sum(1, keepdim=True)
+    far = _times(far, s.far * (norms + 1e-4) ** (-s.balance / 2) * strengths[:, :1])
+    local = _falling(_times(local, s.local_width**-2), s.local_tail)
+    ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
     if s.missing > 0.01:
-        far = far * _directional(values[:, 0], near, s.along_wedge, s)
-        local = local * _directional(values[:, 0], grid, s.local_along_wedge, s)
+        power = min(3 * s.missing, 1.5)
+        far = _times(
+            far, _times(_alignment(near, grid, s, backend), power * s.along_wedge.log()).exp_()
+        )
+        ways = [
+            s.local_along_wedge ** (sign * power * math.cos(2 * s.mean_view)) for sign in (1, -1)
+        ]
+    ways = ways if z is None else [z.across, *ways]
+    local = _times(local, torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local))
+    local = _times(local, strengths[:, -1:])
     return TableGradient(near, far, True, backend), TableGradient(grid, local, True, backend)
 
 
@@ -67,13 +72,8 @@ def _falling(squares: Tensor, tail: Tensor) -> Tensor:
     return _times(squares.log1p() if torch.is_grad_enabled() else squares.log1p_(), -tail).exp_()
 
 
-def _directional(images: Tensor, table: Table, ratio: Tensor, s: GraphScales) -> Tensor:
-    """`ratio` for edges along the mean ray, its inverse across; less for a narrow wedge."""
-    row, column = coordinates(images).flatten(1)
-    cos, sin = math.cos(s.mean_view), math.sin(s.mean_view)
-    along, across = (
-        differences(table, axis.expand(len(images), -1)).square()
-        for axis in (row * cos + column * sin, column * cos - row * sin)
+def _alignment(table: Table, grid: Grid, s: GraphScales, backend: str) -> Tensor:
+    find = kernels.kernel("alignment", backend, grid.device)
+    return detached(
+        lambda index, like: find(index, grid.size, s.mean_view, like.dtype), table.index, s.far
     )
-    alignment = (along - across) / (along + across + 1e-6)
-    return torch.exp(alignment * (ratio.log() * min(3 * s.missing, 1.5)))

@@ -14,7 +14,11 @@ class Table:
     """
 
     def __init__(self, index: Tensor) -> None:
-        self.index = index
+        self._index, self.shape = index, tuple(index.shape)
+
+    @property
+    def index(self) -> Tensor:
+        return self._index
 
     @functools.cached_property
     def incoming(self) -> tuple[Tensor, Tensor]:
@@ -23,3 +27,23 @@ class Table:
         ends, order = self.index.flatten(1).sort(dim=1, stable=True)
         wanted = torch.arange(pixels + 1, dtype=ends.dtype, device=ends.device)
         return order, torch.searchsorted(ends, wanted.expand(batch, -1).contiguous())
+
+
+class Grid(Table):
+    """Edges to the adjacent pixels, by rising number; at the border, padding.
+
+    A kernel that knows the pattern needs no `index`, which is therefore made on demand.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.size, self.device = tuple(like.shape[1:]), like.device
+        self.shape = len(like), 2 * len(self.size), like.shape[1:].numel()
+
+    @functools.cached_property
+    def index(self) -> Tensor:
+        axes = range(len(self.size))
+        own = torch.arange(self.shape[2], dtype=torch.int32, device=self.device).view(self.size)
+        places = [torch.arange(side, device=self.device) for side in self.size]
+        moves = [(axis, -1) for axis in axes] + [(axis, 1) for axis in reversed(axes)]
+        ends = [own.index_select(a, (places[a] + by).clamp(0, self.size[a] - 1)) for a, by in moves]
+        return torch.stack(ends).flatten(1).expand(self.shape).contiguous()

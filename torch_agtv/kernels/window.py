@@ -1,12 +1,38 @@
-"""The candidates of a search window."""
+"""The candidates that a search looks at first."""
 
 import functools
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 
-@functools.cache
-def window_offsets(radius: int) -> np.ndarray:
-    """The (row, column) offsets of a square window without its middle, nearest first."""
-    offsets = np.indices((2 * radius + 1,) * 2).reshape(2, -1).T - radius
-    return offsets[np.argsort((offsets**2).sum(1), kind="stable")[1:]]
+class Window(NamedTuple):
+    """Lengths are in pixels."""
+
+    offsets: np.ndarray  # (M, 3): slices, rows and columns, nearest first, without the middle
+    squares: np.ndarray  # (M,): their squared lengths
+    edge: float  # no pixel outside is nearer
+
+
+@functools.lru_cache(maxsize=32)
+def box(radii: tuple[int, ...], thickness: float = 1.0) -> Window:
+    offsets = np.indices([2 * each + 1 for each in radii]).reshape(3, -1).T - radii
+    squares = ((offsets * (thickness, 1, 1)) ** 2).sum(1)
+    order = np.argsort(squares, kind="stable")[1:]
+    return Window(offsets[order], squares[order], min(radii[1:]) + 1)
+
+
+@functools.lru_cache(maxsize=32)
+def ball(count: int, thickness: float, size: tuple[int, ...], k: int) -> Window:
+    """About the `count` nearest; more, if a corner of the volume would have fewer than `k`."""
+    reach = math.isqrt(count) + 1
+    radii = math.ceil(reach / thickness), reach, reach
+    offsets, squares, _ = box(
+        tuple(min(r, n - 1) for r, n in zip(radii, size, strict=True)), thickness
+    )
+    edge = min(squares[count] if len(squares) > count else math.inf, reach**2)
+    near = squares < edge
+    if (offsets[near] >= 0).all(1).sum() < k:
+        return ball(2 * count, thickness, size, k)
+    return Window(offsets[near], squares[near], math.sqrt(edge))

@@ -41,6 +41,15 @@ def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)
 
 
+def by_slice(function: Callable[[Tensor], Tensor], batch: Tensor, to_image: bool) -> Tensor:
+    """Apply a map between batches of slices and of their sinograms, also to volumes."""
+    if batch.ndim == 3:
+        return function(batch)
+    slices = (batch.transpose(1, 2) if to_image else batch).flatten(0, 1)
+    result = function(slices).unflatten(0, (len(batch), -1))
+    return result if to_image else result.transpose(1, 2)
+
+
 def windowed(rows: Tensor, window: str) -> Tensor:
     """Smooth the last dimension as that window of FBP does."""
     if window == "ramp":
@@ -76,8 +85,9 @@ class FilteredBackprojection(LinearMap):
 
     def __init__(self, geometry: Geometry, backend: str, window: str, cutoff: float = 1.0) -> None:
         super().__init__(geometry, backend, window, cutoff)
-        self.geometry, self.backend, self.window, self.cutoff = geometry, backend, window, cutoff
         self.domain, self.range = geometry.sinogram_size, geometry.image_size
+        self.geometry = geometry = geometry.plane
+        self.backend, self.window, self.cutoff = backend, window, cutoff
         reach = min(geometry.shadow(), 4 * geometry.det_count)
         self.before = max(0, math.ceil(reach - geometry.center))
         after = max(0, math.ceil(geometry.center + reach + 1 - geometry.det_count))
@@ -85,6 +95,9 @@ class FilteredBackprojection(LinearMap):
         self.length = fft_length(2 * (geometry.det_count + max(self.before, after)))
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
+        return by_slice(lambda slices: self._slices(slices, transpose), batch, not transpose)
+
+    def _slices(self, batch: Tensor, transpose: bool) -> Tensor:
         weights, response = _tables(
             self.geometry, self.window, self.cutoff, self.length, batch.device, batch.dtype
         )

@@ -1,12 +1,13 @@
 """The Radon transform."""
 
+import functools
 from typing import Any
 
 from torch import Tensor
 
 from torch_agtv import checks, kernels
 from torch_agtv.geometry import Geometry
-from torch_agtv.operators.fbp import WINDOWS, FilteredBackprojection
+from torch_agtv.operators.fbp import WINDOWS, FilteredBackprojection, by_slice
 from torch_agtv.operators.linear import LinearMap, MapModule, check_values
 
 
@@ -15,12 +16,13 @@ class Projection(LinearMap):
 
     def __init__(self, geometry: Geometry, backend: str) -> None:
         super().__init__(geometry, backend)
-        self.geometry, self.backend = geometry, backend
+        self.plane, self.backend = geometry.plane, backend
         self.domain, self.range = geometry.image_size, geometry.sinogram_size
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         name = "backproject" if transpose else "project"
-        return kernels.kernel(name, self.backend, batch.device)(self.geometry, batch)
+        kernel = kernels.kernel(name, self.backend, batch.device)
+        return by_slice(functools.partial(kernel, self.plane), batch, transpose)
 
 
 def as_sinogram(sinogram: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -28,6 +30,8 @@ def as_sinogram(sinogram: Tensor, size: tuple[int, ...]) -> Tensor:
     sinogram = checks.real_tensor("sinogram", sinogram, least=1)
     meaning = f"the geometry has {size[0]} views of {size[-1]} bins"
     meaning = meaning if len(size) == 2 else f"the operator gives {size}"
+    if len(size) == 3 and size[0] != size[1] and sinogram.shape[-3:] == (size[1], size[0], size[2]):
+        meaning += ", which is (views, rows, bins), so pass sinogram.transpose(-3, -2)"
     checks.trailing_shape("sinogram", sinogram, size, meaning)
     return sinogram
 
@@ -42,7 +46,7 @@ def checked_sinogram(sinogram: Tensor, size: tuple[int, ...]) -> Tensor:
 def as_image(name: str, image: Tensor, size: tuple[int, ...]) -> Tensor:
     """Check an image's type and shape."""
     image = checks.real_tensor(name, image)
-    checks.trailing_shape(name, image, size, f"images here are {size[0]} x {size[1]} pixels")
+    checks.trailing_shape(name, image, size, f"images here are {checks.by(size)} pixels")
     return image
 
 
@@ -50,7 +54,7 @@ class Radon(MapModule):
     """Line integrals by Joseph's method, with the exact transpose as their gradient.
 
     Args:
-        geometry: A `ParallelBeam` or a `FanBeam`.
+        geometry: A `ParallelBeam`, a `FanBeam` or a `ParallelBeam3D`.
         backend: "auto" picks by the tensor's device; or "numba", "torch", "triton", "torch_radon".
     """
 
@@ -60,7 +64,7 @@ class Radon(MapModule):
                 f"geometry is a {type(geometry).__name__}; pass ParallelBeam(image_size, angles) "
                 "or a FanBeam"
             )
-        kernels.require(backend, geometry)
+        kernels.require(backend, geometry.plane)
         super().__init__(geometry, backend)
 
     def _build(self, *scan: Any) -> dict[str, LinearMap]:
@@ -76,14 +80,14 @@ class Radon(MapModule):
         return self._arguments[1]
 
     def forward(self, image: Tensor) -> Tensor:
-        """(..., H, W) to (..., views, bins)."""
+        """(..., H, W) to (..., views, bins), or (..., D, H, W) to (..., views, rows, bins)."""
         projection = self._maps["projection"]
         image = as_image("image", image, projection.domain)
         check_values("image", image)
         return projection(image)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
-        """The transpose: (..., views, bins) to (..., H, W)."""
+        """The transpose."""
         projection = self._maps["projection"]
         return projection(checked_sinogram(sinogram, projection.range), transpose=True)
 

@@ -35,13 +35,13 @@ def _filter_bank(name: str) -> np.ndarray:
 class WaveletMap(LinearMap):
     """Image to coefficients."""
 
-    def __init__(self, name: str, levels: int | None, backend: str) -> None:
-        super().__init__(name, levels, backend)
+    def __init__(self, name: str, levels: int | None, backend: str, dims: int = 2) -> None:
+        super().__init__(name, levels, backend, dims)
         self.name, self.levels, self.backend, self.bank = name, levels, backend, _filter_bank(name)
-        self.taps = self.bank.shape[1]
+        self.taps, self.dims = self.bank.shape[1], dims
 
     def depth(self, size: tuple[int, ...]) -> int:
-        side, most, usual = min(size), 0, 0
+        side, most, usual = min(size[-2:]), 0, 0
         while -(-side // 2**most) >= self.taps:
             most += 1
         while side >= (self.taps - 1) * 2 ** (usual + 1):
@@ -51,20 +51,21 @@ class WaveletMap(LinearMap):
         if self.levels > most:
             raise ValueError(
                 f"{self.levels} levels of {self.name} make a band shorter than its {self.taps} "
-                f"taps on {size[0]} x {size[1]} pixels; use at most {most}, or levels=None"
+                f"taps on {checks.by(size)} pixels; use at most {most}, or levels=None"
             )
         return self.levels
 
     def sizes(self, x: Tensor) -> Sizes:
-        return x.shape[-2:], x.shape[-2:]
+        return x.shape[-self.dims :], x.shape[-self.dims :]
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
-        transform = kernels.kernel("wavelet", self.backend, batch.device)
+        name = "wavelet" if self.dims == 2 else "volume_wavelet"
+        transform = kernels.kernel(name, self.backend, batch.device)
         return transform(batch, self.bank, self.depth(batch.shape[1:]), transpose)
 
 
 class WaveletTransform(MapModule):
-    """The periodised 2-D wavelet transform, exactly orthonormal at every image size.
+    """The periodised wavelet transform, exactly orthonormal at every image size.
 
     Coefficients have the image's shape, laid out as by `pywt.coeffs_to_array`.
 
@@ -72,14 +73,22 @@ class WaveletTransform(MapModule):
         wavelet: The PyWavelets name of an orthogonal wavelet.
         levels: By default as many as PyWavelets would take, and one if only that fits.
         backend: "auto", "numba" or "torch" (pytorch-wavelets).
+        dims: 3 for volumes. The slices' size sets the levels, and a band with fewer slices than
+            the filter has taps is split within its slices only.
     """
 
     def __init__(
-        self, wavelet: str = "db4", levels: int | None = None, *, backend: str = "auto"
+        self,
+        wavelet: str = "db4",
+        levels: int | None = None,
+        *,
+        backend: str = "auto",
+        dims: int = 2,
     ) -> None:
         checks.one_of("backend", backend, ("auto", "numba", "torch"))
         levels = None if levels is None else checks.whole("levels", levels, least=0)
-        super().__init__(wavelet, levels, backend)
+        checks.one_of("dims", dims, (2, 3))
+        super().__init__(wavelet, levels, backend, int(dims))
 
     def _build(self, *arguments: Any) -> WaveletMap:
         return WaveletMap(*arguments)
@@ -92,12 +101,16 @@ class WaveletTransform(MapModule):
     def levels(self) -> int | None:
         return self._maps.levels
 
+    @property
+    def dims(self) -> int:
+        return self._maps.dims
+
     def depth(self, size: tuple[int, ...]) -> int:
         """The number of levels for an image of `size`."""
         return self._maps.depth(size)
 
     def forward(self, image: Tensor) -> Tensor:
-        """(..., H, W) to coefficients of the same shape."""
+        """(..., H, W) or (..., D, H, W) to coefficients of the same shape."""
         return self._transform("image", image, transpose=False)
 
     def adjoint(self, coefficients: Tensor) -> Tensor:
@@ -105,9 +118,9 @@ class WaveletTransform(MapModule):
         return self._transform("coefficients", coefficients, transpose=True)
 
     def _transform(self, name: str, value: Tensor, transpose: bool) -> Tensor:
-        value = checks.real_tensor(name, value)
+        value = checks.real_tensor(name, value, self._maps.dims)
         check_values(name, value)
         return self._maps(value, transpose)
 
     def extra_repr(self) -> str:
-        return f"{self.name!r}, levels={self.levels}"
+        return f"{self.name!r}, levels={self.levels}, dims={self.dims}"

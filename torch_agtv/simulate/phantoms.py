@@ -45,7 +45,7 @@ _TORSO = (
 
 def draw(ellipses: Iterable[Sequence[float]], size: Size) -> Tensor:
     """Sample a sum of ellipses at the pixels' centres."""
-    height, width = as_shape(size)
+    height, width = as_shape(size, 2)
     x, y = ((2 * np.arange(side) + 1) / side - 1 for side in (width, height))
     image = np.zeros((height, width))
     for value, a, b, x0, y0, degrees in ellipses:

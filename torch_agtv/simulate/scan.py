@@ -13,11 +13,14 @@ def project_finely(geometry: Geometry, fine: Tensor) -> tuple[Tensor, Tensor]:
     `fine` is a whole number of times as large; each bin averages as many rays.
     """
     fine = checks.real_tensor("fine", fine)
-    (height, width), factor = geometry.image_size, fine.shape[-1] // geometry.image_size[1]
-    if fine.shape[-2:] != (factor * height, factor * width):
-        raise ValueError(
-            f"fine has shape {tuple(fine.shape)}; make it a whole multiple of {(height, width)}"
-        )
+    size, factor = geometry.image_size, fine.shape[-1] // geometry.image_size[-1]
+    if fine.shape[-len(size) :] != tuple(factor * side for side in size):
+        raise ValueError(f"fine has shape {tuple(fine.shape)}; make it a whole multiple of {size}")
     rays = Radon(geometry.refined(factor))(fine)
-    truth = fine.unflatten(-1, (width, factor)).mean(-1).unflatten(-2, (height, factor)).mean(-2)
-    return rays.unflatten(-1, (geometry.det_count, factor)).mean(-1), truth
+    return _binned(rays, len(size) - 1, factor), _binned(fine, len(size), factor)
+
+
+def _binned(values: Tensor, axes: int, factor: int) -> Tensor:
+    for axis in range(-1, -axes - 1, -1):
+        values = values.unflatten(axis, (values.shape[axis] // factor, factor)).mean(axis)
+    return values

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_agtv import checks
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators.radon import as_sinogram
-from torch_agtv.solver.automatic.levels import Levels
+from torch_agtv.solver.automatic.levels import Levels, VolumeLevels
 from torch_agtv.solver.learning.weights import Weight
 from torch_agtv.solver.system import sizes
 
@@ -25,7 +25,7 @@ class Keywords(NamedTuple):
     guide: Tensor | None = None
     graph: Any = None
     neighbours: Tensor | None = None
-    levels: Levels | None = None
+    levels: Levels | VolumeLevels | None = None
 
 
 class Batch:
@@ -102,10 +102,11 @@ class Batch:
             )
         return value.reshape(shape).expand(self.shape).reshape(self.count, *[1] * axes)
 
-    def levels(self, levels: Levels | None) -> Levels | None:
+    def levels(self, levels: Any) -> Levels | VolumeLevels | None:
         if levels is None:
             return None
-        result = Levels(*(self.weight(f"levels.{n}", v) for n, v in levels._asdict().items()))
+        kind = VolumeLevels if hasattr(levels, "gap") and len(self.image_size) == 3 else Levels
+        result = kind._make(self.weight(f"levels.{n}", getattr(levels, n)) for n in kind._fields)
         if not all((each > 0).all() for each in result):
             raise ValueError("levels must be positive; take them from model.levels(sinogram)")
         return result

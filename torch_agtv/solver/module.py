@@ -13,7 +13,7 @@ from torch_agtv.graph.graph import Graph
 from torch_agtv.graph.options import GraphOptions
 from torch_agtv.graph.search import check_neighbours
 from torch_agtv.operators.wavelet import WaveletTransform
-from torch_agtv.solver.automatic.levels import Levels, measure
+from torch_agtv.solver.automatic.levels import Levels, VolumeLevels, measure
 from torch_agtv.solver.automatic.rule import default_table
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
@@ -116,6 +116,8 @@ class AGTVReconstructor(nn.Module):
         self.graph_net = graph_net
         self.rule: Tensor
         self.register_buffer("rule", torch.tensor(default_table()))
+        self.volume_rule: Tensor
+        self.register_buffer("volume_rule", torch.tensor(default_table(volumes=True)))
 
     def _take(self, radon: Any) -> None:
         self.radon = as_operator(radon)
@@ -123,7 +125,9 @@ class AGTVReconstructor(nn.Module):
         if (name := self._wavelet_name) is not None:
             levels = min(_WAVELET_LEVELS, WaveletTransform(name).depth(self.image_size))
             backend = "torch" if getattr(self.radon, "backend", None) == "torch" else "auto"
-            self.wavelet = WaveletTransform(name, levels, backend=backend)
+            self.wavelet = WaveletTransform(
+                name, levels, backend=backend, dims=len(self.image_size)
+            )
 
     def on(self, radon: Any) -> Self:
         """This model for another scan. The two share their parameters."""
@@ -165,7 +169,7 @@ class AGTVReconstructor(nn.Module):
             with torch.random.fork_rng(devices=[]):
                 saved["graph_net"] = GraphNet()
         if not isinstance(saved["wavelet"], str):
-            saved["wavelet"] = WaveletTransform(*saved["wavelet"])
+            saved["wavelet"] = WaveletTransform(**saved["wavelet"])
         for name in ("lam", "gamma"):
             if saved[name] is not None and f"weights.{name}" in state:
                 saved[name] = state[f"weights.{name}"].detach().clone()
@@ -184,7 +188,11 @@ class AGTVReconstructor(nn.Module):
         network = {type(None): None, GraphNet: "shipped"}.get(type(self.graph_net), "own")
         wavelet: Any = self._wavelet_name or "own"
         if wavelet == "own" and type(self.wavelet) is WaveletTransform:
-            wavelet = [self.wavelet.name, self.wavelet.levels]
+            wavelet = {
+                "wavelet": self.wavelet.name,
+                "levels": self.wavelet.levels,
+                "dims": self.wavelet.dims,
+            }
         return saving.encode(
             {name: getattr(self, name) for name in _SAVED}
             | {"lam": self.weights.lam, "gamma": self.weights.gamma}
@@ -201,6 +209,10 @@ class AGTVReconstructor(nn.Module):
                 self.weights.assign(name, saved[name])
         self.strength = saved["strength"]
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        migration.state_dict(state, prefix, self.volume_rule)
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def __getstate__(self) -> dict[str, Any]:
         """Private modules go as their attributes, so that a pickle names public classes only."""
         state = super().__getstate__() | {"_format": migration.FORMAT}
@@ -211,7 +223,7 @@ class AGTVReconstructor(nn.Module):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migration.reconstructor(state))
+        super().__setstate__(migration.reconstructor(state, default_table(volumes=True)))
         for name, kind in _PRIVATE_PARTS.items():
             if isinstance(attributes := self._modules.get(name), dict):
                 self._modules[name] = part = kind.__new__(kind)
@@ -232,7 +244,7 @@ class AGTVReconstructor(nn.Module):
         return self.weights.value("gamma")
 
     def forward(self, sinogram: Tensor, **given: Any) -> Tensor:
-        """(..., views, bins) to (..., H, W).
+        """(..., views, bins) to (..., H, W), or (..., views, rows, bins) to (..., D, H, W).
 
         Keyword Args:
             lam: λ for this call: a number, or a tensor with a value for each sample.
@@ -262,11 +274,11 @@ class AGTVReconstructor(nn.Module):
         history = History(callback, progress)
         return history.result(self._run(sinogram, given, history))
 
-    def levels(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Levels:
+    def levels(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Levels | VolumeLevels:
         """The contrast, noise and extent of each sample, from which the settings are chosen."""
         batch = Batch(self.radon, sinogram, ray_weights)
         found = measure(System(self.radon, batch.sinograms), batch.sinograms, batch.ray_weights)
-        return Levels(*(batch.restore(each.flatten()) for each in found.levels))
+        return found.levels._make(batch.restore(each.flatten()) for each in found.levels)
 
     def _run(self, sinogram: Tensor, given: dict[str, Any], history: History | None) -> Tensor:
         # The search and the stopping tests depend on values, which no recorded graph can hold.

@@ -89,7 +89,12 @@ class _Posed:
             levels = levels._replace(noise=pull / math.sqrt(system.sampling.rays_per_pixel))
         if known and model.nonnegative:
             warn_if_signed(measured)
-        self.rule = rule = Rule(model.rule.to(measured.data), system.sampling, levels)
+        self.rule = rule = Rule(
+            model.rule.to(measured.data),
+            model.volume_rule.to(measured.data),
+            system.sampling,
+            levels,
+        )
         self.units = units = Units(
             batch, levels.contrast / system.pixel_size, levels.contrast * unit
         )

@@ -25,11 +25,12 @@ class Sampling(NamedTuple):
     mean_view: float = 0.0  # the angle about which the views gather, where some are missing
     view_order: tuple[int, ...] = ()
     ramp: np.ndarray | None = None  # roughly the inverse of AAᵀ, (views, frequencies)
+    spacing: float = 1.0  # of the slices, in pixels
 
 
 @functools.lru_cache(maxsize=16)
 def sampling(geometry: Geometry) -> Sampling:
-    unit = geometry.in_pixels()
+    unit = geometry.plane.in_pixels()
     density = unit.magnification / unit.det_spacing
     middle = int(np.clip(round(unit.center), 0, unit.det_count - 1))
     shares = np.broadcast_to(ray_shares(unit), unit.sinogram_size)[:, middle]
@@ -42,6 +43,7 @@ def sampling(geometry: Geometry) -> Sampling:
         float(np.angle((shares * np.exp(2j * np.array(unit.angles))).sum())) / 2,
         tuple(np.argsort(unit.angles, kind="stable").tolist()),
         np.minimum(frequencies * np.maximum(steps, np.median(steps) / 4), 1 / side),
+        geometry.thickness,
     )
 
 
@@ -114,6 +116,7 @@ class System:
         if self.sampling.ramp is None:
             return self._probe.new_full((1,), 1 / self.squared_norm())
         ramp = constant(self.sampling.ramp, self._probe.device, self._probe.dtype)
+        ramp = ramp if len(self.image_size) == 2 else ramp.unsqueeze(1)
 
         def normal(image: Tensor) -> Tensor:
             return self.backproject(self.filtered(self.project(image), ramp))

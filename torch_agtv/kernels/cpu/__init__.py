@@ -4,12 +4,13 @@ from torch_agtv.kernels.cpu.graph.degrees import degrees, degrees_backward
 from torch_agtv.kernels.cpu.graph.distances import distances, distances_backward
 from torch_agtv.kernels.cpu.graph.probe import probe
 from torch_agtv.kernels.cpu.graph.rows import rows, rows_backward
-from torch_agtv.kernels.cpu.graph.search import closest, merge_candidates, mutual, nearest_in_window
+from torch_agtv.kernels.cpu.graph.search import closest, merge_candidates, mutual
 from torch_agtv.kernels.cpu.graph.step import dual_step, dual_step_backward
+from torch_agtv.kernels.cpu.graph.window import nearest_in_window
 from torch_agtv.kernels.cpu.projection.choice import backproject, project
 from torch_agtv.kernels.cpu.projection.gather import smear, smear_transpose
 from torch_agtv.kernels.cpu.projection.kaczmarz import kaczmarz, row_energies
-from torch_agtv.kernels.cpu.wavelets.filters import wavelet
+from torch_agtv.kernels.cpu.wavelets.filters import volume_wavelet, wavelet
 
 __all__ = [
     "backproject",
@@ -31,5 +32,6 @@ __all__ = [
     "rows_backward",
     "smear",
     "smear_transpose",
+    "volume_wavelet",
     "wavelet",
 ]

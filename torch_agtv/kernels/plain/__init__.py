@@ -1,6 +1,6 @@
 """Plain torch kernels for any device: the reference that every fast path is tested against."""
 
-from torch_agtv.kernels.plain.graph import degrees, distances, dual_step, rows
+from torch_agtv.kernels.plain.graph import alignment, degrees, distances, dual_step, rows
 from torch_agtv.kernels.plain.projection import backproject, project, smear, smear_transpose
 from torch_agtv.kernels.plain.search import (
     closest,
@@ -9,9 +9,10 @@ from torch_agtv.kernels.plain.search import (
     nearest_in_window,
     probe,
 )
-from torch_agtv.kernels.plain.wavelet import wavelet
+from torch_agtv.kernels.plain.wavelet import volume_wavelet, wavelet
 
 __all__ = [
+    "alignment",
     "backproject",
     "closest",
     "degrees",
@@ -25,5 +26,6 @@ __all__ = [
     "rows",
     "smear",
     "smear_transpose",
+    "volume_wavelet",
     "wavelet",
 ]

@@ -1,5 +1,7 @@
 """Arithmetic on a neighbour table. Autograd differentiates these as they stand."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -66,7 +68,7 @@ def degrees(table: Table, gain: Tensor) -> Tensor:
 
 
 def rows(features: Tensor, place: Tensor) -> Tensor:
-    """Join (B, C, N) and (B, 2, N) as (B, N, C + 2 and zeros), up to a multiple of eight."""
+    """Join (B, C, N) and (B, A, N) as (B, N, C + A and zeros), up to a multiple of eight."""
     channels = torch.cat([features, place], 1)
     return torch.nn.functional.pad(channels.mT, (0, -channels.shape[1] % 8)).contiguous()
 
@@ -76,3 +78,15 @@ def clip(values: Tensor, bound: Tensor) -> Tensor:
     if not (torch.is_grad_enabled() and bound.requires_grad):
         return values.clamp(min=-bound).clamp(max=bound)
     return torch.where(values.abs() > bound, values.sign() * bound, values)
+
+
+def alignment(index: Tensor, size: tuple[int, ...], view: float, dtype: torch.dtype) -> Tensor:
+    """For each edge of a table: 1 if it runs along the rays of that view, -1 if across them in
+    its slice, and 0 if straight through the slices."""
+    own = torch.arange(index.shape[2], dtype=index.dtype, device=index.device)
+    (height, width), cos, sin = size[-2:], math.cos(view), math.sin(view)
+    z = (index // (height * width) - own // (height * width)).to(dtype)
+    y = (index // width % height - own // width % height).to(dtype)
+    x = (index % width - own % width).to(dtype)
+    along, across = (y * cos + x * sin).square(), (x * cos - y * sin).square()
+    return (along - across) / (along + across + z.square() + 1e-6)

@@ -5,33 +5,37 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_agtv.kernels.cells import Cells
-from torch_agtv.kernels.window import window_offsets
+from torch_agtv.kernels.window import Window
 
 _CHUNK = 2**23
 
 
 def nearest_in_window(
-    features: Tensor, locality: float, k: int, radius: int
+    features: Tensor, window: Window, locality: float, k: int
 ) -> tuple[Tensor, Tensor]:
-    """Each pixel's `k` nearest within a square window, as (K, N), and the last one's distance².
+    """Each pixel's `k` nearest within a window, as (K, N), and the last one's distance².
 
-    `features` is (C, H, W); a step of one pixel adds `locality` as one more coordinate does.
+    `features` is (C, D, H, W); a step of one pixel adds `locality` as one more coordinate does.
     """
-    _, height, width = features.shape
-    padded = pad(features, (radius,) * 4, value=1e15)
-    offsets = window_offsets(radius).tolist()
-    best = features.new_empty(0, height * width)
+    size, radii = features.shape[1:], abs(window.offsets).max(0).tolist()
+    padded = pad(
+        features, [each for radius in radii[::-1] for each in (radius, radius)], value=1e15
+    )
+    candidates = list(zip(window.offsets.tolist(), window.squares.tolist(), strict=True))
+    best = features.new_empty(0, size.numel())
     steps = torch.empty_like(best, dtype=torch.int32)
-    for first in range(0, len(offsets), max(k, 16)):
+    for first in range(0, len(candidates), max(k, 16)):
         found, taken = [best], [steps]
-        for down, across in offsets[first : first + max(k, 16)]:
-            other = padded.narrow(1, radius + down, height).narrow(2, radius + across, width)
-            square = (other - features).square().sum(0).view(1, -1)
-            found.append(square + locality**2 * (down**2 + across**2))
-            taken.append(torch.full_like(square, down * width + across, dtype=torch.int32))
+        for offset, length in candidates[first : first + max(k, 16)]:
+            other, step = padded, 0
+            for axis in range(3):
+                other = other.narrow(axis + 1, radii[axis] + offset[axis], size[axis])
+                step = step * size[axis] + offset[axis]
+            found.append((other - features).square().sum(0).view(1, -1) + locality**2 * length)
+            taken.append(torch.full_like(found[-1], step, dtype=torch.int32))
         best, order = torch.cat(found).topk(k, dim=0, largest=False)
         steps = torch.cat(taken).gather(0, order)
-    return steps + torch.arange(height * width, dtype=torch.int32, device=steps.device), best[-1]
+    return steps + torch.arange(size.numel(), dtype=torch.int32, device=steps.device), best[-1]
 
 
 def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Tensor) -> None:

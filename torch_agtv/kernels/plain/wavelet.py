@@ -10,6 +10,7 @@ import sys
 import threading
 import types
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,24 @@ def wavelet(images: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Ten
         band = out.narrow(2, 0, rows).narrow(3, 0, width)
         band.copy_(_level(_level(band, filters, 2, inverse), filters, 3, inverse))
     return out.squeeze(1)
+
+
+def volume_wavelet(volumes: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Tensor:
+    """As `wavelet`, for (B, D, H, W)."""
+    filters = _filters(bank.tobytes(), volumes.device, volumes.dtype)
+    out = volumes.clone(memory_format=torch.contiguous_format)
+    for depth, rows, width in band_sizes(volumes.shape[1:], bank, levels)[:: -1 if inverse else 1]:
+        band = out.narrow(1, 0, depth).narrow(2, 0, rows).narrow(3, 0, width)
+        made = wavelet(band.flatten(0, 1), bank, 1, inverse).reshape(len(out), 1, depth, -1)
+        made = _level(made, filters, 2, inverse) if depth >= bank.shape[1] else made
+        band.copy_(made.reshape(band.shape))
+    return out
+
+
+def band_sizes(size: Sequence[int], bank: np.ndarray, levels: int) -> list[tuple[int, ...]]:
+    """Of the band that each level splits."""
+    sizes = [tuple(size)]
+    while len(sizes) < levels:
+        depth, rows, width = (-(-side // 2) for side in sizes[-1])
+        sizes.append((depth if sizes[-1][0] >= bank.shape[1] else sizes[-1][0], rows, width))
+    return sizes[:levels]

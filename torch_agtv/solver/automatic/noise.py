@@ -1,5 +1,6 @@
 """Each ray's noise, fitted from the sinogram itself, smoothly enough to differentiate."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,8 @@ _OUTLIER = 9.0  # a squared difference this many times the variance counts half
 _GAUSSIAN_GAIN = 1.1062  # what that down-weighting costs Gaussian noise, undone
 _PRIOR_RAYS = 30.0
 _TINY = 1e-12
+_FITTED_RAYS = 2**16  # of a volume
+_BAND = (1, 4, 5, 0, -5, -4, -1)  # passes waves about seven bins long
 
 
 def total(values: Tensor) -> Tensor:
@@ -30,29 +33,31 @@ def _stencil(rows: Tensor, taps: tuple[float, ...]) -> Tensor:
 
 
 def local_mean(sinograms: Tensor) -> Tensor:
-    padded = torch.nn.functional.pad(sinograms, (2, 2), mode="replicate")
-    return _stencil(padded, (0.2,) * 5)
+    padded = torch.nn.functional.pad(sinograms.flatten(1, -2), (2, 2), mode="replicate")
+    return _stencil(padded, (0.2,) * 5).view(sinograms.shape)
 
 
 def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
-    """The variance of a ray of unit weight, as a function of its value: (B, views, bins).
+    """The variance of a ray of unit weight, as a function of its value.
 
     Fourth differences along the detector remove the object, except at its edges, which a robust
     mean leaves out. That mean is taken around a few values and interpolated between them.
     """
     if sinograms.shape[-1] < 5:
         return torch.full_like(sinograms, _TINY)
-    squares = _stencil(sinograms, (1, -4, 6, -4, 1)).square() / 70
-    valid = torch.ones_like(squares)
-    if weights is not None:
-        valid = (_stencil((weights == 0).to(squares.dtype), (1,) * 5) == 0).to(squares.dtype)
-        squares = squares * weights[..., 2:-2]
-    level = local_mean(sinograms)
+    level, shape = local_mean(sinograms).flatten(1, -2), sinograms.shape
     low, high = level.amin((1, 2), keepdim=True), level.amax((1, 2), keepdim=True)
     place = (level - low) / (high - low + 1e-6) * (_KNOTS - 1)
-    knots = torch.arange(_KNOTS, device=place.device, dtype=place.dtype).view(-1, 1, 1, 1)
-    basis = (1 - (place - knots).abs()).relu()
-    inner = basis[..., 2:-2]
+    # A volume has rays to spare. The step shares no factor with its rows, so each takes its turn.
+    step = max(1, shape[1:].numel() // _FITTED_RAYS) if len(shape) == 4 and shape[2] > 1 else 1
+    step = next(each for each in itertools.count(step) if math.gcd(each, shape[-2]) == 1)
+    squares = _stencil(sinograms.flatten(1, -2)[:, ::step], (1, -4, 6, -4, 1)).square() / 70
+    valid = torch.ones_like(squares)
+    if weights is not None:
+        weights = weights.flatten(1, -2)[:, ::step]
+        valid = (_stencil((weights == 0).to(squares.dtype), (1,) * 5) == 0).to(squares.dtype)
+        squares = squares * weights[..., 2:-2]
+    inner = torch.stack([_hat(place[:, ::step, 2:-2], knot) for knot in range(_KNOTS)])
 
     def mean(values: Tensor, trust: Tensor) -> Tensor:
         sums, count = (
@@ -66,7 +71,31 @@ def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
     for _ in range(_REFITS):
         ratio = squares / (_OUTLIER * (variances * inner).sum(0) + _TINY)
         variances = _GAUSSIAN_GAIN * mean(squares, valid / (1 + ratio.clamp(max=1e6).square()))
-    return (variances * basis).sum(0) + _TINY
+    parts = (each * _hat(place, knot) for knot, each in enumerate(variances))
+    return (sum(parts, next(parts)) + _TINY).view(shape)
+
+
+def _hat(place: Tensor, knot: int) -> Tensor:
+    return (1 - (place - knot).abs()).relu()
+
+
+def row_gap(sinograms: Tensor, variances: Tensor) -> Tensor:
+    """One minus the correlation of the detail in adjacent rows, with the noise taken out.
+
+    Rows are the last axis but one. Strong edges are weighed down, so that an outline which all
+    slices share does not speak for their contents. Where noise hides all detail, rows count as alike.
+    """
+    if sinograms.shape[-2] < 2 or sinograms.shape[-1] < len(_BAND):
+        return torch.ones_like(total(sinograms))
+    detail = _stencil(sinograms, _BAND)
+    noise = _stencil(variances.expand_as(sinograms), tuple(tap**2 for tap in _BAND))
+    first, second, noise = detail[..., :-1, :], detail[..., 1:, :], noise[..., 1:, :]
+    energy = local_mean(local_mean(detail.square().mean(-2, keepdim=True)))
+    weight = 1 / (energy + 3 * noise + 0.1 * total(energy) / energy.shape[1:].numel() + _TINY)
+    shared, noise = total(weight * first * second).relu(), total(weight * noise)
+    own = (total(weight * (first - second).square()) / 2 - noise).relu()
+    doubt = noise * (0.02 + 5 / math.sqrt(first.shape[1:].numel())) + _TINY
+    return ((own + 0.1 * doubt) / (own + shared + doubt)).clamp(min=1e-4)
 
 
 def view_drift(sinograms: Tensor, variances: Tensor, order: Sequence[int]) -> Tensor:
@@ -76,15 +105,22 @@ def view_drift(sinograms: Tensor, variances: Tensor, order: Sequence[int]) -> Te
     differences along the detector miss, show here.
     """
     if len(order) < 5:
-        return torch.ones_like(sinograms[:, :1, :1])
-    roughness = _stencil(sinograms.sum(2)[:, list(order)], (1, -4, 6, -4, 1)).square().mean(1) / 70
-    return (roughness / variances.sum(2).mean(1) + 1e-2).sqrt().view(-1, 1, 1)
+        return torch.ones_like(total(sinograms))
+    totals = sinograms.sum(-1, keepdim=True)[:, list(order)].transpose(1, -1)
+    roughness = total(_stencil(totals, (1, -4, 6, -4, 1)).square()) / (70 * (len(order) - 4))
+    return (roughness / (total(variances) / len(order)) + 1e-2).sqrt()
 
 
 def fill_masked(sinograms: Tensor, known: Tensor) -> Tensor:
     """Interpolate the rays that are not `known` along the detector, or else across the views."""
     filled = _interpolate(torch.where(known, sinograms, 0), known)
-    return _interpolate(filled.mT, known.any(2, keepdim=True).expand_as(known).mT).mT
+    known = known.any(-1, keepdim=True).expand_as(known)
+    for axis in range(1, known.ndim - 1):  # and last across a volume's rows
+        filled = _interpolate(filled.transpose(axis, -1), known.transpose(axis, -1)).transpose(
+            axis, -1
+        )
+        known = known.any(axis, keepdim=True).expand_as(known)
+    return filled
 
 
 def _interpolate(rows: Tensor, known: Tensor) -> Tensor:

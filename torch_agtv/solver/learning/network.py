@@ -46,7 +46,11 @@ class GraphNet(nn.Module):
         return torch.cat([image + 0.1 * maps[:, :1], maps[:, 1:]], 1)
 
     def forward(self, context: Tensor, patches: Tensor) -> tuple[Tensor, Tensor]:
-        """The guess takes the iterate's place among the features."""
+        """The guess takes the iterate's place among the features. It sees a slice at a time."""
+        if context.ndim == 5:
+            slices = (each.transpose(1, 2).flatten(0, 1) for each in (context, patches))
+            made = (each.unflatten(0, (len(context), -1)) for each in self.forward(*slices))
+            return next(made).transpose(1, 2), next(made).transpose(1, 2)
         guess, own, shifts, strengths = self.maps(context).split([1, 1, 4, 2], 1)
         scale = (self.sharpness[0] + self.sharpness[1] * context[:, 2:3]).exp()
         plain, broad = patches[:, :-5] * self.sharpness[2].exp(), patches[:, -5:-1] + shifts

@@ -8,68 +8,6 @@ from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.graph.distances import squared_distance
-from torch_agtv.kernels.cpu.simd import LANES
-from torch_agtv.kernels.window import window_offsets
-
-_BAND = 16
-_OUTSIDE = 1e15
-_LARGEST_KEY = 2**31 - 1
-
-
-@kernel
-def _window(
-    padded: np.ndarray,
-    radius: int,
-    width: int,
-    shifts: np.ndarray,
-    steps: np.ndarray,
-    costs: np.ndarray,
-    mask: int,
-    top: int,
-    index: np.ndarray,
-    worst: np.ndarray,
-) -> None:
-    """Eight pixels keep their best keys sorted; a key is a distance tagged with its offset.
-
-    Offsets go four at a time, so that they share loads and their sums do not wait for each other.
-    A window's four quarters are alike, so none is left over.
-    """
-    _, channels, stride = padded.shape
-    count = len(index)
-    best = np.empty((count, LANES), np.int32)
-    for row in range(len(padded) - 2 * radius):
-        for column in range(0, width, LANES):
-            here = (row + radius) * channels * stride + column + radius
-            for slot in range(0, count * LANES, LANES):
-                simd.store(best, slot, simd.splat(best, _LARGEST_KEY))
-            for tag in range(0, len(costs), 4):
-                a, b = simd.splat(padded, costs[tag]), simd.splat(padded, costs[tag + 1])
-                c, d = simd.splat(padded, costs[tag + 2]), simd.splat(padded, costs[tag + 3])
-                bar = simd.load(best, (count - 1) * LANES)
-                if not simd.below(simd.sort_key(a, mask, tag), bar):
-                    break  # position alone rules out the rest
-                i, j, k, m = shifts[tag], shifts[tag + 1], shifts[tag + 2], shifts[tag + 3]
-                for at in range(here, here + channels * stride, stride):
-                    own = simd.load(padded, at)
-                    p, q = simd.load(padded, at + i) - own, simd.load(padded, at + j) - own
-                    r, s = simd.load(padded, at + k) - own, simd.load(padded, at + m) - own
-                    a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
-                w, x = simd.sort_key(a, mask, tag), simd.sort_key(b, mask, tag + 1)
-                y, z = simd.sort_key(c, mask, tag + 2), simd.sort_key(d, mask, tag + 3)
-                if not simd.below(simd.minimum(simd.minimum(w, x), simd.minimum(y, z)), bar):
-                    continue
-                for slot in range(0, count * LANES, LANES):
-                    held = simd.load(best, slot)
-                    held, w = simd.minimum(held, w), simd.maximum(held, w)
-                    held, x = simd.minimum(held, x), simd.maximum(held, x)
-                    held, y = simd.minimum(held, y), simd.maximum(held, y)
-                    held, z = simd.minimum(held, z), simd.maximum(held, z)
-                    simd.store(best, slot, held)
-            for i in range(min(LANES, width - column)):
-                pixel = (top + row) * width + column + i
-                worst[pixel] = best[count - 1, i]
-                for k in range(count):
-                    index[k, pixel] = pixel + steps[best[k, i] & mask]
 
 
 @kernel
@@ -109,28 +47,6 @@ def _merge(
             ends[slot], squares[slot] = other, square
         for k in range(count):
             index[k, pixel] = ends[k]
-
-
-def nearest_in_window(
-    features: Tensor, locality: float, k: int, radius: int
-) -> tuple[Tensor, Tensor]:
-    channels, height, width = features.shape
-    source, offsets = features.numpy().transpose(1, 0, 2), window_offsets(radius)
-    costs = (locality**2 * (offsets**2).sum(1)).astype(np.float32)
-    mask = 2 ** len(offsets).bit_length() - 1
-    index, worst = np.empty((k, height * width), np.int32), np.empty(height * width, np.int32)
-    stride = width + 2 * radius + LANES
-    moves = offsets @ (channels * stride, 1), offsets @ (width, 1)
-
-    def task(band: int) -> None:
-        first, last = _BAND * band - radius, min(_BAND * (band + 1), height) + radius
-        padded = np.full((last - first, channels, stride), _OUTSIDE, "f4")
-        inside = source[max(first, 0) : last]
-        padded[max(-first, 0) :][: len(inside), :, radius : radius + width] = inside
-        _window(padded, radius, width, *moves, costs, mask, _BAND * band, index, worst)
-
-    threads.run(task, -(-height // _BAND), source.size * len(offsets))
-    return torch.from_numpy(index), torch.from_numpy(worst.view(np.float32))
 
 
 def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Tensor) -> None:

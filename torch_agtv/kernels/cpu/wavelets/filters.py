@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.wavelets import haar
+from torch_agtv.kernels.plain.wavelet import band_sizes
 
 
 @kernel
@@ -104,3 +105,35 @@ def wavelet(images: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Ten
     filters = bank.astype(out.dtype)
     threads.run(lambda i: _transform(out[i], filters, levels, inverse), len(out), 8 * out.size)
     return torch.from_numpy(out)
+
+
+def volume_wavelet(volumes: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Tensor:
+    """As `wavelet`, for (B, D, H, W): one level, and then the rest on its low band."""
+    if levels == 0:
+        return volumes.clone()
+    low = (slice(None), *map(slice, band_sizes(volumes.shape[1:], bank, 2)[1]))
+    deeper = volume_wavelet(volumes[low], bank, levels - 1, True) if inverse else None
+    if haar.fits(volumes.flatten(0, 1), bank, 1):
+        out = haar.volume_level(volumes, deeper)
+    else:
+        out = volumes.clone(memory_format=torch.contiguous_format)
+        if deeper is not None:
+            out[low] = deeper
+        out = _across(wavelet(out.flatten(0, 1), bank, 1, inverse).view_as(out), bank, inverse)
+    if not inverse and levels > 1:
+        out[low] = volume_wavelet(out[low], bank, levels - 1, False)
+    return out
+
+
+def _across(volumes: Tensor, bank: np.ndarray, inverse: bool) -> Tensor:
+    """One level from slice to slice."""
+    if volumes.shape[1] < bank.shape[1]:
+        return volumes
+    source = array(volumes).reshape(*volumes.shape[:2], -1)
+    out, filters = np.empty_like(source), bank.astype(source.dtype)
+
+    def task(i: int) -> None:
+        _filter_columns(source[i], filters, inverse, *source.shape[1:], out[i])
+
+    threads.run(task, len(out), 4 * out.size)
+    return torch.from_numpy(out).view(volumes.shape)

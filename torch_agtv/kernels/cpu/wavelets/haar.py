@@ -1,4 +1,4 @@
-"""The Haar transform of an image whose sides every level halves: strips of it are independent."""
+"""The Haar transform where every level halves the slices' sides: strips are independent."""
 
 import numpy as np
 import torch
@@ -52,4 +52,64 @@ def transform(images: Tensor, levels: int, inverse: bool) -> Tensor:
         _strips(pixels[i], bands[i], levels, inverse, start, stop)
 
     threads.run_ranges(task, len(out), out.shape[1] >> levels, 3 * out.size)
+    return torch.from_numpy(out)
+
+
+@kernel
+def _cubes(
+    volume: np.ndarray, bands: np.ndarray, low: np.ndarray, inverse: bool, start: int, stop: int
+) -> None:
+    """One level, on these pairs of rows. An odd last slice is paired with nothing.
+
+    The inverse takes the low band from `low`.
+    """
+    depth, height, width = volume.shape
+    rows, columns, lows = height // 2, width // 2, (depth + 1) // 2
+    spare = np.zeros((4, width), volume.dtype)
+    for ticket in range(start, stop):
+        z, y = ticket // rows, ticket % rows
+        alone = 2 * z + 1 == depth
+        scale = volume.dtype.type(0.5 if alone else 0.5**1.5)
+        p, q = volume[2 * z, 2 * y], volume[2 * z, 2 * y + 1]
+        t, u = bands[z, y], bands[z, rows + y]
+        if alone:
+            r, s, v, w = spare[0], spare[1], spare[2], spare[3]
+            spare[:] = 0
+        else:
+            r, s = volume[2 * z + 1, 2 * y], volume[2 * z + 1, 2 * y + 1]
+            v, w = bands[lows + z, y], bands[lows + z, rows + y]
+        t1, u1, v1, w1 = t[columns:], u[columns:], v[columns:], w[columns:]
+        if inverse:
+            t = low[z, y]
+            for j in range(columns):
+                a, b, c, d = t[j] + v[j], t1[j] + v1[j], u[j] + w[j], u1[j] + w1[j]
+                p[2 * j], p[2 * j + 1] = scale * (a + c + b + d), scale * (a + c - b - d)
+                q[2 * j], q[2 * j + 1] = scale * (a - c + b - d), scale * (a - c - b + d)
+            for j in range(columns):
+                a, b, c, d = t[j] - v[j], t1[j] - v1[j], u[j] - w[j], u1[j] - w1[j]
+                r[2 * j], r[2 * j + 1] = scale * (a + c + b + d), scale * (a + c - b - d)
+                s[2 * j], s[2 * j + 1] = scale * (a - c + b - d), scale * (a - c - b + d)
+            continue
+        for j in range(columns):
+            a, b = p[2 * j] + r[2 * j], p[2 * j + 1] + r[2 * j + 1]
+            c, d = q[2 * j] + s[2 * j], q[2 * j + 1] + s[2 * j + 1]
+            t[j], t1[j] = scale * (a + c + b + d), scale * (a + c - b - d)
+            u[j], u1[j] = scale * (a - c + b - d), scale * (a - c - b + d)
+        for j in range(columns):
+            a, b = p[2 * j] - r[2 * j], p[2 * j + 1] - r[2 * j + 1]
+            c, d = q[2 * j] - s[2 * j], q[2 * j + 1] - s[2 * j + 1]
+            v[j], v1[j] = scale * (a + c + b + d), scale * (a + c - b - d)
+            w[j], w1[j] = scale * (a - c + b - d), scale * (a - c - b + d)
+
+
+def volume_level(volumes: Tensor, low: Tensor | None) -> Tensor:
+    """One level of (B, D, H, W) with even H and W; its inverse if the `low` band is given."""
+    source, inverse = array(volumes), low is not None
+    out, lows = np.empty_like(source), source if low is None else array(low)
+    voxels, bands = (out, source) if inverse else (source, out)
+
+    def task(i: int, start: int, stop: int) -> None:
+        _cubes(voxels[i], bands[i], lows[i], inverse, start, stop)
+
+    threads.run_ranges(task, len(out), (out.shape[1] + 1) // 2 * (out.shape[2] // 2), 3 * out.size)
     return torch.from_numpy(out)
