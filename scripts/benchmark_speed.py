@@ -129,7 +129,9 @@ def graph(args):
     faiss.omp_set_num_threads(torch.get_num_threads())
     for name, image, data, expected in cases:
         points = (
-            patches.as_points(knn.unit_range_patches(image[None].cpu(), 3)[0], knn.LOCALITY)[:, :11]
+            patches.as_points(knn.unit_range_patches(image[None].cpu(), 3), [knn.LOCALITY] * 2)[
+                0, :, :11
+            ]
             .contiguous()
             .numpy()
         )

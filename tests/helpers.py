@@ -8,7 +8,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_agtv import AGTVReconstructor, FanBeam, IterationOptions, ParallelBeam, Radon, simulate
+from torch_agtv import (
+    AGTVReconstructor,
+    FanBeam,
+    IterationOptions,
+    ParallelBeam,
+    ParallelBeam3D,
+    Radon,
+    simulate,
+)
 
 ROOT = Path(__file__).parent.parent
 
@@ -83,7 +91,7 @@ def astra_operator(geometry, kind):
 
 def dense(function, size):
     """The matrix of a linear map on images of `size`."""
-    count = size[0] * size[1]
+    count = int(np.prod(size))
     return function(torch.eye(count, dtype=torch.float64).view(count, *size)).flatten(1).T
 
 
@@ -92,6 +100,34 @@ def small_case(size=24, views=12, noise=0.03, dtype=torch.float32, device="cpu")
     radon = Radon(ParallelBeam(size, views))
     sinogram = simulate.gaussian_noise(ellipse_sinogram(radon.geometry), noise)
     return radon, sinogram.to(device, dtype), ellipse_image(radon.geometry).to(device, dtype)
+
+
+def small_volume(
+    size=(6, 20, 20), angles=12, noise=0.03, dtype=torch.float32, device="cpu", **options
+):
+    """(radon, sinogram, truth) of leaning ellipses that swell and shrink; its rays are analytic."""
+    geometry = ParallelBeam3D(size, angles, **options)
+    heights = (np.arange(size[0]) - size[0] / 2) * 2 / size[2]
+    parts = [
+        [
+            (
+                value,
+                a * (1 - 0.2 * np.sin(3 * z + i) ** 2),
+                b,
+                x + 0.15 * np.sin(i * 3 * z),
+                y,
+                turn + z,
+            )
+            for i, (value, a, b, x, y, turn) in enumerate(
+                [*ELLIPSES, (-0.7, 0.15, 0.1, 0.3, -0.2, 0)]
+            )
+        ]
+        for z in heights
+    ]
+    clean = torch.stack([ellipse_sinogram(geometry.plane, each) for each in parts])
+    truth = torch.stack([ellipse_image(geometry.plane, each) for each in parts])
+    sinogram = simulate.gaussian_noise(clean, noise).transpose(0, 1).contiguous()
+    return Radon(geometry), sinogram.to(device, dtype), truth.to(device, dtype)
 
 
 def brief(radon, *arguments, **options):

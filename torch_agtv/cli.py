@@ -77,6 +77,8 @@ def _add_reconstruction(parser: argparse.ArgumentParser) -> None:
     add("--lam", type=float, help="the wavelet weight; default: automatic")
     add("--gamma", type=float, help="the graph weight; default: automatic")
     add("--nonnegative", action=switch, help="default: on, except for bright-field")
+    add("--dims", type=int, choices=(2, 3), help="2 solves each slice alone; default: 3")
+    add("--memory", type=float, metavar="GB", help="for each slab; default: 16 rows, within 7 GB")
     add("--device", help="cpu (default), cuda, cuda:1, mps")
     add("--workers", type=int, metavar="N", help="run on N local dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on this dask scheduler's workers")

@@ -292,6 +292,13 @@ class FanStack(Stack, FanBeam):
         Stack.__init__(self, image_size, angles, **options)
 
 
+def stacked(plane: Geometry, depth: int) -> Geometry:
+    """`depth` slices, a pixel apart, that are each scanned as `plane` is."""
+    kind = FanStack if isinstance(plane, FanBeam) else ParallelBeam3D
+    volume = {"image_size": (depth, *plane.image_size), "slice_spacing": plane.pixel_size}
+    return from_record(as_record(plane) | volume | {"kind": kind.__name__})
+
+
 _KINDS = {kind.__name__: kind for kind in (ParallelBeam3D, FanStack, FanBeam, ParallelBeam)}
 
 

@@ -74,6 +74,11 @@ def state_dict(state: State, prefix: str, volume_rule: Any) -> None:
         state.setdefault(prefix + "volume_rule", volume_rule)
 
 
+def choices(saved: State) -> State:
+    """A resume record of format 1 is that of a run that solved each slice alone."""
+    return {"cut": None} | saved
+
+
 def reconstructor(state: State, volume_rule: list[list[float]]) -> State:
     check_format(state.pop("_format", 1))
     if method := state.pop("_method", None):

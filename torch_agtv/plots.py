@@ -79,13 +79,20 @@ def ring_correlations(images: Images, reference: Tensor, axes: Axes | None = Non
     return _curves(images, curve, axes, xlabel="cycles per pixel", ylabel="ring correlation")
 
 
-def comparison(images: Images) -> Figure:
-    """The images on the last one's grey scale, above their middle rows and their spectra."""
-    figure = Figure((max(9, 4 * len(images)), 7.5), layout="constrained")
-    grid = figure.add_gridspec(2, height_ratios=(4.5, 3))
-    top, bottom = map(figure.add_subfigure, (grid[0], grid[1]))
-    _draw(top, images, len(images), _limits(list(images.values())[-1]))
-    left, right = bottom.subplots(1, 2)
+def comparison(images: Images, sections: Images | None = None) -> Figure:
+    """The images on the last one's grey scale, above their middle rows and their spectra.
+
+    `sections` through the same volume go in between.
+    """
+    shown = [list(images.values())[-1], *(sections or {}).values()]
+    limits = _limits(torch.cat([each.flatten() for each in shown]))
+    rows = [images, sections] if sections else [images]
+    heights = [0.6 + 4 * min(1, max(len(v) / v.shape[1] for v in row.values())) for row in rows]
+    figure = Figure((max(9, 4 * len(images)), sum(heights) + 3), layout="constrained")
+    grid = figure.add_gridspec(len(rows) + 1, height_ratios=(*heights, 3))
+    for i, row in enumerate(rows):
+        _draw(figure.add_subfigure(grid[i]), row, len(row), limits)
+    left, right = figure.add_subfigure(grid[-1]).subplots(1, 2)
     profiles(images, left)
     spectra(images, right)
     return figure

@@ -155,6 +155,44 @@ def test_the_fused_step_is_the_graph_gradients_mathematics(backend):
     assert distance(fused.degrees()[0], graph.laplacian().to_dense().diag()) < 1e-12
 
 
+def cubes(volume, spacing):
+    unit = ((volume - volume.min()) / (volume.max() - volume.min())).double().numpy()
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(unit, 1, "symmetric"), (3, 3, 3))
+    places = np.indices(unit.shape).reshape(3, -1).T * (spacing, 1, 1)
+    return np.c_[windows.reshape(unit.size, -1), 1e-2 * places]
+
+
+@pytest.mark.parametrize("method", search.METHODS)
+@pytest.mark.parametrize("spacing", [1, 6])
+def test_a_volumes_graph_is_scipys(method, spacing):
+    volume = torch.nn.functional.avg_pool3d(torch.rand(1, 11, 14, 16).double(), 3, 1)[0]
+    points = cubes(volume, spacing)
+    lengths, ends = (each[:, 1:] for each in cKDTree(points).query(points, 6))
+    expected = np.zeros((len(points),) * 2)
+    np.put_along_axis(expected, ends, np.exp(-((lengths / lengths.mean()) ** 2)), 1)
+    graph = knn_graph(volume, 5, search=method, locality=1e-2, dims=3, slice_spacing=spacing)
+    found = -graph.laplacian().to_dense().fill_diagonal_(0)
+    assert distance(found, (expected + expected.T) / 2) < 1e-6
+
+
+def test_a_large_volumes_search_finds_a_distant_twin_and_most_exact_neighbours():
+    volume = torch.nn.functional.avg_pool3d(torch.rand(1, 22, 34, 34), 3, 1)[0]
+    volume[14:19, 24:29, 24:29] = volume[1:6, 2:7, 2:7]
+    found, exact = (
+        set(map(tuple, knn_graph(volume, 8, search=each, dims=3).edges.T.tolist()))
+        for each in ("faiss", "exact")
+    )
+    assert tuple(np.ravel_multi_index([(3, 16), (4, 26), (4, 26)], volume.shape)) in found
+    assert len(found & exact) > 0.9 * len(exact)
+
+
+def test_a_volumes_grid_gives_anisotropic_tv():
+    volume = torch.randn(3, 4, 5)
+    expected = sum(volume.diff(dim=axis).abs().sum() / step for axis, step in enumerate((2, 1, 1)))
+    found = GraphGradient(grid_graph((3, 4, 5), slice_spacing=2))(volume).abs().sum()
+    assert distance(found, expected) < 1e-6
+
+
 def test_a_hub_does_not_make_the_table_tall():
     star = Graph(torch.stack([torch.zeros(99).long(), torch.arange(1, 100)]), torch.ones(99), 10)
     assert graph_to_table(star)[0].tolist() == [[0] * 100]

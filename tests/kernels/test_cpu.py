@@ -12,7 +12,8 @@ from torch_agtv.graph.partition import clusters
 from torch_agtv.graph.patches import as_points
 from torch_agtv.kernels import cpu, plain
 from torch_agtv.kernels import threads as team
-from torch_agtv.kernels.table import Table
+from torch_agtv.kernels.table import Grid, Table
+from torch_agtv.kernels.window import ball, box
 from torch_agtv.operators import fused
 
 
@@ -70,6 +71,36 @@ def test_degrees_and_rows_and_their_gradients():
         assert agree(lambda *x: fused.rows("numba", *x), plain.rows, inputs)
 
 
+@pytest.mark.parametrize("size", [(37, 21), (1, 9), (5, 1), (3, 35, 16), (1, 4, 7), (4, 1, 1)])
+def test_the_kernels_for_adjacent_pixels(size):
+    grid = Grid(torch.empty(2, *size))
+    table, pixels = Table(grid.index), grid.shape[2]
+    inputs = random(2, pixels), random(*grid.shape), random(*grid.shape), random(2, pixels)
+    assert agree(
+        lambda *x: fused.dual_step("numba", grid, *x, 1.7, True),
+        lambda *x: plain.dual_step(table, *x, 1.7, True),
+        inputs,
+    )
+    assert distance(cpu.degrees(grid, inputs[1].detach()), plain.degrees(table, inputs[1])) < 1e-12
+    points = torch.rand(2, pixels, 16).double()
+    assert distance(cpu.distances(grid, points), plain.distances(table, points)) < 1e-12
+
+
+@pytest.mark.parametrize("size", [(7, 13), (5, 49, 7)])
+def test_the_edges_directions(size):
+    index = torch.randint(torch.Size(size).numel(), (2, 3, torch.Size(size).numel())).int()
+    assert distance(*(k.alignment(index, size, 0.4, torch.float64) for k in (cpu, plain))) < 1e-12
+
+
+@pytest.mark.parametrize(("size", "thickness"), [((14, 18, 131), 1.3), ((3, 2, 5), 0.4)])
+def test_the_window_search_in_a_volume(size, thickness):
+    features, window = torch.rand(3, *size), ball(30, thickness, size, 9)
+    (fast, worst), (index, expected) = (
+        k.nearest_in_window(features, window, 0.05, 9) for k in (cpu, plain)
+    )
+    assert (fast == index).float().mean() > 0.999 and distance(worst, expected) < 1e-4
+
+
 def test_mutual_edges():
     index = torch.randint(50, (9, 50), dtype=torch.int32)
     assert torch.equal(cpu.mutual(index), plain.mutual(index)) and cpu.mutual(index).any()
@@ -78,9 +109,11 @@ def test_mutual_edges():
 @pytest.mark.parametrize("reach", [0, 0.5, 1])
 def test_probing_cells(reach):
     features, rows = torch.rand(3, 30, 31), torch.arange(930)
-    points = as_points(features, 0.01)
+    points = as_points(features[None], (0.01, 0.01))[0]
     cells = clusters(points, rows, 70, engines.search_torch, "auto")
-    index, twin = (plain.nearest_in_window(features, 0.01, 5, 2)[0] for _ in range(2))
+    index, twin = (
+        plain.nearest_in_window(features[:, None], box((0, 2, 2)), 0.01, 5)[0] for _ in range(2)
+    )
     cpu.probe(points, cells, reach, twin)
     plain.probe(points, cells, reach, index)
     # The plain kernel does not shorten its reach as it goes, so it finds a little more.
@@ -91,13 +124,13 @@ def test_probing_cells(reach):
 
 def test_the_window_search_and_the_merge():
     features = torch.rand(3, 19, 21)
-    points = as_points(features, 0.05)
+    points = as_points(features[None], (0.05, 0.05))[0]
 
     def lengths(index):
         return plain.distances(Table(index[None]), points[None])[0].sort(0).values
 
     (fast, worst), (index, expected) = (
-        k.nearest_in_window(features, 0.05, 5, 3) for k in (cpu, plain)
+        k.nearest_in_window(features[:, None], box((0, 3, 3)), 0.05, 5) for k in (cpu, plain)
     )
     assert distance(lengths(fast), lengths(index)) < 1e-4 and distance(worst, expected) < 1e-4
     rows, candidates, twin = (

@@ -9,20 +9,35 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from tests.helpers import distance
-from torch_agtv import FanBeam, GraphGradient, ParallelBeam, Radon, WaveletTransform, knn_graph
+from torch_agtv import (
+    FanBeam,
+    GraphGradient,
+    ParallelBeam,
+    ParallelBeam3D,
+    Radon,
+    WaveletTransform,
+    knn_graph,
+)
+from torch_agtv.geometry import FanStack
 
-SIZE = (9, 12)
+SIZE, VOLUME = (9, 12), (5, 8, 12)
 FAN = {"source_distance": 11, "det_distance": 5}
 GEOMETRIES = {
     "parallel": ParallelBeam(SIZE, 5, det_offset=0.3),
     "fine": ParallelBeam(SIZE, 3, det_spacing=0.5),
     "coarse": ParallelBeam(SIZE, 5, det_spacing=2, pixel_size=0.9),
     "fan": FanBeam(SIZE, 5, det_offset=-2.5, det_count=15, **FAN),
+    "volume": ParallelBeam3D(VOLUME, 5, det_offset=0.3, slice_spacing=2),
+    "fans": FanStack(VOLUME, 5, **FAN),
 }
 
 
-@pytest.fixture(params=[*GEOMETRIES, "wavelet", "gradient"])
+@pytest.fixture(params=[*GEOMETRIES, "wavelet", "gradient", "haar 3", "db2 3", "gradient 3"])
 def operator(request, backend, device):
+    if request.param == "gradient 3":
+        return GraphGradient(knn_graph(torch.rand(VOLUME).double(), 3, dims=3)).to(device)
+    if request.param.endswith(" 3"):
+        return WaveletTransform(request.param[:-2], 2, backend=backend, dims=3)
     if request.param == "wavelet":
         return WaveletTransform("db2", 2, backend=backend)
     if request.param == "gradient":
@@ -30,20 +45,27 @@ def operator(request, backend, device):
     return Radon(GEOMETRIES[request.param], backend)
 
 
+@pytest.fixture
+def size(operator):
+    if isinstance(operator, WaveletTransform):
+        return SIZE if operator.dims == 2 else VOLUME
+    return getattr(operator, "geometry", operator).image_size
+
+
 def noise(*shape, device="cpu"):
     return torch.randn(shape, dtype=torch.float64, device=device)
 
 
-def test_the_adjoint_is_the_transpose(operator, device):
-    x = noise(2, *SIZE, device=device)
+def test_the_adjoint_is_the_transpose(operator, size, device):
+    x = noise(2, *size, device=device)
     y = torch.randn_like(operator(x))
     assert float((operator(x) * y).sum()) == pytest.approx(
         float((x * operator.adjoint(y)).sum()), rel=1e-10
     )
 
 
-def test_first_and_second_derivatives_match_differences(operator, device):
-    x = noise(*SIZE, device=device)
+def test_first_and_second_derivatives_match_differences(operator, size, device):
+    x = noise(*size, device=device)
     pairs = [(operator, x), (operator.adjoint, operator(x))]
     if isinstance(operator, Radon):
         pairs.append((operator.fbp, operator(x)))
@@ -54,22 +76,22 @@ def test_first_and_second_derivatives_match_differences(operator, device):
         assert gradgradcheck(lambda v, f=function: f(v) ** 2, value, **options)
 
 
-def test_any_batch_works_and_nothing_is_modified(operator, device):
+def test_any_batch_works_and_nothing_is_modified(operator, size, device):
     outputs = []
     for batch in [(4,), (), (1,), (3,), (0,), (2, 1), (2, 1, 3)]:
-        x = noise(*batch, *SIZE[::-1], device=device).mT
+        x = noise(*batch, *size[:-2], *size[:-3:-1], device=device).mT
         before, y = x.clone(), operator(x)
         assert y.shape[: len(batch)] == batch and operator.adjoint(y).shape == x.shape
         assert torch.equal(x, before)
         outputs.append((x, y, y.clone()))
     for x, y, kept in outputs:
         assert torch.equal(y, kept)
-        if x.ndim > 2 and len(x):
+        if batch and len(x):
             assert distance(y[-1], operator(x[-1].contiguous())) < 1e-12
 
 
-def test_dtypes_are_kept(operator, device):
-    x = torch.randint(9, SIZE, device=device)
+def test_dtypes_are_kept(operator, size, device):
+    x = torch.randint(9, size, device=device)
     assert distance(operator(x), operator(x.double())) < 1e-5
     for dtype in (torch.float16, torch.bfloat16, torch.float32):
         assert operator(x.to(dtype)).dtype == dtype
@@ -78,16 +100,16 @@ def test_dtypes_are_kept(operator, device):
         assert distance(operator(x.float()), operator(x.double())) < 1e-5
 
 
-def test_function_transforms(operator, device):
-    x, v = noise(3, *SIZE, device=device), noise(3, *SIZE, device=device)
+def test_function_transforms(operator, size, device):
+    x, v = noise(3, *size, device=device), noise(3, *size, device=device)
     assert distance(torch.vmap(operator, 1)(x.transpose(0, 1)), operator(x)) < 1e-12
     assert distance(torch.func.jvp(operator, (x,), (v,))[1], operator(v)) < 1e-12
     gradients = torch.vmap(torch.func.grad(lambda a: operator(a).square().sum() / 2))(x)
     assert distance(gradients, operator.adjoint(operator(x))) < 1e-12
 
 
-def test_copies_outlive_the_original(operator, device):
-    x = noise(*SIZE, device=device)
+def test_copies_outlive_the_original(operator, size, device):
+    x = noise(*size, device=device)
     expected = operator(x)
     for twin in (copy.deepcopy(operator), pickle.loads(pickle.dumps(operator.share_memory()))):
         result = twin(x.requires_grad_())
@@ -100,8 +122,8 @@ def test_copies_outlive_the_original(operator, device):
         )
 
 
-def test_a_result_may_be_changed_in_place_after_inference_mode(operator, device):
-    x = noise(*SIZE, device=device)
+def test_a_result_may_be_changed_in_place_after_inference_mode(operator, size, device):
+    x = noise(*size, device=device)
     with torch.inference_mode():
         operator(x)
     operator(x.requires_grad_()).mul_(2).sum().backward()

@@ -14,6 +14,7 @@ from tests.helpers import (
     ellipse_image,
     ellipse_sinogram,
     pixel_centres,
+    small_volume,
 )
 from torch_agtv import AGTVReconstructor, FanBeam, ParallelBeam, Radon
 from torch_agtv.kernels.cpu.projection import (
@@ -210,3 +211,10 @@ def test_a_result_that_cannot_fit_is_refused_at_once():
     radon = Radon(ParallelBeam(40_000, 2, det_count=8))
     with pytest.raises(MemoryError, match="GB of memory"):
         radon.adjoint(torch.zeros(1000, 2, 8))
+
+
+def test_a_volume_is_projected_to_views_of_rows(backend):
+    radon, sinogram, truth = small_volume((5, 48, 48), 70, 0, pixel_size=0.5, det_offset=1.5)
+    radon = Radon(radon.geometry, backend)
+    assert sinogram.shape == radon.geometry.sinogram_size == (70, 5, radon.geometry.det_count)
+    assert distance(radon(truth), sinogram) < 0.02 and distance(radon.fbp(sinogram), truth) < 0.08

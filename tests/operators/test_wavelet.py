@@ -54,3 +54,20 @@ torch_agtv.knn_graph(torch.rand(16, 16), search="torch")
 assert "faiss" not in sys.modules
 """
     assert python("-c", code) == ""
+
+
+@pytest.mark.parametrize(("name", "size"), [("haar", (8, 16, 24)), ("db2", (16, 16, 32))])
+def test_a_volumes_coefficients_are_pywavelets(name, size, backend):
+    volume = torch.randn(size, dtype=torch.float64)
+    expected = pywt.coeffs_to_array(pywt.wavedecn(volume.numpy(), name, "periodization", 2))[0]
+    assert distance(WaveletTransform(name, 2, backend=backend, dims=3)(volume), expected) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["haar", "db2"])
+@pytest.mark.parametrize("size", [(1, 16, 16), (2, 16, 20), (3, 17, 16), (7, 20, 24), (13, 15, 18)])
+def test_any_volume_is_transformed_orthonormally_and_alike_by_both_back_ends(name, size):
+    volumes = torch.randn(2, *size, dtype=torch.float64)
+    fast, plain = (WaveletTransform(name, 3, backend=each, dims=3) for each in ("numba", "torch"))
+    assert distance(fast(volumes), plain(volumes)) < 1e-12
+    assert distance(fast(volumes).norm(), volumes.norm()) < 1e-12
+    assert all(distance(each.adjoint(each(volumes)), volumes) < 1e-12 for each in (fast, plain))

@@ -1,16 +1,22 @@
 """What commit 0d85a75 saved keeps opening, and what is saved now names public classes only."""
 
 import io
+import json
+import os
 import pickle
 import pickletools
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import torch_agtv
 from tests.helpers import distance, python, small_case
 from torch_agtv import AGTVReconstructor, baselines, migration
+from torch_agtv.cli import main
+from torch_agtv.scans import Settings, open_scan, reconstruct
 
 HERE = Path(__file__).parent
 MODELS = torch.load(HERE / "models.pt", weights_only=True)
@@ -71,3 +77,30 @@ def test_saved_weights_open_and_a_newer_format_is_refused(monkeypatch):
     for load in (lambda: model.load_state_dict(state), lambda: pickle.loads(whole)):
         with pytest.raises(ValueError, match="upgrade"):
             load()
+
+
+def test_an_interrupted_run_finishes_as_it_began(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(HERE / "run", tmp_path / "run"))
+    os.utime("in.npy", (0, 0))
+    command = [
+        "reconstruct",
+        "in.npy",
+        "--angle-range",
+        "0",
+        "162",
+        "--center",
+        "7.5",
+        "-o",
+        "out.npy",
+    ]
+    assert main(command) == 0 and distance(np.load("out.npy"), np.load("whole.npy")) < 1e-4
+    assert json.loads(Path("out.npy.json").read_text())["settings"]["dims"] == 2
+    assert main([*command, "--force"]) == 0
+    assert distance(np.load("out.npy"), np.load("whole.npy")) > 1e-2
+
+
+def test_a_model_that_knew_no_volumes_solves_a_file_slice_by_slice(tmp_path):
+    torch.save(MODELS["learned"]["state"], tmp_path / "model.pt")
+    scan = open_scan(HERE / "run/in.npy", angle_range=(0, 162))
+    volume = reconstruct(scan, settings=Settings(model=tmp_path / "model.pt", center=7.5))
+    assert volume.record["settings"]["dims"] == 2

@@ -53,7 +53,7 @@ def names(folder):
 def test_rows_alone_are_the_rows_of_the_whole_volume(folder, whole):
     assert distance(whole[-1], 2 * ellipse_image(GEOMETRY)) < 0.08
     assert agtv("--rows", "5:7", "--preview") == 0
-    assert distance(np.load("out.npy"), whole[5:7]) < 1e-3
+    assert distance(np.load("out.npy"), whole[5:7]) < 0.01
     assert names(folder) == {"out.npy", "out.npy.json", "out.png"}
 
 
@@ -74,7 +74,7 @@ def test_every_format_carries_the_voxel_size_the_settings_and_the_version(folder
         ]
     for record in map(json.loads, texts):
         assert (record["format"], record["version"], record["settings"]["rows"]) == (
-            1,
+            2,
             __version__,
             [None, 2],
         )
@@ -101,6 +101,7 @@ def test_each_model_can_be_picked(folder, whole, model):
         (["--device", "cuda:77"], "not available"),
         (["--model", "in.tlt"], "not a state dict"),
         (["--source-distance", "90"], "both"),
+        (["--memory", "0.1"], "--dims 2"),
         (["--thickness", "50000000"], "memory"),
     ],
 )
@@ -130,29 +131,29 @@ def failing_at(slab, error, monkeypatch):
 def test_a_full_disk_is_named_and_an_unfinished_run_never_mixes(folder, capsys, monkeypatch, stack):
     with monkeypatch.context() as patch:
         failing_at(1, OSError(errno.ENOSPC, "No space left on device"), patch)
-        assert agtv("--rows", ":10") == 1 and "disk is full" in capsys.readouterr().err
+        assert agtv("--rows", ":24") == 1 and "disk is full" in capsys.readouterr().err
     assert names(folder) == {"out.npy.partial"}
     assert (
-        agtv("--rows", ":10", "--strength", "2") == 1
+        agtv("--rows", ":24", "--strength", "2") == 1
         and "different strength" in capsys.readouterr().err
     )
     with Store(folder / "out.npy").locked():
-        assert agtv("--rows", ":10") == 1 and "another run" in capsys.readouterr().err
+        assert agtv("--rows", ":24") == 1 and "another run" in capsys.readouterr().err
     np.save("in.npy", 2 * stack)
-    assert agtv("--rows", ":10") == 1 and "different input" in capsys.readouterr().err
-    assert agtv("--rows", ":10", "--force") == 0 and names(folder) == {"out.npy", "out.npy.json"}
+    assert agtv("--rows", ":24") == 1 and "different input" in capsys.readouterr().err
+    assert agtv("--rows", ":24", "--force") == 0 and names(folder) == {"out.npy", "out.npy.json"}
 
 
 def test_an_interrupted_run_redoes_only_what_is_missing_or_damaged(folder, whole, monkeypatch):
     with monkeypatch.context() as patch:
-        failing_at(3, KeyboardInterrupt(), patch)
+        failing_at(2, KeyboardInterrupt(), patch)
         assert agtv() == 130
     (folder / "out.npy.partial/slab-000001.npz").write_bytes(b"damaged")
     solved, real = [], Plan.solve
     monkeypatch.setattr(
         Plan, "solve", lambda self, i, device: solved.append(i) or real(self, i, device)
     )
-    assert agtv() == 0 and solved == [1, 3, 4, 5] and np.array_equal(np.load("out.npy"), whole)
+    assert agtv() == 0 and solved == [1, 2] and np.array_equal(np.load("out.npy"), whole)
 
 
 def test_a_killed_run_resumes_to_the_same_volume(folder, whole):

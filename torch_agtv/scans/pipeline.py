@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from torch_agtv import checks
+from torch_agtv import checks, migration
 from torch_agtv.scans import writers
 from torch_agtv.scans.cluster import connect, solve_slabs
 from torch_agtv.scans.plan import Choices, Plan
@@ -23,7 +23,6 @@ from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.scans.stack import ArraySource
 from torch_agtv.scans.store import Store, fingerprint
-from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.version import __version__
 
 PathLike = str | os.PathLike[str]
@@ -91,7 +90,7 @@ def reconstruct(
     Args:
         output: An .mrc, .tif, .h5 or .npy file, which appears only when whole. After an
             interruption the same call resumes. If None, the volume is returned in memory.
-        preview: A picture to save of the middle slice, beside FBP.
+        preview: A picture to save of the middle slice beside FBP, and of two sections across it.
         scheduler: The address of a dask scheduler whose workers can read the input.
         workers: Start this many local dask workers instead.
         force: Replace an existing output, or an unfinished run with other settings.
@@ -155,7 +154,7 @@ def _to_file(
     identity = _identity(scan, settings)
     with Store(output).locked() as store:
         earlier = store.resumable(identity, force)
-        plan = Plan(scan, settings, Choices(**earlier) if earlier else None)
+        plan = Plan(scan, settings, Choices(**migration.choices(earlier)) if earlier else None)
         store.begin(identity, dataclasses.asdict(plan.choices), 4 * math.prod(plan.shape))
         counts = {slab: store.repaired_in(slab) for slab in range(len(plan.slabs))}
         for slab, result in run.slabs(plan, [s for s, count in counts.items() if count is None]):
@@ -197,10 +196,11 @@ def _record(plan: Plan, repaired: int) -> dict[str, Any]:
         "shape": plan.shape,
         "voxel_size": (width * plan.rows.step / settings.binning, width, width),
         "unit": settings.unit if settings.pixel_size else scan.pixel_size and scan.unit,
-        "settings": {"signal": scan.signal} | vars(settings),
+        "settings": {"signal": scan.signal} | vars(settings) | {"dims": plan.dims},
         "center": plan.choices.center,
         "truncated": plan.choices.truncated,
-        "levels": dict(zip(Levels._fields, plan.choices.levels, strict=True)),
+        "levels": dict(zip(plan.levels._fields, plan.choices.levels, strict=True)),
+        "slab_rows": len(plan.slabs[0]),
         "repaired": repaired,
         "axes": scan.stack.order,
         "degrees": np.degrees(plan.geometry.angles).round(6).tolist(),
@@ -213,4 +213,15 @@ def _preview(plan: Plan, get: Callable[[int], Slab], path: Path) -> None:
     middle = plan.shape[0] // 2
     slab, index = divmod(middle, len(plan.slabs[0]))
     images = {"FBP": plan.fbp(middle), "AGTV": get(slab)[0][index]}
-    plots.comparison({k: torch.from_numpy(v) for k, v in images.items()}).savefig(path, dpi=90)
+    sections = {}
+    if plan.shape[0] > 1:
+        _, height, width = plan.shape
+        # Copies, so that no slab stays in memory.
+        cuts = [
+            (each[:, height // 2].copy(), each[:, :, width // 2].copy())
+            for each in (get(i)[0] for i in range(len(plan.slabs)))
+        ]
+        names = "AGTV, middle row of every slice", "AGTV, middle column of every slice"
+        sections = dict(zip(names, map(np.concatenate, zip(*cuts, strict=True)), strict=True))
+    tensors = ({k: torch.from_numpy(v) for k, v in each.items()} for each in (images, sections))
+    plots.comparison(*tensors).savefig(path, dpi=90)

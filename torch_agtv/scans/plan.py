@@ -3,6 +3,7 @@
 import math
 import pickle
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,20 +13,19 @@ import torch
 from torch import Tensor
 
 from torch_agtv import checks
-from torch_agtv.geometry import FanBeam, Geometry, ParallelBeam
+from torch_agtv.geometry import FanBeam, Geometry, ParallelBeam, stacked
 from torch_agtv.operators.radon import Radon
-from torch_agtv.scans import center
-from torch_agtv.scans.prepare import Preparation, ends, survey
+from torch_agtv.scans import center, slabs
+from torch_agtv.scans.prepare import DeadRows, Preparation, ends, survey
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
-from torch_agtv.solver.automatic.levels import Levels, measure, warn_if_signed
+from torch_agtv.solver.automatic.levels import Levels, VolumeLevels, measure, warn_if_signed
 from torch_agtv.solver.module import AGTVReconstructor
+from torch_agtv.solver.reconstruction import memory_needed
 from torch_agtv.solver.system import System
 
 WIDEST = 2**14
 """No detector may have more bins after binning."""
-_SLAB_PIXELS = 2**20
-_MOST_SLAB_ROWS = 8
 _MARGIN = 0.2  # of the width, added on each side of a truncated image
 
 
@@ -36,6 +36,7 @@ class Choices:
     center: float
     truncated: bool
     levels: tuple[float, ...]
+    cut: Sequence[int] | None  # a `slabs.Cut`; None if the slices are solved each alone
 
 
 def build_model(geometry: Geometry, settings: Settings, signed: bool) -> AGTVReconstructor:
@@ -48,13 +49,16 @@ def build_model(geometry: Geometry, settings: Settings, signed: bool) -> AGTVRec
     if settings.model in MODELS:
         builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
         return builder(radon, **options)
+    return AGTVReconstructor.from_state_dict(radon, _saved(settings), **options)
+
+
+def _saved(settings: Settings) -> Any:
     if not Path(settings.model).is_file():
         raise FileNotFoundError(f"model {settings.model!r} is not a file, nor one of {MODELS}")
     try:
-        state = torch.load(settings.model, map_location="cpu", weights_only=True)
+        return torch.load(settings.model, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
         raise ValueError(f"{settings.model} is not a state dict; save model.state_dict()") from None
-    return AGTVReconstructor.from_state_dict(radon, state, **options)
 
 
 def _geometry(
@@ -109,11 +113,29 @@ class Plan:
         self.rows = self._rows(self.preparation)
         axis, truncated = (choices.center, choices.truncated) if choices else self._look(sample)
         self.geometry, self.kept = _geometry(scan, settings, axis, truncated)
-        self.state = self.model().state_dict()
-        self.choices = choices or Choices(axis, truncated, self._levels(sample, truncated))
+        self.state = build_model(
+            self.geometry, settings, scan.signal == "bright-field"
+        ).state_dict()
+        cut = choices.cut if choices else self._cut()
+        self.dims, rows = cut or slabs.separate(self.geometry.image_size)
+        self.choices = choices or Choices(axis, truncated, self._levels(sample, truncated), cut)
         self.shape = (len(self.rows), *self.kept)
-        rows = min(max(_SLAB_PIXELS // math.prod(self.geometry.image_size), 1), _MOST_SLAB_ROWS)
         self.slabs = [self.rows[i : i + rows] for i in range(0, len(self.rows), rows)]
+
+    @property
+    def levels(self) -> Levels | VolumeLevels:
+        kind = VolumeLevels if len(self.choices.levels) > len(Levels._fields) else Levels
+        return kind._make(torch.tensor(each, dtype=torch.float64) for each in self.choices.levels)
+
+    def _cut(self) -> slabs.Cut | None:
+        settings, total = self.settings, self.scan.stack.shape[1] // self.rows.step
+        # What a model learned on slices alone gives the images that it gave before.
+        flat = settings.model not in MODELS and "volume_rule" not in _saved(settings)
+        if settings.dims == 2 or total == 1 or flat:
+            return None
+        size, rays = self.geometry.image_size, math.prod(self.geometry.sinogram_size)
+        per_row = memory_needed(self.model(stacked(self.geometry, 2)), math.prod(size), rays)
+        return slabs.joined(size, len(self.rows), total, settings.memory, per_row)
 
     def _check(self) -> None:
         settings, (views, _, bins) = self.settings, self.scan.stack.shape
@@ -174,49 +196,81 @@ class Plan:
 
     def _levels(self, sample: np.ndarray, truncated: bool) -> tuple[float, ...]:
         """One set for the volume, in which rows count by how much of the sample they hold."""
-        model, found = self.model(), []
-        for sinogram in torch.from_numpy(sample):
-            levels = model.levels(sinogram)
-            if truncated:
-                wide, faded = _extended(self.geometry, sinogram)
-                levels = AGTVReconstructor(wide).levels(faded)._replace(noise=levels.noise)
-            found.append([float(each) for each in levels])
-        weights = np.square(sample, dtype=float).sum((1, 2)) + 1e-300
-        if model.nonnegative:
-            fullest = torch.from_numpy(sample[weights.argmax()][None])
+        if (model := self.model(self.geometry)).nonnegative:
+            fullest = torch.from_numpy(
+                sample[np.square(sample, dtype=float).sum((1, 2)).argmax()][None]
+            )
             warn_if_signed(measure(System(model.radon, fullest), fullest, None), "--no-nonnegative")
+        found, weights = [], []
+        for rows in self.preparation.runs() if self.dims == 3 else sample[:, None]:
+            found.append(self._levels_of(rows, truncated))
+            weights.append(np.square(rows, dtype=float).sum() + 1e-300)
+        if not found:  # every run met dead rows
+            found, weights = [self._levels_of(sample, truncated)], [1.0]
         return tuple(np.average(found, 0, weights).tolist())
 
-    def model(self) -> AGTVReconstructor:
-        if hasattr(self, "state"):  # a worker need not see the model's file
-            return AGTVReconstructor.from_state_dict(Radon(self.geometry), self.state)
-        return build_model(self.geometry, self.settings, self.scan.signal == "bright-field")
+    def _levels_of(self, rows: np.ndarray, truncated: bool) -> list[float]:
+        geometry, sinograms = self._posed(rows)
+        levels = self.model(geometry).levels(sinograms)
+        if truncated:
+            wide, faded = _extended(geometry, sinograms)
+            levels = self.model(wide.geometry).levels(faded)._replace(noise=levels.noise)
+        return [float(each) for each in levels]
+
+    def model(self, geometry: Geometry) -> AGTVReconstructor:
+        """From the state, so that a worker need not see the model's file."""
+        return AGTVReconstructor.from_state_dict(Radon(geometry), self.state)
+
+    def _posed(self, rows: np.ndarray) -> tuple[Geometry, Tensor]:
+        """(rows, views, bins) as a batch of slices, or as one volume."""
+        if self.dims == 2:
+            return self.geometry, torch.from_numpy(rows)
+        return stacked(self.geometry, len(rows)), torch.from_numpy(rows).transpose(
+            0, 1
+        ).contiguous()
 
     def _crop(self, images: Tensor) -> np.ndarray:
         (top, left), (height, width) = np.subtract(images.shape[1:], self.kept) // 2, self.kept
         return images[:, top : top + height, left : left + width].contiguous().cpu().numpy()
 
-    def _sinograms(self, rows: range) -> tuple[Tensor, int]:
-        values, repaired = self.preparation.sinograms(rows[0], rows[-1] + rows.step)
-        return torch.from_numpy(values), repaired
+    def _read(self, rows: range) -> tuple[np.ndarray, np.ndarray]:
+        return self.preparation.sinograms(rows[0], rows[-1] + rows.step)
 
-    def _fbp(self, sinograms: Tensor, window: str) -> Tensor:
-        radon = Radon(self.geometry)
+    def _overlapping(self, rows: range) -> tuple[slice, np.ndarray, np.ndarray]:
+        """Where `rows` lie among those that are solved with them, and what `_read` gives for all."""
+        step, total = rows.step, self.scan.stack.shape[1]
+
+        def within(first: int, last: int) -> tuple[slice, np.ndarray, np.ndarray]:
+            most = slabs.OVERLAP * (self.dims == 3)
+            before, after = (min(most, room // step) for room in (rows[0] - first, last - rows[-1]))
+            wider = range(rows[0] - before * step, rows[-1] + after * step + 1, step)
+            return slice(before, before + len(rows)), *self._read(wider)
+
+        try:
+            return within(0, total - step)
+        except DeadRows:  # they may lie outside the rows that were asked for
+            return within(self.rows[0], self.rows[-1])
+
+    def _fbp(self, geometry: Geometry, sinograms: Tensor, window: str) -> Tensor:
+        radon = Radon(geometry)
         if self.choices.truncated:
-            radon, sinograms = _extended(self.geometry, sinograms)
+            radon, sinograms = _extended(geometry, sinograms)
         return radon.fbp(sinograms, window)
 
     def fbp(self, index: int) -> np.ndarray:
         """One slice by FBP, for comparison."""
-        return self._crop(self._fbp(self._sinograms(self.rows[index : index + 1])[0], "ramp"))[0]
+        return self._crop(
+            self._fbp(*self._posed(self._read(self.rows[index : index + 1])[0]), "ramp")
+        )[0]
 
     @torch.no_grad()
     def solve(self, slab: int, device: str) -> tuple[np.ndarray, int]:
         """One slab of the volume, and how many of its values were repaired."""
-        sinograms, repaired = self._sinograms(self.slabs[slab])
-        sinograms, model = sinograms.to(device), self.model().to(device)
-        initial = self._fbp(sinograms, "hann") if self.choices.truncated else None
-        levels = Levels(*map(torch.tensor, self.choices.levels))
+        kept, rows, repaired = self._overlapping(self.slabs[slab])
+        geometry, sinograms = self._posed(rows)
+        sinograms, model = sinograms.to(device), self.model(geometry).to(device)
+        initial = self._fbp(geometry, sinograms, "hann") if self.choices.truncated else None
         with warnings.catch_warnings():  # an empty row is all noise; the survey judged the sign
             warnings.filterwarnings("ignore", "the sinogram is plainly signed")
-            return self._crop(model(sinograms, levels=levels, initial=initial)), repaired
+            images = model(sinograms, levels=self.levels, initial=initial)
+        return self._crop(images[kept]), int(repaired[kept].sum())

@@ -1,7 +1,9 @@
 """From stored numbers to line integrals."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import Stack
 
 _SURVEY_ROWS = 12
+_RUNS, _RUN_ROWS = 10, 6
 _FARTHEST_DONOR = 8
 
 
@@ -86,8 +89,8 @@ class Preparation:
             "positive, or their flats equal their darks; check --signal, or skip them by --rows"
         )
 
-    def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, int]:
-        """Stored rows `start` to `stop`, binned, and how many values were repaired."""
+    def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
         settings, (values, bad) = self.settings, self._integrals(start, stop)
         values = repair.filled(values, bad)
         for row in np.flatnonzero(bad.all((1, 2))):
@@ -100,7 +103,18 @@ class Preparation:
         (rows, views, bins), n = values.shape, settings.binning
         n_rows = self.row_binning
         values = values[..., : bins // n * n].reshape(rows // n_rows, n_rows, views, bins // n, n)
-        return values.mean((1, 4)) - np.float32(self.offset), int(bad.sum())
+        return values.mean((1, 4)) - np.float32(self.offset), bad.reshape(len(values), -1).sum(1)
+
+    def runs(self) -> Iterator[np.ndarray]:
+        """The sinograms of a few runs of adjacent rows, from across the detector."""
+        step = self.row_binning
+        rows = self.scan.stack.shape[1] // step
+        count = max(1, rows // _RUN_ROWS)
+        length = rows // count if count <= _RUNS else _RUN_ROWS
+        for place in (np.arange(min(count, _RUNS)) + 0.5) / min(count, _RUNS):
+            first = min(max(round(place * rows - length / 2), 0), rows - length)
+            with contextlib.suppress(DeadRows):
+                yield self.sinograms(first * step, (first + length) * step)[0]
 
     @property
     def row_binning(self) -> int:

@@ -32,6 +32,9 @@ class Settings:
         strength: Scales the automatic λ and γ.
         lam: λ, in place of the automatic one; likewise `gamma`.
         nonnegative: By default on, except for bright-field data and the paper's model.
+        dims: 3 joins the slices in one graph; 2 solves each alone.
+        memory: The GB that solving a slab may take, which sets its rows. By default a slab keeps 16
+            rows, or as many as fit in 7 GB.
     """
 
     center: float | None = None
@@ -52,13 +55,15 @@ class Settings:
     lam: float | None = None
     gamma: float | None = None
     nonnegative: bool | None = None
+    dims: int = 3
+    memory: float | None = None
 
     def __post_init__(self) -> None:
         rules = {
-            ("every", "binning", "thickness"): checks.whole,
+            ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
             ("center", "background"): checks.finite,
-            ("pixel_size", "source_distance"): checks.positive,
+            ("pixel_size", "source_distance", "memory"): checks.positive,
             ("det_distance", "strength", "lam", "gamma"): lambda name, value: checks.positive(
                 name, value, or_zero=True
             ),
@@ -71,6 +76,7 @@ class Settings:
         start, stop = (None if end is None else checks.whole("rows", end, 0) for end in self.rows)
         object.__setattr__(self, "rows", (start, stop))
         object.__setattr__(self, "model", os.fspath(self.model))
+        checks.one_of("dims", self.dims, (2, 3))
         if self.unit is not None:
             checks.one_of("unit", self.unit, ANGSTROMS)
         if self.unit is not None and self.pixel_size is None:

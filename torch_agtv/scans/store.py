@@ -14,7 +14,7 @@ from typing import Any
 import filelock
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 """The version of the resume record and of the slabs."""
 _SAMPLES, _SAMPLE_BYTES = 64, 2**16
 

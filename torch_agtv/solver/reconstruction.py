@@ -39,7 +39,10 @@ def reconstruct(
     wanting = [each for each in values if getattr(each, "requires_grad", False)]
     if batch.count == 0:
         return _empty(batch, model.graph.k, wanting, history)
-    _check_memory(batch, model.graph.k)
+    like, size = batch.sinograms, (batch.count, *batch.image_size)
+    needed = memory_needed(model, math.prod(size), like.numel(), like.element_size())
+    cure = "use a smaller batch, bin the data, or let scans.reconstruct solve it in slabs"
+    checks.fits_in_memory(f"reconstructing {checks.by(size)} pixels", needed, like.device, cure)
     with torch.autocast(sinogram.device.type, enabled=False):
         system = System(model.radon, batch.sinograms)
         wavelet = Sparsity.of(model.wavelet, batch.sinograms.new_empty(0, *batch.image_size))
@@ -164,12 +167,18 @@ class _Posed:
         )
 
 
-def _check_memory(batch: Batch, k: int) -> None:
-    like, size = batch.sinograms, batch.image_size
-    per_sample = math.prod(size) * (6 * k + 60) + 40 * like[0].numel()
-    what = f"reconstructing {' x '.join(map(str, (len(like), *size)))} pixels"
-    needed = len(like) * per_sample * like.element_size()
-    checks.fits_in_memory(what, needed, like.device, "use a smaller batch, or bin the data")
+def memory_needed(model: "AGTVReconstructor", pixels: int, rays: int, itemsize: int = 4) -> float:
+    """About the peak, in bytes, of one sample without autograd."""
+    graph, axes = model.graph, len(model.image_size)
+    # Features stand twice, by channel and by pixel, while their graph is built.
+    channels = {"adaptive": graph.patch_size**2 + 10, "tv": 0}.get(
+        graph.penalty, graph.patch_size**axes
+    )
+    per_pixel = 2 * channels + 3.5 * graph.k + 24 + 100 * (model.graph_net is not None)
+    per_pixel += (
+        6 * graph.k * (graph.penalty in ("l1", "paper") or bool(model.iterations.tolerance))
+    )
+    return (pixels * per_pixel + 24 * rays) * itemsize
 
 
 def _empty(batch: Batch, k: int, wanting: list[Any], history: History | None) -> Tensor:

@@ -1,5 +1,6 @@
 """Threaded, vectorised numba kernels for CPU tensors in float32 and float64."""
 
+from torch_agtv.kernels.cpu.graph.alignment import alignment
 from torch_agtv.kernels.cpu.graph.degrees import degrees, degrees_backward
 from torch_agtv.kernels.cpu.graph.distances import distances, distances_backward
 from torch_agtv.kernels.cpu.graph.probe import probe
@@ -13,6 +14,7 @@ from torch_agtv.kernels.cpu.projection.kaczmarz import kaczmarz, row_energies
 from torch_agtv.kernels.cpu.wavelets.filters import volume_wavelet, wavelet
 
 __all__ = [
+    "alignment",
     "backproject",
     "closest",
     "degrees",

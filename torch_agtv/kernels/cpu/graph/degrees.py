@@ -4,9 +4,10 @@ import numpy as np
 from torch import Tensor
 
 from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.graph import grid
 from torch_agtv.kernels.cpu.graph.scatter import scatter
 from torch_agtv.kernels.plain.graph import at_ends
-from torch_agtv.kernels.table import Table
+from torch_agtv.kernels.table import Grid, Table
 
 
 @kernel
@@ -18,6 +19,8 @@ def _degrees(index: np.ndarray, gain: np.ndarray, start: int, stop: int, out: np
 
 
 def degrees(table: Table, gain: Tensor) -> Tensor:
+    if isinstance(table, Grid):
+        return grid.degrees(table, gain)
     index, source = array(table.index).view(np.uint32), array(gain)
 
     def task(i: int, start: int, stop: int, total: np.ndarray) -> None:

@@ -7,9 +7,10 @@ from torch import Tensor
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.graph import grid
 from torch_agtv.kernels.cpu.graph.scatter import scatter
 from torch_agtv.kernels.cpu.simd import LANES
-from torch_agtv.kernels.table import Table
+from torch_agtv.kernels.table import Grid, Table
 
 _BLOCK = 256
 
@@ -50,6 +51,8 @@ def _backward(
 
 def distances(table: Table, points: Tensor) -> Tensor:
     """(B, N, C) to (B, K, N); C is a multiple of eight."""
+    if isinstance(table, Grid):
+        return grid.distances(table, points)
     source, index = array(points), array(table.index).view(np.uint32)
     out = np.empty(index.shape, source.dtype)
 

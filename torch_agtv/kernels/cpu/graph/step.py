@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.graph import grid
 from torch_agtv.kernels.cpu.graph.scatter import scatter
 from torch_agtv.kernels.cpu.simd import LANES, load, load_some, store, store_some, where_above
-from torch_agtv.kernels.table import Table
+from torch_agtv.kernels.table import Grid, Table
 
 _BLOCK = 64
 
@@ -148,14 +149,17 @@ def dual_step(
 ) -> tuple[Tensor, Tensor]:
     """See `plain.dual_step`. With `reuse`, the result may overwrite `dual`."""
     dual = dual.resolve_neg().contiguous()
-    operands = _operands(table, image, dual, gain, radius)
-    out = operands[1] if reuse else np.empty_like(operands[1])
+    out = array(dual) if reuse else np.empty_like(array(dual))
     rate = out.dtype.type(relax)
 
     def task(i: int, start: int, stop: int, pull: np.ndarray) -> None:
         _forward(*(each[i] for each in operands), rate, grouped, start, stop, out[i], pull)
 
-    pull = scatter(task, operands[0], 8 * out.size)
+    if isinstance(table, Grid) and grouped:
+        pull = grid.dual_step(table, out, relax, *map(array, (image, dual, gain, radius)))
+    else:
+        operands = _operands(table, image, dual, gain, radius)
+        pull = scatter(task, operands[0], 8 * out.size)
     # Wrapping a reused array again would keep a chain of wrappers alive, one for each step.
     return dual if reuse else torch.from_numpy(out), pull
 

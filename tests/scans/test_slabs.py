@@ -1,0 +1,82 @@
+"""Files are solved in overlapping slabs."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import distance, small_volume
+from torch_agtv import AGTVReconstructor, FanBeam, Radon, checks, simulate
+from torch_agtv.scans import Settings, open_scan, reconstruct
+from torch_agtv.scans.plan import Plan
+
+KNOWN = {"center": 19.5, "truncated": False}
+
+
+@pytest.fixture(scope="module")
+def case():
+    _, sinogram, truth = small_volume((44, 40, 40), 20, 0.06, det_count=40)
+    return sinogram.numpy(), truth.numpy()
+
+
+def solved(stack, **settings):
+    scan = open_scan(stack, angles=np.arange(20) * 9)
+    return reconstruct(scan, settings=Settings(**KNOWN | settings))
+
+
+def norms(volume):
+    return np.linalg.norm(volume, axis=(1, 2))
+
+
+def test_joined_rows_beat_separate_ones_which_are_the_flat_solvers(case):
+    stack, truth = case
+    joined, separate = solved(stack), solved(stack, dims=2)
+    assert distance(joined.array, truth) < 0.9 * distance(separate.array, truth)
+    assert [each.record["settings"]["dims"] for each in (joined, separate)] == [3, 2]
+    plan = Plan(open_scan(stack, angles=np.arange(20) * 9), Settings(dims=2, **KNOWN))
+    alone = AGTVReconstructor(Radon(plan.geometry))(torch.tensor(stack[:, 9]), levels=plan.levels)
+    assert distance(separate.array[9], alone) < 1e-3
+
+
+def test_moving_the_borders_leaves_no_seam(case):
+    stack, truth = case
+    whole, shifted = solved(stack), solved(stack[:, 5:])
+    assert whole.record["slab_rows"] == 15 and shifted.record["slab_rows"] == 13
+    change = norms(shifted.array - whole.array[5:]) / norms(whole.array - truth)[5:]
+    assert change[4:].max() < 0.15
+
+
+def test_the_budget_sets_the_slabs_rows(case):
+    stack, truth = case
+    small, large = solved(stack, memory=0.607), solved(stack, memory=2)
+    assert 1 < small.record["slab_rows"] < 15 and large.record["slab_rows"] == 44
+    assert distance(small.array, truth) == pytest.approx(distance(large.array, truth), rel=0.01)
+    with pytest.raises(MemoryError, match=r"5 x 40 x 40 voxels needs about.*--dims 2"):
+        solved(stack, memory=0.3)
+
+
+def test_a_machine_too_small_for_a_slab_solves_slices_and_says_so(monkeypatch):
+    monkeypatch.setattr(checks, "_host_memory", lambda: 10**9)
+    scan = open_scan(np.random.default_rng(0).random((4, 30, 1000)), angles=np.arange(4) * 45)
+    with pytest.warns(UserWarning, match="one by one"):
+        assert Plan(scan, Settings(center=500, truncated=False)).dims == 2
+    with pytest.raises(MemoryError, match="lower --memory"):
+        Plan(scan, Settings(center=500, truncated=False, memory=5))
+
+
+def test_repairs_in_the_overlap_are_counted_once_and_dead_rows_can_be_skipped(case):
+    stack = case[0].copy()
+    stack[3, 14:16, 20] = np.nan
+    with pytest.warns(UserWarning, match="repaired 2 bad"):
+        solved(stack)
+    stack[:, 20:] = np.nan
+    assert distance(solved(stack, rows=(16, 20)).array, case[1][16:20]) < 0.25
+
+
+def test_rows_of_stacked_fans_are_joined(case):
+    truth, fan = torch.tensor(case[1][16:24]), {"source_distance": 90, "det_distance": 0}
+    sinograms = simulate.gaussian_noise(Radon(FanBeam(40, 20, det_count=40, **fan))(truth), 0.06)
+    scan = open_scan(sinograms.numpy(), axes="rows,views,bins", angles=np.arange(20) * 18)
+    joined, separate = (
+        reconstruct(scan, settings=Settings(dims=dims, **KNOWN, **fan)).array for dims in (3, 2)
+    )
+    assert distance(joined, truth) < 0.9 * distance(separate, truth)

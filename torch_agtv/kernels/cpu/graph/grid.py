@@ -1,0 +1,162 @@
+"""The graph kernels on a `Grid`, whose ends are whole rows: no table, no gather, no scatter."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.kernels import threads
+from torch_agtv.kernels.cpu import simd
+from torch_agtv.kernels.cpu.compiler import array, kernel
+from torch_agtv.kernels.cpu.simd import LANES, load, load_some, store, store_some, where_above
+from torch_agtv.kernels.table import Grid
+
+_BAND = 16  # rows, taken through all slices
+
+
+@kernel
+def _ends(z: int, y: int, size: tuple[int, int, int], ends: np.ndarray) -> int:
+    """The first pixel of a row, and in `ends` that of the row which each edge leads to."""
+    depth, height, width = size
+    row, middle = (z * height + y) * width, len(ends) // 2
+    ends[0], ends[-1] = row - height * width * (z > 0), row + height * width * (z < depth - 1)
+    ends[middle - 2], ends[middle + 1] = row - width * (y > 0), row + width * (y < height - 1)
+    ends[middle - 1] = ends[middle] = row
+    return row
+
+
+@kernel
+def _step(
+    size: tuple[int, int, int],
+    top: int,
+    bottom: int,
+    image: np.ndarray,
+    dual: np.ndarray,
+    gain: np.ndarray,
+    radius: np.ndarray,
+    relax: float,
+    out: np.ndarray,
+    pull: np.ndarray,
+) -> None:
+    """A row at a time and edge by edge, so that few streams of memory are open at once."""
+    (count, pixels), width, zero = dual.shape, size[2], simd.splat(image, 0)
+    ends, left, stride = np.empty(count, np.intp), count // 2 - 1, width + 3 * LANES
+    moved = np.zeros((count, stride), image.dtype)
+    line, scale, leaving = np.zeros((3, stride), image.dtype)
+    for z in range(size[0]):
+        for y in range(top, bottom):
+            row = _ends(z, y, size, ends)
+            for x in range(0, width, LANES):
+                store(line, x + 1, load_some(image, row + x, width - x))
+                store(scale, x, zero)
+                store(leaving, x, zero)
+            line[0], line[width + 1] = line[1], line[width]
+            for k in range(count):
+                source, first = (line, 2 * (k - left)) if 0 <= k - left < 2 else (image, ends[k])
+                for x in range(0, width, LANES):
+                    at, n = k * pixels + row + x, width - x
+                    change = load_some(source, first + x, n) - load(line, x + 1)
+                    t = load_some(dual, at, n) + load_some(gain, at, n) * change
+                    store(moved, k * stride + x + 1, t)
+                    store(scale, x, load(scale, x) + t * t)
+            for x in range(0, width, LANES):
+                r, norm = load_some(radius, row + x, width - x), simd.sqrt(load(scale, x))
+                store(scale, x, where_above(norm, r, r / norm, 1))
+            for k in range(count):
+                for x in range(0, width, LANES):
+                    at, n, slot = k * pixels + row + x, width - x, k * stride + x + 1
+                    simd.prefetch(dual, at + width)
+                    simd.prefetch(gain, at + width)
+                    u = load_some(dual, at, n)
+                    u = u + relax * (load(moved, slot) * load(scale, x) - u)
+                    store_some(out, at, n, u)
+                    flow = u * load_some(gain, at, n)
+                    store(moved, slot, flow)
+                    store(leaving, x, load(leaving, x) + flow)
+                    if not 0 <= k - left < 2:
+                        store_some(pull, ends[k] + x, n, load_some(pull, ends[k] + x, n) + flow)
+            # At a row's ends, what would leave it comes back.
+            moved[left, width + 1], moved[left + 1, 0] = moved[left + 1, width], moved[left, 1]
+            for x in range(0, width, LANES):
+                arriving = load(moved, left * stride + x + 2) + load(moved, (left + 1) * stride + x)
+                total = load_some(pull, row + x, width - x) + arriving - load(leaving, x)
+                store_some(pull, row + x, width - x, total)
+
+
+@kernel
+def _degrees(
+    size: tuple[int, int, int], top: int, bottom: int, gain: np.ndarray, out: np.ndarray
+) -> None:
+    count, width = len(gain), size[2]
+    ends = np.empty(count, np.intp)
+    for z in range(size[0]):
+        for y in range(top, bottom):
+            row = _ends(z, y, size, ends)
+            total = out[row : row + width]
+            total[:] = 0
+            for k in range(count):
+                shift = (k == count // 2) - (k == count // 2 - 1)
+                back = k if ends[k] == row and not shift else count - 1 - k  # padding is its own
+                first, last = max(0, -shift), width - max(0, shift)
+                own, other = gain[k, row + first :], gain[back, ends[k] + first + shift :]
+                inner = total[first:last]
+                for x in range(last - first):
+                    inner[x] += own[x] ** 2 + other[x] ** 2
+                if shift:
+                    end = 0 if shift < 0 else width - 1
+                    total[end] += 2 * gain[k, row + end] ** 2
+
+
+@kernel
+def _distances(
+    size: tuple[int, int, int], top: int, bottom: int, points: np.ndarray, out: np.ndarray
+) -> None:
+    """Each pair once, for both of its edges. Padding stays zero."""
+    count, width, length = len(out), size[2], points.shape[1]
+    ends = np.empty(count, np.intp)
+    for z in range(size[0]):
+        for y in range(top, bottom):
+            row = _ends(z, y, size, ends)
+            for k in range(count // 2, count):
+                shift = int(k == count // 2)
+                end = ends[k] + shift
+                there, back = out[k, row:], out[count - 1 - k, end:]
+                for x in range(width - shift if end != row else 0):
+                    total = simd.splat(points, 0)
+                    for c in range(x * length, (x + 1) * length, LANES):
+                        change = load(points, end * length + c) - load(points, row * length + c)
+                        total = total + change * change
+                    there[x] = back[x] = simd.add_lanes(total)
+
+
+def _bands(function: Callable[..., None], grid: Grid, turns: int, *arrays: np.ndarray) -> None:
+    """Call a kernel on each sample's bands; with two `turns`, adjacent ones never run at once."""
+    size = (1, *grid.size)[-3:]
+    for turn in range(turns):
+        tops = range(turn * _BAND, size[1], turns * _BAND)
+
+        def task(sample: int, start: int, stop: int, tops: range = tops) -> None:
+            for top in tops[start:stop]:
+                function(size, top, min(top + _BAND, size[1]), *(each[sample] for each in arrays))
+
+        threads.run_ranges(task, grid.shape[0], len(tops), 4 * np.prod(grid.shape) / turns)
+
+
+def dual_step(grid: Grid, out: np.ndarray, relax: float, *operands: np.ndarray) -> Tensor:
+    """Write the new dual of the l2 ball to `out`, and return its pull."""
+    pull = torch.zeros(operands[0].shape, dtype=torch.from_numpy(out).dtype, device="cpu")
+    _bands(_step, grid, 2, *operands, np.full(len(out), relax, out.dtype), out, pull.numpy())
+    return pull
+
+
+def degrees(grid: Grid, gain: Tensor) -> Tensor:
+    out = gain.new_empty(len(gain), gain.shape[2])
+    _bands(_degrees, grid, 1, array(gain), out.numpy())
+    return out
+
+
+def distances(grid: Grid, points: Tensor) -> Tensor:
+    out = points.new_zeros(grid.shape)
+    _bands(_distances, grid, 1, array(points), out.numpy())
+    return out
