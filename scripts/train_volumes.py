@@ -22,12 +22,13 @@ from torch_agtv.solver.automatic.rule import VOLUME_SETTINGS, default_table
 
 SIZES = {48: 0.2, 64: 0.45, 96: 0.25, 128: 0.1}
 START = {
-    "gamma": 0.6,
-    "width": 0.85,
-    "residual_mix": 0.3,
-    "next_guide": 0.25,
-    "next_blurred": 0.5,
-    "next_image": 0.15,
+    "gamma": 0.8,
+    "width": 0.8,
+    "image_width": 2,
+    "locality": 0.65,
+    "tail": 0.7,
+    "far": 1.5,
+    "patch_mix": 0.4,
 }
 BATCH, RATE, RIDGE = 2, 0.04, 0.02
 ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
@@ -57,7 +58,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("--data", required=True, help="the folder that holds volumes/")
     parser.add_argument("--out", required=True, type=Path)
-    parser.add_argument("--steps", type=int, default=1400)
+    parser.add_argument("--steps", type=int, default=700)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=BATCH)
     args = parser.parse_args()

@@ -27,24 +27,18 @@ def adaptive_features(
     """`parameters`, if there are any, stand in for the network's own.
 
     The iterate alone would join pixels that already agree and lock its errors in, so the guide
-    gets back part of `residual`, the FBP of what the iterate leaves unexplained.
+    gets back part of `residual`, the FBP of what the iterate leaves unexplained. In a volume
+    a patch is a weighted mean of three slices' patches, which does as well as their 27 values.
     """
     size, z, factor = options.patch_size, s.slices, s.kernel_factor
     mixed = residual if z is None else _mixed(residual, z.residual_mix)
     returned = s.residual * mixed + s.blurred_residual * _blur(mixed)
     guide = image + options.residual * returned
-    blurred = _blur(guide)
-    broad = _blur(blurred if z is None else _mixed(blurred, z.broad_mix))
+    broad = _blur(_blur(guide if z is None else _mixed(guide, z.broad_mix)))
+    guide = guide if z is None else _mixed(guide, z.patch_mix)
     away = coordinates((size, size), image).square().sum(0).flatten() * (3 / size) ** 2
     tapers = (torch.exp(-s.taper * each) * (3 / size) / s.width for each in away)
     channels = list(zip(shifted(guide, size), tapers, strict=True))
-    if z is not None:
-        for source, weight in (
-            (guide, z.next_guide),
-            (blurred, z.next_blurred),
-            (image, z.next_image),
-        ):
-            channels += [(each, weight / s.spread) for each in shifted(source, 3, [-3])[::2]]
     channels += [
         (broad, 1 / s.broad_width),
         *((each, 1 / s.slope_width) for each in _slopes(broad)),

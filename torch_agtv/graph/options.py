@@ -67,10 +67,8 @@ class SliceScales(NamedTuple):
 
     across: Tensor  # the strength of the edges to the next slices, beside those within a slice
     residual_mix: Tensor  # the weight of the next slices in the guide's residual
-    broad_mix: Tensor  # and in the blurred guide
-    next_guide: Tensor  # the weight, as a feature, of the guide's values in the next slices
-    next_blurred: Tensor  # of their blurred values
-    next_image: Tensor  # of the iterate's own
+    broad_mix: Tensor  # in the blurred guide
+    patch_mix: Tensor  # and in its patches
     thickness: Tensor  # how many pixels a step between slices counts for
     spacing: float  # the geometry's, in pixels
 

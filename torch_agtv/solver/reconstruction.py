@@ -171,7 +171,7 @@ def memory_needed(model: "AGTVReconstructor", pixels: int, rays: int, itemsize: 
     """About the peak, in bytes, of one sample without autograd."""
     graph, axes = model.graph, len(model.image_size)
     # Features stand twice, by channel and by pixel, while their graph is built.
-    channels = {"adaptive": graph.patch_size**2 + 10, "tv": 0}.get(
+    channels = {"adaptive": graph.patch_size**2 + 4, "tv": 0}.get(
         graph.penalty, graph.patch_size**axes
     )
     per_pixel = 2 * channels + 3.5 * graph.k + 24 + 100 * (model.graph_net is not None)

@@ -12,10 +12,13 @@ from torch_agtv.kernels.table import Grid, Table
 
 @kernel
 def _degrees(index: np.ndarray, gain: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    own = out[start:stop]
     for k in range(len(index)):
-        for i in range(np.uint64(start), np.uint64(stop)):
-            out[i] += gain[k, i] ** 2
-            out[index[k, i]] += gain[k, i] ** 2
+        ends, line = index[k, start:stop], gain[k, start:stop]
+        for i in range(len(ends)):
+            own[i] += line[i] ** 2
+        for i in range(len(ends)):
+            out[ends[i]] += line[i] ** 2
 
 
 def degrees(table: Table, gain: Tensor) -> Tensor:

@@ -12,16 +12,8 @@ from torch_agtv.kernels.cpu.graph.scatter import scatter
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.table import Grid, Table
 
-_BLOCK = 256
-
-
-@kernel
-def squared_distance(points: np.ndarray, one: int, other: int) -> float:
-    length, total = points.shape[1], simd.splat(points, 0)
-    for c in range(0, length, LANES):
-        change = simd.load(points, other * length + c) - simd.load(points, one * length + c)
-        total = total + change * change
-    return simd.add_lanes(total)
+_BLOCK = 32
+_AHEAD = 64  # later pixels have their neighbours about as much later
 
 
 @kernel
@@ -30,7 +22,8 @@ def _forward(points: np.ndarray, index: np.ndarray, start: int, stop: int, out: 
         for k in range(len(index)):
             ends, line = index[k, a : min(a + _BLOCK, stop)], out[k, a:]
             for i in range(len(ends)):
-                line[i] = squared_distance(points, a + i, ends[i])
+                simd.prefetch(points, (ends[i] + np.uint64(_AHEAD)) * points.shape[1])
+                line[i] = simd.squared_distance(points, a + i, ends[i])
 
 
 @kernel

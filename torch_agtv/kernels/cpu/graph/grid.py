@@ -113,7 +113,7 @@ def _distances(
     size: tuple[int, int, int], top: int, bottom: int, points: np.ndarray, out: np.ndarray
 ) -> None:
     """Each pair once, for both of its edges. Padding stays zero."""
-    count, width, length = len(out), size[2], points.shape[1]
+    count, width = len(out), size[2]
     ends = np.empty(count, np.intp)
     for z in range(size[0]):
         for y in range(top, bottom):
@@ -123,11 +123,7 @@ def _distances(
                 end = ends[k] + shift
                 there, back = out[k, row:], out[count - 1 - k, end:]
                 for x in range(width - shift if end != row else 0):
-                    total = simd.splat(points, 0)
-                    for c in range(x * length, (x + 1) * length, LANES):
-                        change = load(points, end * length + c) - load(points, row * length + c)
-                        total = total + change * change
-                    there[x] = back[x] = simd.add_lanes(total)
+                    there[x] = back[x] = simd.squared_distance(points, row + x, end + x)
 
 
 def _bands(function: Callable[..., None], grid: Grid, turns: int, *arrays: np.ndarray) -> None:

@@ -7,7 +7,6 @@ from torch import Tensor
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
-from torch_agtv.kernels.cpu.graph.distances import squared_distance
 
 
 @kernel
@@ -29,7 +28,7 @@ def _merge(
         for m in range(offered):
             ends[count + m] = pixel if candidates[n, m] < 0 else candidates[n, m]
         for m in range(count + offered):
-            squares[m] = squared_distance(points, pixel, ends[m])
+            squares[m] = simd.squared_distance(points, pixel, ends[m])
         for m in range(1, count + offered):
             other, square = ends[m], squares[m]
             if m >= count:
@@ -69,9 +68,9 @@ def _closest(
     out: np.ndarray,
 ) -> None:
     for n in range(start, stop):
-        choice, least = 0, squared_distance(points, rows[n], first[n])
+        choice, least = 0, simd.squared_distance(points, rows[n], first[n])
         for i in range(1, count):
-            square = squared_distance(points, rows[n], first[n] + i)
+            square = simd.squared_distance(points, rows[n], first[n] + i)
             choice, least = i if square < least else choice, min(square, least)
         out[n] = choice
 

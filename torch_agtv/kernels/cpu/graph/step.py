@@ -1,8 +1,9 @@
 """The fused dual step on a neighbour table, and its derivative. `plain.dual_step` is the formula.
 
 Pixels go in blocks that stay in cache between the pass that finds their norms and the pass that
-uses them. The table has too many rows for the processor to follow, so the second pass asks for the
-next block. Lanes past the last pixel have zero gain, so what they add to pixel 0 is zero.
+uses them. The table's rows are often a power of two apart, and then evict each other, so forward
+takes one at a time and keeps copies. The second pass asks for the next block. In backward, lanes
+past the last pixel have zero gain, so what they add to pixel 0 is zero.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch_agtv.kernels.cpu.graph.scatter import scatter
 from torch_agtv.kernels.cpu.simd import LANES, load, load_some, store, store_some, where_above
 from torch_agtv.kernels.table import Grid, Table
 
-_BLOCK = 64
+_BLOCK, _RUN = 64, 256  # pixels, in backward and in forward
 
 
 @kernel
@@ -34,35 +35,48 @@ def _forward(
     pull: np.ndarray,
 ) -> None:
     count, pixels = index.shape
-    moved, zero = np.empty((count, _BLOCK), image.dtype), simd.splat(image, 0)
-    for block in range(start, stop, _BLOCK):
-        end = min(block + _BLOCK, stop)
+    moved, before, gains = np.empty((3, count, _RUN), image.dtype)
+    scale, leaving, line = np.empty((3, _RUN), image.dtype)
+    zero = simd.splat(image, 0)
+    for first in range(start, stop, _RUN):
+        length = min(_RUN, stop - first)
+        scale[:], leaving[:], line[:] = 0, 0, 0
         for k in range(count):
-            for i in range(block, end, LANES):
-                at, n = k * pixels + i, end - i
-                change = simd.take(image, 0, load_some(index, at, n)) - load_some(image, i, n)
-                t = load_some(dual, at, n) + load_some(gain, at, n) * change
-                store(moved, k * _BLOCK + i - block, t)
-        for i in range(block, end, LANES):
-            n, squares, leaving = end - i, zero, zero
-            for k in range(count):
-                t = load(moved, k * _BLOCK + i - block)
-                squares = squares + t * t
-            r, norm = load_some(radius, i, n), simd.sqrt(squares)
-            shrink = where_above(norm, r, r / norm, 1)
-            for k in range(count):
-                at, t = k * pixels + i, load(moved, k * _BLOCK + i - block)
-                simd.prefetch(index, at + _BLOCK)
-                simd.prefetch(dual, at + _BLOCK)
-                simd.prefetch(gain, at + _BLOCK)
-                inside = t * shrink if grouped else simd.minimum(simd.maximum(t, 0 - r), r)
-                u = load_some(dual, at, n)
+            ends = index[k, first : first + length]
+            for i in range(0, length - LANES + 1, LANES):
+                store(line, i, simd.take(image, 0, load(ends, i)))
+            for i in range(length - length % LANES, length):
+                line[i] = image[ends[i]]
+            for i in range(0, length, LANES):
+                at, n, slot = k * pixels + first + i, length - i, k * _RUN + i
+                u, c = load_some(dual, at, n), load_some(gain, at, n)
+                t = u + c * (load(line, i) - load_some(image, first + i, n))
+                store(moved, slot, t)
+                store(before, slot, u)
+                store(gains, slot, c)
+                store(scale, i, load(scale, i) + t * t)
+        for i in range(0, length, LANES):
+            r, norm = load_some(radius, first + i, length - i), simd.sqrt(load(scale, i))
+            store(scale, i, where_above(norm, r, r / norm, 1) if grouped else r)
+        for k in range(count):
+            for i in range(0, length, LANES):
+                at, slot = k * pixels + first + i, k * _RUN + i
+                simd.prefetch(index, at + _RUN)
+                simd.prefetch(dual, at + _RUN)
+                simd.prefetch(gain, at + _RUN)
+                t, u, s = load(moved, slot), load(before, slot), load(scale, i)
+                inside = t * s if grouped else simd.minimum(simd.maximum(t, zero - s), s)
                 u = u + relax * (inside - u)
-                store_some(out, at, n, u)
-                flow = u * load_some(gain, at, n)
-                simd.add_at(pull, 0, load_some(index, at, n), flow)
-                leaving = leaving + flow
-            store_some(pull, i, n, load_some(pull, i, n) - leaving)
+                store_some(out, at, length - i, u)
+                flow = u * load(gains, slot)
+                store(line, i, flow)
+                store(leaving, i, load(leaving, i) + flow)
+            ends = index[k, first : first + length]
+            for i in range(length):
+                pull[np.uint32(ends[i])] += line[i]
+        own = pull[first : first + length]
+        for i in range(length):
+            own[i] -= leaving[i]
 
 
 @kernel

@@ -13,6 +13,7 @@ from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.window import Window
 
 _TILE = 12, 16, 128  # slices, rows and columns; what one of its rows reads stays in cache
+_NEAREST = 20
 _OUTSIDE = 1e15
 _LARGEST_KEY = 2**31 - 1
 
@@ -54,18 +55,19 @@ def _row(
     """Eight pixels keep their best keys sorted; a key is a distance tagged with its offset.
 
     Offsets go four at a time, so that they share loads and their sums do not wait for each other.
+    `costs` has each offset's own, and under it the least of all from there on.
     """
     (count, pixels), (channels, stride) = index.shape, padded.shape[2:]
-    lanes = simd.load(best, count * LANES)
+    lanes, total = simd.load(best, count * LANES), len(shifts)
     for column in range(0, width, LANES):
         here = first + column
         for slot in range(0, count * LANES, LANES):
             simd.store(best, slot, simd.splat(best, _LARGEST_KEY))
-        for tag in range(0, len(costs), 4):
+        for tag in range(0, total, 4):
             a, b = simd.broadcast(costs, tag), simd.broadcast(costs, tag + 1)
             c, d = simd.broadcast(costs, tag + 2), simd.broadcast(costs, tag + 3)
             bar = simd.load(best, (count - 1) * LANES)
-            if not simd.below(simd.sort_key(a, mask, tag), bar):
+            if not simd.below(simd.sort_key(simd.broadcast(costs, total + tag), mask, tag), bar):
                 break  # position alone rules out the rest
             i, j, k, m = shifts[tag], shifts[tag + 1], shifts[tag + 2], shifts[tag + 3]
             for at in range(here, here + channels * stride, stride):
@@ -109,8 +111,8 @@ def _tile(
     padded = np.empty((slices + 2 * radii[0], rows + 2 * radii[1], channels, stride), np.float32)
     _fill(features, corner - radii, padded)
     line = channels * stride
-    shifts, steps = np.empty(len(costs), np.intp), np.zeros(mask + 1, np.int32)
-    for i in range(len(costs)):
+    shifts, steps = np.empty(len(offsets), np.intp), np.zeros(mask + 1, np.int32)
+    for i in range(len(offsets)):
         shifts[i] = (offsets[i, 0] * padded.shape[1] + offsets[i, 1]) * line + offsets[i, 2]
         steps[i] = (offsets[i, 0] * height + offsets[i, 1]) * width + offsets[i, 2]
     best = np.empty((len(index) + 1, LANES), np.int32)  # and the lanes' numbers
@@ -127,14 +129,18 @@ def nearest_in_window(
     features: Tensor, window: Window, locality: float, k: int
 ) -> tuple[Tensor, Tensor]:
     source, size, spare = array(features), features.shape[1:], -len(window.squares) % 4
-    offsets, radii = np.pad(window.offsets, ((0, spare), (0, 0))), abs(window.offsets).max(0)
-    costs = np.append(locality**2 * window.squares, [_OUTSIDE**2] * spare).astype(np.float32)
-    mask = 2 ** len(costs).bit_length() - 1
+    order, radii = np.arange(len(window.squares)), abs(window.offsets).max(0)
+    if radii[0]:  # more rows than the cache holds: after the nearest, take each row once
+        order[_NEAREST:] = _NEAREST + np.lexsort(window.offsets[_NEAREST:].T[::-1])
+    offsets = np.pad(window.offsets[order], ((0, spare), (0, 0)))
+    own = np.append(locality**2 * window.squares[order], [_OUTSIDE**2] * spare)
+    costs = np.array([own, np.minimum.accumulate(own[::-1])[::-1]], np.float32)
+    mask = 2 ** len(own).bit_length() - 1
     index, worst = np.empty((k, size.numel()), np.int32), np.empty(size.numel(), np.int32)
     corners = np.array(list(itertools.product(*map(range, (0, 0, 0), size, _TILE))))
 
     def task(i: int) -> None:
         _tile(source, corners[i], offsets, radii, costs, mask, index, worst)
 
-    threads.run(task, len(corners), source.size * len(costs))
+    threads.run(task, len(corners), source.size * len(own))
     return torch.from_numpy(index), torch.from_numpy(worst.view(np.float32))

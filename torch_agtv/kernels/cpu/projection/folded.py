@@ -14,7 +14,7 @@ from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
-from torch_agtv.kernels.cpu.projection.lanes import PAD
+from torch_agtv.kernels.cpu.projection.lanes import PAD, integrate, spread
 from torch_agtv.kernels.cpu.projection.symmetry import Orbits, orbits
 from torch_agtv.kernels.cpu.simd import LANES
 
@@ -115,15 +115,56 @@ def _backproject(plan: Orbits, data: np.ndarray, out: np.ndarray) -> None:
     _fold_all(out, True, canvas)
 
 
+@kernel
+def _whole(
+    images: np.ndarray,
+    back: bool,
+    paths: np.ndarray,
+    lengths: np.ndarray,
+    halves: np.ndarray,
+    canvas: np.ndarray,
+    sums: np.ndarray,
+    data: np.ndarray,
+) -> None:
+    """`_project` or `_backproject` on images of even side, with no Python between the stages."""
+    half, flat = images.shape[1] // 2, sums.reshape(-1)
+    for i in range(len(images)):
+        if back:
+            flat[:] = 0
+            for ray in range(len(halves)):
+                flat[halves[ray, 0]] += data[i, ray]
+                flat[halves[ray, 1]] += data[i, ray]
+            spread(sums, paths, lengths, np.intp(0), len(canvas), canvas)
+        _fold(images[i], back, np.intp(0), half, canvas)
+        if not back:
+            integrate(canvas, paths, lengths, sums)
+            _join(flat, halves, data[i])
+
+
+def _run(plan: Orbits, back: bool, images: np.ndarray, data: np.ndarray) -> None:
+    lines = plan.lines
+
+    def many(start: int, stop: int) -> None:
+        fixed = lines.paths, lines.lengths, plan.halves, lines.canvas(), lines.sums()
+        _whole(images[start:stop], back, *fixed, data[start:stop])
+
+    def one(i: int) -> None:
+        _backproject(plan, data[i], images[i]) if back else _project(plan, images[i], data[i])
+
+    if len(images) >= 3 * torch.get_num_threads() and images.shape[1] % 2 == 0:
+        threads.run_blocks(many, len(images), len(images) * lines.work)
+    else:
+        threads.run_samples(one, len(images), lines.work)
+
+
 def project(geometry: Geometry, images: Tensor) -> Tensor:
-    plan, source = orbits(geometry), array(images)
-    out = np.empty((len(source), len(plan.halves)), source.dtype)
-    threads.run_samples(lambda i: _project(plan, source[i], out[i]), len(out), plan.lines.work)
+    plan = orbits(geometry)
+    out = np.empty((len(images), len(plan.halves)), np.float32)
+    _run(plan, False, array(images), out)
     return torch.from_numpy(out).view(-1, *geometry.sinogram_size)
 
 
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
-    plan, source = orbits(geometry), array(sinograms).reshape(len(sinograms), -1)
-    out = np.empty((len(source), *geometry.image_size), source.dtype)
-    threads.run_samples(lambda i: _backproject(plan, source[i], out[i]), len(out), plan.lines.work)
+    out = np.empty((len(sinograms), *geometry.image_size), np.float32)
+    _run(orbits(geometry), True, out, array(sinograms).reshape(len(out), -1))
     return torch.from_numpy(out)

@@ -46,7 +46,7 @@ class Lines(NamedTuple):
 
     def integrate(self, canvas: np.ndarray, sums: np.ndarray) -> None:
         def task(start: int, stop: int) -> None:
-            _integrate(canvas, self.paths[start:stop], self.lengths[start:stop], sums[start:stop])
+            integrate(canvas, self.paths[start:stop], self.lengths[start:stop], sums[start:stop])
 
         threads.run_blocks(task, len(self.paths), self.work)
 
@@ -54,7 +54,7 @@ class Lines(NamedTuple):
         """The transpose of `integrate`."""
 
         def task(start: int, stop: int) -> None:
-            _spread(sums, self.paths, self.lengths, start * _UNROLL, stop * _UNROLL, canvas)
+            spread(sums, self.paths, self.lengths, start * _UNROLL, stop * _UNROLL, canvas)
 
         threads.run_blocks(task, len(canvas) // _UNROLL, self.work)
 
@@ -82,9 +82,7 @@ def lines(start: np.ndarray, slope: np.ndarray, length: np.ndarray, size: tuple[
 
 
 @kernel
-def _integrate(
-    canvas: np.ndarray, paths: np.ndarray, lengths: np.ndarray, sums: np.ndarray
-) -> None:
+def integrate(canvas: np.ndarray, paths: np.ndarray, lengths: np.ndarray, sums: np.ndarray) -> None:
     zero = simd.splat(sums, 0)
     for ray in range(len(paths)):
         simd.store(sums, ray * LANES, zero)
@@ -112,7 +110,7 @@ def _integrate(
 
 
 @kernel
-def _spread(
+def spread(
     sums: np.ndarray,
     paths: np.ndarray,
     lengths: np.ndarray,

@@ -4,7 +4,6 @@ LLVM will not vectorise a loop that reads or writes at computed positions, so th
 """
 
 from torch_agtv.kernels.cpu.simd.arithmetic import (
-    add_lanes,
     below,
     floor,
     lowest_bit,
@@ -25,6 +24,7 @@ from torch_agtv.kernels.cpu.simd.memory import (
     load_some,
     prefetch,
     put,
+    squared_distance,
     store,
     store_some,
     take,
@@ -36,7 +36,6 @@ from torch_agtv.kernels.cpu.simd.vector import LANES
 __all__ = [
     "LANES",
     "add_at",
-    "add_lanes",
     "add_pairs",
     "below",
     "broadcast",
@@ -51,6 +50,7 @@ __all__ = [
     "sort_key",
     "splat",
     "sqrt",
+    "squared_distance",
     "store",
     "store_some",
     "take",

@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import overload
 
-from torch_agtv.kernels.cpu.simd.vector import I32, INDEX, LANES, Vector, as_vector, call, intrinsic
+from torch_agtv.kernels.cpu.simd.vector import INDEX, LANES, Vector, as_vector, call, intrinsic
 
 
 @intrinsic
@@ -110,18 +110,6 @@ def to_float(typing: Any, vector: Any) -> Any:
         return builder.sitofp(args[0], ir.VectorType(ir.FloatType(), LANES))
 
     return Vector(types.float32)(vector), emit
-
-
-@intrinsic
-def add_lanes(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (total,) = args
-        for half in (4, 2, 1):
-            partner = INDEX([i ^ half for i in range(LANES)])
-            total = builder.fadd(total, builder.shuffle_vector(total, total, partner))
-        return builder.extract_element(total, I32(0))
-
-    return vector.dtype(vector), emit
 
 
 @intrinsic

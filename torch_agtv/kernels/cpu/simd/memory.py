@@ -10,7 +10,16 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from torch_agtv.kernels.cpu.simd.vector import I32, INDEX, LANES, Vector, as_vector, call, intrinsic
+from torch_agtv.kernels.cpu.simd.vector import (
+    I32,
+    INDEX,
+    LANES,
+    Vector,
+    as_vector,
+    call,
+    intrinsic,
+    sum_of_lanes,
+)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -174,3 +183,27 @@ def _features(context: Any) -> str:
 take = _taker(None)
 take8 = _taker(8)
 take16 = _taker(16)
+
+
+@intrinsic
+def squared_distance(typing: Any, points: Any, one: Any, other: Any) -> Any:
+    """Between two rows, whose length is a multiple of eight. A call would cost more than it does."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table = context.make_array(points)(context, builder, args[0])
+        kind = context.get_value_type(Vector(points.dtype))
+        length = builder.extract_value(table.shape, 1)
+        rows = [context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2)]
+        starts = [builder.gep(table.data, [builder.mul(row, length)]) for row in rows]
+        total = cgutils.alloca_once(builder, kind)
+        builder.store(kind(None), total)
+        with cgutils.for_range_slice(builder, length.type(0), length, length.type(LANES)) as (
+            at,
+            _,
+        ):
+            change = builder.fsub(*(_load(builder, builder.gep(s, [at]), kind) for s in starts))
+            square = builder.fmul(change, change, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
+        return sum_of_lanes(builder, builder.load(total))
+
+    return points.dtype(points, one, other), emit

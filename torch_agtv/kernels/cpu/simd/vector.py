@@ -38,3 +38,10 @@ def as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: Vector)
 def call(builder: Any, name: str, *args: Any) -> Any:
     kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def sum_of_lanes(builder: Any, total: Any) -> Any:
+    for half in (4, 2, 1):
+        partner = INDEX([i ^ half for i in range(LANES)])
+        total = builder.fadd(total, builder.shuffle_vector(total, total, partner))
+    return builder.extract_element(total, I32(0))
