@@ -114,7 +114,7 @@ def add_flaws(rng, clean, noisy):
     gains, shifts, stripes = (
         torch.tensor(rng.normal(size=s)).float() for s in ((views, 1), (views, 1), bins)
     )
-    moved = clean + log_uniform(rng, 0.05, 0.5) * shifts * torch.gradient(clean, dim=1)[0]
+    moved = clean + log_uniform(rng, 0.05, 0.8) * shifts * torch.gradient(clean, dim=1)[0]
     stripes = stripes * noise.std() * rng.uniform(0, 0.3)
     return moved * (1 + log_uniform(rng, 0.002, 0.02) * gains) + noise + stripes
 

@@ -39,7 +39,7 @@ def _field(rng, points, length):
 
 
 def _cells(rng, points, length, axes=3):
-    """Distances to the two nearest of some scattered seeds, in cells, and a number for the nearest."""
+    """Distances to the two nearest of some scattered seeds, and a number for the nearest."""
     table = torch.tensor(rng.random((4096, axes), np.float32))
     place = (points @ _turn(rng)[:, :axes] / length + 1000).flatten(0, -2)
     corner = (place - 0.5).floor()
@@ -184,7 +184,7 @@ def random_volume_scan(rng, volumes, plane):
         geometry = ParallelBeam3D((depth, size, size), plane.angles, det_count=size + 2, **options)
     clean, truth = simulate.project_finely(geometry, fine)
     noisy = add_noise(rng, clean.flatten(0, 1)).view_as(clean)
-    if rng.random() < 0.12:
+    if rng.random() < 0.22:
         seed = rng.integers(2**31)  # a view flickers and moves as a whole
         rows = zip(clean.unbind(1), noisy.unbind(1), strict=True)
         noisy = torch.stack([add_flaws(np.random.default_rng(seed), *row) for row in rows], 1)

@@ -125,6 +125,7 @@ def test_no_room_reaches_for_anothers_private_names():
                 owned.setdefault(node.attr, set()).add(room)
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 used.setdefault(node.attr, set()).add(room)
+    used = {n: r for n, r in used.items() if n not in ("_replace", "_parameters")}  # not ours
     assert used and not {n: r - owned[n] for n, r in used.items() if r - owned.get(n, r)}
 
 

@@ -78,7 +78,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser) -> None:
     add("--gamma", type=float, help="the graph weight; default: automatic")
     add("--nonnegative", action=switch, help="default: on, except for bright-field")
     add("--dims", type=int, choices=(2, 3), help="2 solves each slice alone; default: 3")
-    add("--memory", type=float, metavar="GB", help="for each slab; default: 16 rows, within 7 GB")
+    add("--memory", type=float, metavar="GB", help="for each slab; default: 24 rows, within 7 GB")
     add("--device", help="cpu (default), cuda, cuda:1, mps")
     add("--workers", type=int, metavar="N", help="run on N local dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on this dask scheduler's workers")

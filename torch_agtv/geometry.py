@@ -269,7 +269,7 @@ class Stack(Geometry):
 
 
 class ParallelBeam3D(Stack):
-    """Parallel rays through a volume that turns about its first axis; a detector row for each slice.
+    """Parallel rays through a volume that turns about its first axis; a detector row a slice.
 
     It takes the options of `ParallelBeam`, and `det_count` is the number of bins in a row.
 
@@ -318,7 +318,7 @@ def from_record(record: dict[str, Any]) -> Geometry:
 
 
 def as_shape(image_size: Any, axes: int | None = None) -> tuple[int, ...]:
-    """(H, W) or (D, H, W), with that many `axes` if they are given. An int stands for every side."""
+    """(H, W) or (D, H, W), with that many `axes` if they are given. An int is every side."""
     sides = tuple(image_size) if np.ndim(image_size) else (image_size,) * (axes or 2)
     if len(sides) not in ((axes,) if axes else (2, 3)):
         wanted = {2: "(H, W); ParallelBeam3D takes volumes", 3: "(D, H, W)"}.get(axes or 0)

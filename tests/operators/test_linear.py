@@ -79,7 +79,7 @@ def test_first_and_second_derivatives_match_differences(operator, size, device):
 def test_any_batch_works_and_nothing_is_modified(operator, size, device):
     outputs = []
     for batch in [(4,), (), (1,), (3,), (0,), (2, 1), (2, 1, 3)]:
-        x = noise(*batch, *size[:-2], *size[:-3:-1], device=device).mT
+        x = noise(*batch, *size[:-2], size[-1], size[-2], device=device).mT
         before, y = x.clone(), operator(x)
         assert y.shape[: len(batch)] == batch and operator.adjoint(y).shape == x.shape
         assert torch.equal(x, before)

@@ -69,7 +69,7 @@ class GraphBuilder:
     def _tv(self, image: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
         table = Table(Grid(image).index[:, image.ndim - 1 :].contiguous())
         gain = image.new_ones(table.shape)
-        gain[:, 2:] /= _spacing(s)
+        gain[:, 2:] *= (image.shape[1] > 1) / _spacing(s)
         return (TableGradient(table, gain, True, self.backend),)
 
     def _paper(self, image: Tensor, s: GraphScales) -> tuple[Gradient, ...]:

@@ -106,7 +106,7 @@ def _learned(network: nn.Module, context: Tensor, features: Tensor) -> Features:
         if [len(value), *value.shape[2:]] != [batch, *size] or value.shape[1] > most:
             raise ValueError(
                 f"graph_net returned {name} of shape {tuple(value.shape)}; it must return features "
-                f"({batch}, C, {', '.join(map(str, size))}) and strengths with 1 or 2 channels for C"
+                f"({batch}, C, {', '.join(map(str, size))}) and strengths with 1 or 2 for C"
             )
     if not bool(made.isfinite().all() & strengths.isfinite().all() & (strengths >= 0).all()):
         raise ValueError(

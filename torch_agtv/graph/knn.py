@@ -52,7 +52,7 @@ def knn_graph(
     size, thickness = tuple(image.shape[-dims:]), checks.positive("slice_spacing", slice_spacing)
     if image.numel() != math.prod(size):
         raise ValueError(
-            f"image has shape {tuple(image.shape)}, but a graph belongs to one image of {dims} axes; "
+            f"image has shape {tuple(image.shape)}, but a graph is of one image of {dims} axes; "
             "call knn_graph on each" + ", or pass dims=3 for a volume" * (dims == 2)
         )
     check_patch_size(patch_size)

@@ -22,7 +22,7 @@ from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.solver.automatic.levels import Levels, VolumeLevels, measure, warn_if_signed
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.reconstruction import memory_needed
-from torch_agtv.solver.system import System
+from torch_agtv.solver.system import System, sampling
 
 WIDEST = 2**14
 """No detector may have more bins after binning."""
@@ -116,9 +116,8 @@ class Plan:
         self.state = build_model(
             self.geometry, settings, scan.signal == "bright-field"
         ).state_dict()
-        cut = choices.cut if choices else self._cut()
-        self.dims, rows = cut or slabs.separate(self.geometry.image_size)
-        self.choices = choices or Choices(axis, truncated, self._levels(sample, truncated), cut)
+        self.choices = choices or self._choose(sample, axis, truncated)
+        self.dims, rows, self.overlap = self.choices.cut or slabs.separate(self.geometry.image_size)
         self.shape = (len(self.rows), *self.kept)
         self.slabs = [self.rows[i : i + rows] for i in range(0, len(self.rows), rows)]
 
@@ -127,15 +126,27 @@ class Plan:
         kind = VolumeLevels if len(self.choices.levels) > len(Levels._fields) else Levels
         return kind._make(torch.tensor(each, dtype=torch.float64) for each in self.choices.levels)
 
-    def _cut(self) -> slabs.Cut | None:
+    def _choose(self, sample: np.ndarray, axis: float, truncated: bool) -> Choices:
         settings, total = self.settings, self.scan.stack.shape[1] // self.rows.step
+        if (model := self.model(self.geometry)).nonnegative:
+            fullest = sample[np.square(sample, dtype=float).sum((1, 2)).argmax()]
+            row = torch.from_numpy(fullest[None])
+            warn_if_signed(measure(System(model.radon, row), row, None), "--no-nonnegative")
         # What a model learned on slices alone gives the images that it gave before.
         flat = settings.model not in MODELS and "volume_rule" not in _saved(settings)
-        if settings.dims == 2 or total == 1 or flat:
-            return None
-        size, rays = self.geometry.image_size, math.prod(self.geometry.sinogram_size)
-        per_row = memory_needed(self.model(stacked(self.geometry, 2)), math.prod(size), rays)
-        return slabs.joined(size, len(self.rows), total, settings.memory, per_row)
+        if settings.dims == 3 and total > 1 and not flat:
+            levels = self._levels(list(self.preparation.runs()) or [sample], truncated, 3)
+            overlap = slabs.reach(levels[-1], sampling(self.geometry).missing)
+            size, rays = self.geometry.image_size, math.prod(self.geometry.sinogram_size)
+            per_row = memory_needed(self.model(stacked(self.geometry, 2)), math.prod(size), rays)
+            try:
+                cut = slabs.joined(size, len(self.rows), total, overlap, settings.memory, per_row)
+                return Choices(axis, truncated, levels, cut)
+            except MemoryError as error:
+                if settings.memory is not None:
+                    raise
+                warnings.warn(f"{error}. The slices are solved one by one", stacklevel=4)
+        return Choices(axis, truncated, self._levels(list(sample[:, None]), truncated, 2), None)
 
     def _check(self) -> None:
         settings, (views, _, bins) = self.settings, self.scan.stack.shape
@@ -194,36 +205,26 @@ class Plan:
             return settings.center, truncated
         return center.find_center(views, whole) * n + (n - 1) / 2, truncated
 
-    def _levels(self, sample: np.ndarray, truncated: bool) -> tuple[float, ...]:
+    def _levels(self, runs: list[np.ndarray], truncated: bool, dims: int) -> tuple[float, ...]:
         """One set for the volume, in which rows count by how much of the sample they hold."""
-        if (model := self.model(self.geometry)).nonnegative:
-            fullest = torch.from_numpy(
-                sample[np.square(sample, dtype=float).sum((1, 2)).argmax()][None]
-            )
-            warn_if_signed(measure(System(model.radon, fullest), fullest, None), "--no-nonnegative")
-        found, weights = [], []
-        for rows in self.preparation.runs() if self.dims == 3 else sample[:, None]:
-            found.append(self._levels_of(rows, truncated))
-            weights.append(np.square(rows, dtype=float).sum() + 1e-300)
-        if not found:  # every run met dead rows
-            found, weights = [self._levels_of(sample, truncated)], [1.0]
+        found = []
+        for rows in runs:
+            geometry, sinograms = self._posed(rows, dims)
+            levels = self.model(geometry).levels(sinograms)
+            if truncated:
+                wide, faded = _extended(geometry, sinograms)
+                levels = self.model(wide.geometry).levels(faded)._replace(noise=levels.noise)
+            found.append([float(each) for each in levels])
+        weights = [np.square(rows, dtype=float).sum() + 1e-300 for rows in runs]
         return tuple(np.average(found, 0, weights).tolist())
-
-    def _levels_of(self, rows: np.ndarray, truncated: bool) -> list[float]:
-        geometry, sinograms = self._posed(rows)
-        levels = self.model(geometry).levels(sinograms)
-        if truncated:
-            wide, faded = _extended(geometry, sinograms)
-            levels = self.model(wide.geometry).levels(faded)._replace(noise=levels.noise)
-        return [float(each) for each in levels]
 
     def model(self, geometry: Geometry) -> AGTVReconstructor:
         """From the state, so that a worker need not see the model's file."""
         return AGTVReconstructor.from_state_dict(Radon(geometry), self.state)
 
-    def _posed(self, rows: np.ndarray) -> tuple[Geometry, Tensor]:
+    def _posed(self, rows: np.ndarray, dims: int) -> tuple[Geometry, Tensor]:
         """(rows, views, bins) as a batch of slices, or as one volume."""
-        if self.dims == 2:
+        if dims == 2:
             return self.geometry, torch.from_numpy(rows)
         return stacked(self.geometry, len(rows)), torch.from_numpy(rows).transpose(
             0, 1
@@ -237,11 +238,11 @@ class Plan:
         return self.preparation.sinograms(rows[0], rows[-1] + rows.step)
 
     def _overlapping(self, rows: range) -> tuple[slice, np.ndarray, np.ndarray]:
-        """Where `rows` lie among those that are solved with them, and what `_read` gives for all."""
+        """Where `rows` lie among those that are solved with them, and `_read` of them all."""
         step, total = rows.step, self.scan.stack.shape[1]
 
         def within(first: int, last: int) -> tuple[slice, np.ndarray, np.ndarray]:
-            most = slabs.OVERLAP * (self.dims == 3)
+            most = self.overlap
             before, after = (min(most, room // step) for room in (rows[0] - first, last - rows[-1]))
             wider = range(rows[0] - before * step, rows[-1] + after * step + 1, step)
             return slice(before, before + len(rows)), *self._read(wider)
@@ -260,14 +261,14 @@ class Plan:
     def fbp(self, index: int) -> np.ndarray:
         """One slice by FBP, for comparison."""
         return self._crop(
-            self._fbp(*self._posed(self._read(self.rows[index : index + 1])[0]), "ramp")
+            self._fbp(*self._posed(self._read(self.rows[index : index + 1])[0], 2), "ramp")
         )[0]
 
     @torch.no_grad()
     def solve(self, slab: int, device: str) -> tuple[np.ndarray, int]:
         """One slab of the volume, and how many of its values were repaired."""
         kept, rows, repaired = self._overlapping(self.slabs[slab])
-        geometry, sinograms = self._posed(rows)
+        geometry, sinograms = self._posed(rows, self.dims)
         sinograms, model = sinograms.to(device), self.model(geometry).to(device)
         initial = self._fbp(geometry, sinograms, "hann") if self.choices.truncated else None
         with warnings.catch_warnings():  # an empty row is all noise; the survey judged the sign

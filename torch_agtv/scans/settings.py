@@ -33,7 +33,7 @@ class Settings:
         lam: λ, in place of the automatic one; likewise `gamma`.
         nonnegative: By default on, except for bright-field data and the paper's model.
         dims: 3 joins the slices in one graph; 2 solves each alone.
-        memory: The GB that solving a slab may take, which sets its rows. By default a slab keeps 16
+        memory: The GB that solving a slab may take, which sets its rows. By default a slab keeps 24
             rows, or as many as fit in 7 GB.
     """
 

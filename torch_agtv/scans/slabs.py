@@ -1,17 +1,15 @@
-"""How the rows are cut into slabs. The cut depends on the scan and the settings, never on workers."""
+"""How the rows are cut into slabs: by the scan and the settings, never by the workers."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
 
 from torch_agtv import checks
 
-OVERLAP = 2
-"""Rows that are solved on each side of a slab and then dropped, which leaves no seam."""
+_LEAST_OVERLAP, _MOST_OVERLAP = 2, 6
 _USUAL_MEMORY = 7.0  # GB
-_USUAL_ROWS = 16  # enough that the overlap costs little, and few enough to share among workers
+_USUAL_ROWS = 24  # enough that the overlap costs little, and few enough to share among workers
 _PROGRAM = 0.6  # GB, for the loaded libraries and the geometry's tables
 _SEPARATE_PIXELS, _SEPARATE_ROWS = 2**20, 8
 
@@ -19,38 +17,42 @@ _SEPARATE_PIXELS, _SEPARATE_ROWS = 2**20, 8
 class Cut(NamedTuple):
     dims: int
     rows: int  # that a slab keeps
+    overlap: int  # rows that are solved on each side of them, and then dropped
 
 
 def separate(size: tuple[int, ...]) -> Cut:
     """For slices of `size` that are solved each alone."""
-    return Cut(2, min(max(_SEPARATE_PIXELS // math.prod(size), 1), _SEPARATE_ROWS))
+    return Cut(2, min(max(_SEPARATE_PIXELS // math.prod(size), 1), _SEPARATE_ROWS), 0)
+
+
+def reach(gap: float, missing: float) -> int:
+    """The overlap that leaves no seam.
+
+    A slab's end is felt as far as slices are alike, and further where only the priors fill a wedge.
+    """
+    rows = min(max(round(gap**-0.5), _LEAST_OVERLAP), _MOST_OVERLAP)
+    return rows + rows // 2 * (missing > 0.05)
 
 
 def joined(
-    size: tuple[int, ...], rows: int, total: int, memory: float | None, per_row: float
+    size: tuple[int, ...], rows: int, total: int, overlap: int, memory: float | None, per_row: float
 ) -> Cut:
     """For `rows` of the scan's `total`, which take `per_row` bytes each."""
-    least = min(total, 1 + 2 * OVERLAP)
+    least = min(total, 1 + 2 * _LEAST_OVERLAP)
     fitting = int(((memory or _USUAL_MEMORY) - _PROGRAM) * 1e9 / per_row)
-    what = f"a slab of {checks.by((least, *size))} voxels"
-    if memory is not None and fitting < least:
+    if memory is None:  # with fewer, most of the work would go into the overlap
+        fitting = min(max(fitting, 4 * _LEAST_OVERLAP), _USUAL_ROWS + 2 * overlap)
+    elif fitting < least:
         raise MemoryError(
-            f"{what} needs about {_PROGRAM + least * per_row / 1e9:,.2f} GB of memory, but --memory is "
-            f"{memory:g}; raise it, raise --bin, or pass --dims 2"
+            f"a slab of {checks.by((least, *size))} voxels needs about "
+            f"{_PROGRAM + least * per_row / 1e9:,.2f} GB of memory, but --memory is {memory:g}; "
+            "raise it, raise --bin, or pass --dims 2"
         )
-    # With fewer, most of the work would go into the overlap.
-    fitting = max(fitting, 4 * OVERLAP) if memory is None else fitting
     fitting = min(fitting, (2**31 - 1) // math.prod(size))
-    fitting = min(fitting, _USUAL_ROWS + 2 * OVERLAP) if memory is None else fitting
-    most = rows if total <= fitting else max(1, fitting - 2 * OVERLAP)
+    overlap = max(min(overlap, fitting // 4), _LEAST_OVERLAP)
+    most = rows if total <= fitting else max(1, fitting - 2 * overlap)
     kept = math.ceil(rows / math.ceil(rows / most))
-    solved, cure = min(total, kept + 2 * OVERLAP), "lower --memory, raise --bin, or pass --dims 2"
-    try:
-        what = f"a slab of {checks.by((solved, *size))} voxels"
-        checks.fits_in_memory(what, solved * per_row, torch.device("cpu"), cure)
-    except MemoryError as error:
-        if memory is not None:
-            raise
-        warnings.warn(f"{error}. The slices are solved one by one", stacklevel=5)
-        return separate(size)
-    return Cut(3, kept)
+    solved, cure = min(total, kept + 2 * overlap), "lower --memory, raise --bin, or pass --dims 2"
+    what = f"a slab of {checks.by((solved, *size))} voxels"
+    checks.fits_in_memory(what, solved * per_row, torch.device("cpu"), cure)
+    return Cut(3, kept, overlap)

@@ -49,7 +49,7 @@ def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
     low, high = level.amin((1, 2), keepdim=True), level.amax((1, 2), keepdim=True)
     place = (level - low) / (high - low + 1e-6) * (_KNOTS - 1)
     # A volume has rays to spare. The step shares no factor with its rows, so each takes its turn.
-    step = max(1, shape[1:].numel() // _FITTED_RAYS) if len(shape) == 4 and shape[2] > 1 else 1
+    step = max(1, math.prod(shape[1:]) // _FITTED_RAYS) if len(shape) == 4 and shape[2] > 1 else 1
     step = next(each for each in itertools.count(step) if math.gcd(each, shape[-2]) == 1)
     squares = _stencil(sinograms.flatten(1, -2)[:, ::step], (1, -4, 6, -4, 1)).square() / 70
     valid = torch.ones_like(squares)
@@ -83,7 +83,7 @@ def row_gap(sinograms: Tensor, variances: Tensor) -> Tensor:
     """One minus the correlation of the detail in adjacent rows, with the noise taken out.
 
     Rows are the last axis but one. Strong edges are weighed down, so that an outline which all
-    slices share does not speak for their contents. Where noise hides all detail, rows count as alike.
+    slices share does not speak for their contents. Rows whose detail is all noise are alike.
     """
     if sinograms.shape[-2] < 2 or sinograms.shape[-1] < len(_BAND):
         return torch.ones_like(total(sinograms))

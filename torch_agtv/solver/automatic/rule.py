@@ -72,8 +72,8 @@ class Rule:
             self.coupling = (
                 alike.square() * (3 - 2 * alike) / (1 + (max(scan.spacing - 1, 0) / _THICK) ** 2)
             )
-            gap = (levels.gap / 0.1).log().clamp(min=-3) / 1.5
-            self.deep = [one, noise, noise.square() / 2, rays, detail, wedge]
+            gap = (levels.gap / 0.1).log().clamp(min=-2) / 1.5
+            self.deep = [one, noise, noise.square() / 2, rays, detail, drift, wedge]
             self.deep += [gap, gap.square() / 2, gap * noise]
         steady = self._settings([])
         # The priors must balance the noise of a backprojection.

@@ -187,7 +187,7 @@ take16 = _taker(16)
 
 @intrinsic
 def squared_distance(typing: Any, points: Any, one: Any, other: Any) -> Any:
-    """Between two rows, whose length is a multiple of eight. A call would cost more than it does."""
+    """Between two rows, whose length is a multiple of eight. A call would double its cost."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         table = context.make_array(points)(context, builder, args[0])
