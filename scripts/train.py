@@ -1,182 +1,182 @@
-"""Learns the default rule's exponents, or the pretrained model, by backprop through the solver.
+"""Learns the default's constants, or the pretrained model, by backprop through the solver.
 
     python scripts/train.py rule --data DATA --out torch_agtv/solver/automatic/rule.json
     python scripts/train.py network --data DATA --out torch_agtv/solver/learning/pretrained.pt
 
-For one process a core, put `torchrun --nproc-per-node 2 --master-addr 127.0.0.1` in place of
-`python`. Both start from the rule in the package.
+The result depends on the seed and the steps alone, and the same command resumes a stopped run.
+Each starts from its model of format 1, never from the file that it writes.
 """
 
 import argparse
 import json
 import math
-import os
-import time
-from collections import deque
 from pathlib import Path
 
 import numpy as np
 import torch
-import torch.distributed as distributed
-from training_data import LARGE_SIZES, SIZES, random_geometry, random_scan, read_slices
+from training_network import Replay, grown
+from training_scans import Sources, random_scans
 
-from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon
-from torch_agtv.solver.automatic.rule import SETTINGS
-from torch_agtv.solver.learning.network import GraphNet
+from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon, migration
+from torch_agtv.graph import regions
+from torch_agtv.solver.automatic.constants import SETTINGS, VOLUME_SETTINGS, Constants
 
-RULE_RATE = {"rule": 0.015, "network": 0.005}
-NETWORK_RATE = 2e-3
+STEPS = {"rule": 2200, "network": 2600}
+RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
+NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
-LONG_RUNS = 0.1  # the share of small scans that get many graphs, so that more never hurt
-NETWORK_PHANTOMS = 0.7  # a network gains so much on them that they would take it over
-JOINT_RATE = 0.5  # on the network's rate, once the warm-up is over
-CROP, CROPS, GUESS_STEPS = 64, 6, 24
+LONG_RUNS = 0.05  # the share of small scans that get many graphs, so that more never hurt
+ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
+LIMITS = {"robustness": 1.0, "stretches": 5, "graphs": 9}
+TRAINING_LIMITS = (1.0, 2, 6)  # quicker, and they favour settings that converge early
+VOLUME_START = {
+    "gamma": 0.8,
+    "width": 0.8,
+    "taper": 0.7,
+    "image_width": 2.2,
+    "broad_width": 1.35,
+    "locality": 0.65,
+    "tail": 0.7,
+    "far": 1.5,
+    "warm": 1.3,
+    "across": 0.8,
+    "residual_mix": 0.7,
+    "thickness": 0.7,
+    "patch_mix": 0.4,
+}
 
 
-def save(table, network, path):
-    if network is None:
-        rows = (
-            f' "{n}": {json.dumps([round(v, 3) for v in r])}'
-            for n, r in zip(SETTINGS, table.tolist(), strict=True)
+def first_model(what):
+    state = migration.shipped_model("default" if what == "rule" else "pretrained", 1)
+    model = AGTVReconstructor.from_state_dict(Radon(ParallelBeam(64, 8)), state)
+    model.limits = torch.tensor(TRAINING_LIMITS)
+    model.volume_rule.zero_()
+    model.volume_rule[:, 0] = torch.tensor([VOLUME_START.get(n, 1) for n in VOLUME_SETTINGS]).log()
+    model.regional_rule[:, : regions.INPUTS].normal_(0, 0.4)
+    if what == "network":
+        model.graph_net = grown(model.graph_net)
+    return model
+
+
+def save(model, path):
+    model.limits = torch.tensor(list(LIMITS.values()))
+    if model.graph_net is not None:
+        return torch.save(
+            {name: v.detach().clone() for name, v in model.state_dict().items()}, path
         )
-        path.write_text("{\n" + ",\n".join(rows) + "\n}\n")
-    else:
-        model = AGTVReconstructor(Radon(ParallelBeam(64, 8)), graph_net=network)
-        model.rule = table.detach().clone()
-        torch.save(model.state_dict(), path)
+    names, tables = (SETTINGS, VOLUME_SETTINGS, range(regions.HIDDEN), LIMITS), []
+    for table, rows in zip(Constants._fields, names, strict=True):
+        values = getattr(model, table).detach().double().round(decimals=3).tolist()
+        lines = (f'  "{row}": {json.dumps(v)}' for row, v in zip(rows, values, strict=True))
+        tables.append(f' "{table}": {{\n' + ",\n".join(lines) + "\n }")
+    return path.write_text("{\n" + ",\n".join(tables) + "\n}\n")
 
 
-def starting_point(what, resume):
-    model = AGTVReconstructor(Radon(ParallelBeam(64, 8)))
-    if resume:
-        model = AGTVReconstructor.from_state_dict(
-            model.radon, torch.load(resume, weights_only=True)
-        )
-        return model.rule.requires_grad_(), model.graph_net
-    network = GraphNet() if what == "network" else None
-    if network is not None:
-        with torch.no_grad():  # begin as the default does
-            network.leave.weight.mul_(0.3)
-            network.leave.bias.zero_()
-    return model.rule.requires_grad_(), network
+def scan_loss(model, scans, rng, replay):
+    """The mean log error: of the whole image, and twice as much away from its dense parts."""
+    model = model.on(Radon(scans.geometry))
+    long_run = scans.truths[0].numel() <= 96**2 and rng.random() < LONG_RUNS
+    model.iterations = IterationOptions(outer=10 if long_run else None)
+    model.nonnegative = scans.nonnegative
+    misses, truths = model(scans.sinograms) - scans.truths, scans.truths
+    if replay is not None:
+        contrast = model.levels(scans.sinograms).contrast
+        replay.keep(truths / contrast.view(-1, *[1] * (truths.ndim - 1)))
+
+    def error(mask):
+        miss, whole = ((each * mask).flatten(1).square().sum(1) for each in (misses, truths))
+        return (miss / (whole + 1) + ERROR_FLOOR).log().mean()
+
+    return (error(1) + 2 * error(scans.faint)) / 3
 
 
-class Replay:
-    """Recent inputs of the network with their truths: cheap, dense lessons for its guess."""
+class Descent:
+    """Adam, with each gradient clipped at the running median of their norms."""
 
-    def __init__(self, network, rng):
-        self.network, self.rng, self.truth, self.seen = network, rng, None, deque(maxlen=2500)
-        network.register_forward_pre_hook(self.remember)
+    def __init__(self, groups):
+        self.rates, self.usual = [rate for _, rate in groups], None
+        self.adam = torch.optim.Adam([{"params": each} for each, _ in groups], betas=(0.9, 0.99))
 
-    def remember(self, _, inputs):
-        if min(self.truth.shape) >= CROP:
-            pair = torch.cat([inputs[0][0].detach(), self.truth[None]])
-            self.seen.append((pair, (pair[0] - pair[-1]).square().mean() + 1e-4))
-
-    def loss(self):
-        crops, errors = [], []
-        for pair, error in (self.seen[i] for i in self.rng.integers(len(self.seen), size=CROPS)):
-            top, left = self.rng.integers(pair.shape[1] - CROP + 1, size=2)
-            crops.append(pair[:, top : top + CROP, left : left + CROP])
-            errors.append(error)
-        batch = torch.stack(crops)
-        misses = (self.network.maps(batch[:, :-1])[:, 0] - batch[:, -1]).square().mean((1, 2))
-        return (misses / torch.stack(errors) + 0.3).log().mean()
+    def step(self, loss, share):
+        self.adam.zero_grad()
+        loss.backward()
+        used = [
+            p for group in self.adam.param_groups for p in group["params"] if p.grad is not None
+        ]
+        norm = float(torch.nn.utils.clip_grad_norm_(used, self.usual or math.inf))
+        if math.isfinite(norm):
+            self.usual = (self.usual or norm) * 1.03 ** (1 if norm > (self.usual or norm) else -1)
+            for group, rate in zip(self.adam.param_groups, self.rates, strict=True):
+                group["lr"] = rate * share
+            self.adam.step()
 
 
-def scan_loss(table, replay, rng, shared_rng, slices):
-    """The log error of one new scan."""
-    sizes = LARGE_SIZES if replay and torch.is_grad_enabled() else SIZES
-    geometry = random_geometry(shared_rng, sizes)  # the same on all ranks, so that none waits
-    long_run = geometry.image_size[0] <= 96 and shared_rng.random() < LONG_RUNS
-    sinogram, truth = random_scan(rng, slices, geometry, NETWORK_PHANTOMS if replay else 1.0)
-    iterations = IterationOptions(outer=14 if long_run else None)
-    model = AGTVReconstructor(
-        Radon(geometry), graph_net=replay and replay.network, iterations=iterations
-    )
-    model.rule = table
-    if replay:
-        replay.truth = truth / model.levels(sinogram).contrast
-    return ((model(sinogram) - truth).square().mean() / truth.square().mean() + 3e-5).log()
+class Training:
+    def __init__(self, what, seed, steps):
+        torch.manual_seed(seed)
+        self.settings, self.model, self.losses = (what, seed, steps), first_model(what), []
+        groups = [([getattr(self.model, n).requires_grad_()], rate) for n, rate in RATES.items()]
+        if (network := self.model.graph_net) is None:
+            self.descents, self.replay = [Descent(groups)], None
+        else:
+            parameters, self.replay = list(network.parameters()), Replay(network)
+            groups = [*((each, rate / 2) for each, rate in groups), (parameters, NETWORK_RATE)]
+            self.descents = [Descent(groups), Descent([(parameters, GUESS_RATE)])]
 
+    def step(self, sources):
+        (_, seed, steps), done = self.settings, len(self.losses)
+        rng = np.random.default_rng([seed, done])
+        share = min(1, 0.05 + done / 40) * min(1, 1.6 * (1 - done / steps))
+        scans = random_scans(rng, sources)
+        loss = scan_loss(self.model, scans, rng, self.replay)
+        self.descents[0].step(loss, share)
+        with torch.no_grad():
+            self.model.rule[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
+            self.model.volume_rule[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
+        for _ in range(GUESS_STEPS if self.replay and self.replay.seen else 0):
+            self.descents[1].step(self.replay.loss(rng), share)
+        self.losses.append(loss.item())
 
-def losses_to_follow(table, replay, rng, shared_rng, slices, progress, warm_up):
-    """One loss for each step of the optimiser, until `progress()` reaches one."""
-    while progress() < 1:
-        warming = replay is not None and progress() < warm_up
-        with torch.set_grad_enabled(not warming):
-            loss = scan_loss(table, replay, rng, shared_rng, slices)
-        if not warming:
-            yield loss + 0.1 * replay.loss() if replay and replay.seen else loss
-        elif replay.seen:
-            yield from (replay.loss() for _ in range(GUESS_STEPS))
+    def store(self, path):
+        descents = [(each.adam.state_dict(), each.usual) for each in self.descents]
+        seen = self.replay and self.replay.seen
+        state = self.settings, self.model.state_dict(), descents, self.losses, seen
+        torch.save(state, draft := path.with_suffix(".draft"))
+        draft.replace(path)
+
+    def restore(self, path):
+        settings, model, descents, self.losses, seen = torch.load(path, weights_only=True)
+        if settings != self.settings:
+            raise SystemExit(f"{path} is of the run {settings}; repeat that, or delete the file")
+        self.model.load_state_dict(model)
+        for descent, (adam, descent.usual) in zip(self.descents, descents, strict=True):
+            descent.adam.load_state_dict(adam)
+        if self.replay:
+            self.replay.seen = seen
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("what", choices=list(RULE_RATE))
-    parser.add_argument("--data", required=True, help="the folder that holds clinical_ct/")
+    parser.add_argument("what", choices=list(STEPS))
+    parser.add_argument("--data", required=True, help="see docs/data.md")
     parser.add_argument("--out", required=True, type=Path)
-    parser.add_argument("--minutes", type=float, default=30)
-    parser.add_argument("--rate", type=float, default=1, help="scales the learning rates")
-    parser.add_argument(
-        "--warm-up", type=float, default=0.42, help="share of the time for the guess alone"
-    )
+    parser.add_argument("--steps", type=int, help=f"default: {STEPS}")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--resume", type=Path, help="a saved network to go on from")
     args = parser.parse_args()
 
-    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-    if ranks > 1:
-        distributed.init_process_group("gloo")
-    torch.manual_seed(args.seed)
+    torch.set_num_threads(1)  # the order of a convolution's sums depends on them
     torch.set_flush_denormal(True)
-    slices = list(read_slices(args.data, held_out=False).values())
-    table, network = starting_point(args.what, args.resume)
-    groups = [{"params": [table]}]
-    if network is not None:
-        groups.append({"params": list(network.parameters())})
-    parameters = [each for group in groups for each in group["params"]]
-    optimiser = torch.optim.Adam(groups, betas=(0.9, 0.98))
-    rng, shared_rng = np.random.default_rng([args.seed, rank + 1]), np.random.default_rng(args.seed)
-
-    began, done, losses, usual = time.monotonic(), 0.0, [], None
-    replay, warm_up = network and Replay(network, rng), args.warm_up if network else 0
-    for loss in losses_to_follow(table, replay, rng, shared_rng, slices, lambda: done, warm_up):  # noqa: B023
-        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        flat = torch.cat([each.flatten() for each in gradients]).nan_to_num(0, 0, 0)
-        norm = float(flat.norm()) + 1e-12
-        usual = usual or norm
-        usual *= (
-            1.03 if norm > usual else 1 / 1.03
-        )  # a running median, at which each gradient is clipped
-        clock = (time.monotonic() - began) / (60 * args.minutes)
-        message = (
-            torch.cat([flat * min(1 / usual, 1 / norm), torch.tensor([clock, loss.item()])]) / ranks
-        )
-        if ranks > 1:
-            distributed.all_reduce(message)
-        *pieces, (done, loss) = message.split([*(each.numel() for each in parameters), 2])
-        for parameter, piece in zip(parameters, pieces, strict=True):
-            parameter.grad = piece.view_as(parameter)
-        losses.append(float(loss))
-        warming = done < warm_up
-        phase = float(done / warm_up if warming else (done - warm_up) / (1 - warm_up))
-        share = args.rate * min(1, 0.05 + 30 * phase) * (1 + math.cos(math.pi * min(phase, 1))) / 2
-        optimiser.param_groups[0]["lr"] = 0 if warming else RULE_RATE[args.what] * share
-        for group in optimiser.param_groups[1:]:
-            group["lr"] = NETWORK_RATE * share * (1 if warming else JOINT_RATE)
-        optimiser.step()
-        with torch.no_grad():
-            table[:, 1:] *= 1 - RIDGE * optimiser.param_groups[0]["lr"]
-        if rank == 0 and (len(losses) % 50 == 0 or done >= 1):
-            print(
-                f"step {len(losses)}, {done:.0%}: {4.343 * np.mean(losses[-200:]):.2f} dB",
-                flush=True,
-            )
-            save(table, network, args.out)
-    if ranks > 1:
-        distributed.destroy_process_group()
+    steps, stored = args.steps or STEPS[args.what], args.out.with_suffix(".resume")
+    training, sources = Training(args.what, args.seed, steps), Sources(args.data)
+    if stored.exists():
+        training.restore(stored)
+    while len(losses := training.losses) < steps:
+        training.step(sources)
+        if len(losses) % 100 == 0:
+            print(f"step {len(losses)}: {4.343 * np.mean(losses[-100:]):.2f} dB", flush=True)
+            training.store(stored)
+    save(training.model, args.out)
+    stored.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

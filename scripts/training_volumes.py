@@ -1,4 +1,4 @@
-"""Random scans of volumes: bone and limbs from CT, and grains, foams, fibres and shells."""
+"""Random volumes: bone and limbs from CT, and grains, foams, fibres and shells."""
 
 import math
 from pathlib import Path
@@ -7,10 +7,7 @@ import numpy as np
 import tifffile
 import torch
 from torch.nn import functional
-from training_data import add_flaws, add_noise, log_uniform
-
-from torch_agtv import FanBeam, ParallelBeam3D, simulate
-from torch_agtv.geometry import FanStack
+from training_data import log_uniform
 
 LIMB_SPACING = 3.27 / 0.98
 
@@ -166,26 +163,3 @@ def random_volume(rng, volumes, size, depth):
         outline = outline * (1 + 0.08 * _field(rng, points, size / 6))
     volume = volume * (outline < size / 2)
     return (volume, spacing) if volume.mean() > 0.01 else random_volume(rng, volumes, size, depth)
-
-
-def random_volume_scan(rng, volumes, plane):
-    """(geometry, sinogram, truth). Half of the geometries know their slices' spacing."""
-    size = plane.image_size[0]
-    depth = int(rng.integers(6, 9 if size > 64 else 13))
-    fine, spacing = random_volume(rng, volumes, size, depth)
-    options = {
-        "det_offset": plane.det_offset,
-        "slice_spacing": spacing if rng.random() < 0.5 else 1,
-    }
-    if isinstance(plane, FanBeam):
-        fan = {"source_distance": plane.source_distance, "det_distance": plane.det_distance}
-        geometry = FanStack((depth, size, size), plane.angles, **options, **fan)
-    else:
-        geometry = ParallelBeam3D((depth, size, size), plane.angles, det_count=size + 2, **options)
-    clean, truth = simulate.project_finely(geometry, fine)
-    noisy = add_noise(rng, clean.flatten(0, 1)).view_as(clean)
-    if rng.random() < 0.22:
-        seed = rng.integers(2**31)  # a view flickers and moves as a whole
-        rows = zip(clean.unbind(1), noisy.unbind(1), strict=True)
-        noisy = torch.stack([add_flaws(np.random.default_rng(seed), *row) for row in rows], 1)
-    return geometry, noisy, truth

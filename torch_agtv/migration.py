@@ -7,7 +7,11 @@ and each public class passes its state through a function here.
 import importlib
 import sys
 import types
+from importlib import resources
 from typing import Any
+
+import torch
+from torch.nn import functional
 
 FORMAT = 2
 """The version of state dicts and pickled models."""
@@ -68,21 +72,32 @@ def graph_gradient(state: State) -> State:
     return state
 
 
-def state_dict(state: State, prefix: str, volume_rule: Any) -> None:
-    """Format 1 had no constants for volumes, so the model keeps its own."""
-    if prefix + "rule" in state:
-        state.setdefault(prefix + "volume_rule", volume_rule)
+def constants(state: State, prefix: str, now: Any) -> None:
+    """Format 1 had fewer. These values of the others keep its choices and its budget."""
+    rule = state.get(prefix + "rule")
+    if rule is None or prefix + "limits" in state:
+        return
+    state[prefix + "rule"] = functional.pad(rule, (0, now.rule.shape[1] - rule.shape[1]))
+    state[prefix + "volume_rule"] = now.volume_rule.to(rule)  # it knew no volumes
+    for name in ("regional_rule", "limits"):
+        state[prefix + name] = rule.new_zeros(getattr(now, name).shape)
 
 
 def choices(saved: State) -> State:
     """A resume record of format 1 is that of a run that solved each slice alone."""
-    return {"cut": None} | saved
+    return {"cut": None, "constants": 1} | saved
 
 
-def reconstructor(state: State, volume_rule: list[list[float]]) -> State:
+def shipped_model(name: str, version: int) -> State:
+    """The default or the pretrained model of an earlier format, for the runs that it began."""
+    with resources.files(__package__).joinpath(f"released/{name}-{version}.pt").open("rb") as file:
+        return dict(torch.load(file, weights_only=True))
+
+
+def reconstructor(state: State, now: Any) -> State:
     check_format(state.pop("_format", 1))
     if method := state.pop("_method", None):
         state |= vars(method) | {"fixed_graph": state.pop("_fixed", None)}
         state["learnable"], state["_wavelet_name"] = state.pop("_learn"), state.pop("_wavelet_spec")
-        state["_buffers"]["volume_rule"] = state["_buffers"]["rule"].new_tensor(volume_rule)
+        constants(state["_buffers"], "", now)
     return state

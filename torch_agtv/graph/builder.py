@@ -49,6 +49,7 @@ class GraphBuilder:
     kept: tuple[Gradient, ...] = ()  # stands in for every graph
     latest: Table | None = None
     grid: Grid | None = None
+    memory: Tensor | None = None  # the network's
 
     def __call__(
         self, image: Tensor, unexplained: Callable[[Tensor], Tensor], scales: GraphScales
@@ -90,14 +91,22 @@ class GraphBuilder:
         return self._undirected(table, torch.exp(-fused.distances(self.backend, table, points)))
 
     def _adaptive(self, image: Tensor, residual: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
-        arguments = self.options, self.network, self.parameters or {}, image, residual, s
+        arguments = (
+            self.options,
+            self.network,
+            self.parameters or {},
+            image,
+            residual,
+            self.memory,
+            s,
+        )
         if self.network is None or self.parameters:
             features = self.run(adaptive_features, *arguments)
         else:  # it may draw random numbers, keep state or close over tensors, so it runs once
             features = adaptive_features(*arguments)
         locality = s.locality * (_SEARCH_LOCALITY * self.options.locality)
         near = self._search(features.values, locality, s.slices.thickness if s.slices else 1.0)
-        self.grid = self.grid or Grid(image)
+        self.grid, self.memory = self.grid or Grid(image), features.memory
         return self.run(
             weights.heavy_tailed, self.options, self.backend, near, self.grid, features, s
         )

@@ -2,18 +2,21 @@
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torch_agtv.graph import regions
 from torch_agtv.graph.options import GraphOptions, GraphScales
-from torch_agtv.graph.patches import coordinates, mirrored, shifted
+from torch_agtv.graph.patches import blurred, coordinates, mirrored, mixed, shifted
 
 
 class Features(NamedTuple):
     values: Tensor  # (B, C, *size), in kernel widths
-    strengths: Tensor  # of each pixel's edges, (B, 1 or 2, N or 1)
+    strengths: tuple[Tensor, ...]  # of each pixel's K-NN edges and of its adjacent ones, (B, 1, N)
+    distances: tuple[Tensor, ...]  # factors on their squared distances
+    memory: Tensor | None  # what the network leaves for its next call
 
 
 def adaptive_features(
@@ -22,6 +25,7 @@ def adaptive_features(
     parameters: dict[str, Tensor],
     image: Tensor,
     residual: Tensor,
+    memory: Tensor | None,
     s: GraphScales,
 ) -> Features:
     """`parameters`, if there are any, stand in for the network's own.
@@ -31,11 +35,12 @@ def adaptive_features(
     a patch is a weighted mean of three slices' patches, which does as well as their 27 values.
     """
     size, z, factor = options.patch_size, s.slices, s.kernel_factor
-    mixed = residual if z is None else _mixed(residual, z.residual_mix)
-    returned = s.residual * mixed + s.blurred_residual * _blur(mixed)
-    guide = image + options.residual * returned
-    broad = _blur(_blur(guide if z is None else _mixed(guide, z.broad_mix)))
-    guide = guide if z is None else _mixed(guide, z.patch_mix)
+    shared = residual if z is None else mixed(residual, z.residual_mix)
+    returned = s.residual * shared + s.blurred_residual * blurred(shared)
+    region = regions.factors(image, s)
+    guide = image.addcmul(region.residual, returned, value=options.residual)
+    broad = blurred(blurred(guide if z is None else mixed(guide, z.broad_mix)))
+    guide = guide if z is None else mixed(guide, z.patch_mix)
     away = coordinates((size, size), image).square().sum(0).flatten() * (3 / size) ** 2
     tapers = (torch.exp(-s.taper * each) * (3 / size) / s.width for each in away)
     channels = list(zip(shifted(guide, size), tapers, strict=True))
@@ -46,11 +51,16 @@ def adaptive_features(
     values = _stacked(
         [(v, weight / factor) for v, weight in (*channels, (image, 1 / s.image_width))]
     )
-    if network is None:
-        return Features(values, image.new_ones(len(image), 1, 1))
-    planes = (each.expand_as(image) for each in s.conditions)
-    context = torch.stack([image, residual / (s.image_noise + 0.02), *planes], 1)
-    return _learned(_twin(network, parameters) if parameters else network, context, values)
+    far, local, *distances = (each.flatten(1).unsqueeze(1) for each in region[:4])
+    if network is not None:
+        planes = (each.expand_as(image) for each in s.conditions)
+        context = torch.stack([image, residual / (s.image_noise + 0.02), *planes], 1)
+        network = _twin(network, parameters) if parameters else network
+        values, strengths, memory = _learned(
+            network, context, values, memory, None if z is None else z.coupling
+        )
+        far, local = far * strengths[:, :1], local * strengths[:, -1:]
+    return Features(values, (far, local), tuple(distances), memory)
 
 
 def _stacked(channels: list[tuple[Tensor, Tensor]]) -> Tensor:
@@ -62,19 +72,6 @@ def _stacked(channels: list[tuple[Tensor, Tensor]]) -> Tensor:
     for (values, weight), out in zip(channels, result.unbind(1), strict=True):
         out.copy_(values).mul_(weight)
     return result
-
-
-def _mixed(volumes: Tensor, weight: Tensor) -> Tensor:
-    """Each slice averaged with the two next to it, which together have this weight."""
-    before, _, after = shifted(volumes, 3, [-3])
-    return torch.lerp(volumes, before.lerp(after, 0.5), weight / (1 + weight))
-
-
-def _blur(images: Tensor) -> Tensor:
-    """The mean of each 3 x 3 patch."""
-    padded = mirrored(images, 1)
-    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
-    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
 
 
 def _slopes(images: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +89,9 @@ def _twin(module: nn.Module, parameters: dict[str, Tensor], prefix: str = "") ->
     return twin
 
 
-def _learned(network: nn.Module, context: Tensor, features: Tensor) -> Features:
+def _learned(
+    network: nn.Module, context: Tensor, features: Tensor, memory: Tensor | None, coupling: Any
+) -> tuple[Tensor, Tensor, Tensor | None]:
     """Run the caller's network in its own dtype, and check what it returns."""
     like = next(network.parameters(), context)
     if like.device != context.device:
@@ -100,8 +99,13 @@ def _learned(network: nn.Module, context: Tensor, features: Tensor) -> Features:
             f"the sinogram is on {context.device}, but the model on {like.device}; call "
             f"model.to('{context.device}')"
         )
-    made, strengths = network(context.to(like.dtype), features.to(like.dtype))
-    batch, _, *size = context.shape
+    arguments, (batch, _, *size) = (context.to(like.dtype), features.to(like.dtype)), context.shape
+    if channels := getattr(network, "memory_channels", 0):
+        memory = arguments[0].new_zeros(batch, channels, *size) if memory is None else memory
+        coupling = None if coupling is None else coupling.to(like.dtype).unsqueeze(1)
+        made, strengths, memory = network(*arguments, memory, coupling)
+    else:
+        made, strengths = network(*arguments)
     for name, value, most in (("features", made, math.inf), ("strengths", strengths, 2)):
         if [len(value), *value.shape[2:]] != [batch, *size] or value.shape[1] > most:
             raise ValueError(
@@ -113,4 +117,4 @@ def _learned(network: nn.Module, context: Tensor, features: Tensor) -> Features:
             "graph_net returned NaN, infinite values or negative strengths; end its strengths "
             "with softplus or exp, or lower the learning rate"
         )
-    return Features(made.to(context.dtype), strengths.to(context.dtype).flatten(2))
+    return made.to(context.dtype), strengths.to(context.dtype).flatten(2), memory

@@ -71,6 +71,7 @@ class SliceScales(NamedTuple):
     patch_mix: Tensor  # and in its patches
     thickness: Tensor  # how many pixels a step between slices counts for
     spacing: float  # the geometry's, in pixels
+    coupling: Tensor  # from 0 for unrelated slices to 1
 
 
 class GraphScales(NamedTuple):
@@ -98,4 +99,5 @@ class GraphScales(NamedTuple):
     missing: float  # the share of all directions that no view has
     mean_view: float
     conditions: tuple[Tensor, ...]  # what a network is told of the scan
+    regional: Tensor  # the coefficients of `regions`, for all samples
     slices: SliceScales | None

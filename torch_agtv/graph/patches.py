@@ -36,6 +36,19 @@ def shifted(images: Tensor, size: int, axes: Sequence[int] = (-2, -1)) -> list[T
     return views
 
 
+def blurred(images: Tensor) -> Tensor:
+    """The mean of each 3 x 3 patch."""
+    padded = mirrored(images, 1)
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
+
+
+def mixed(volumes: Tensor, weight: Tensor) -> Tensor:
+    """Each slice averaged with the two next to it, which together have this weight."""
+    before, _, after = shifted(volumes, 3, [-3])
+    return torch.lerp(volumes, before.lerp(after, 0.5), weight / (1 + weight))
+
+
 def patches(images: Tensor, size: int) -> Tensor:
     """(B, H, W) to (B, size², H, W), or volumes to size³ channels; one slice has flat patches."""
     deep = images.ndim == 4 and images.shape[1] > 1

@@ -38,15 +38,15 @@ def heavy_tailed(
 ) -> tuple[TableGradient, ...]:
     """The default's two terms: on each pixel's K nearest, and on the adjacent pixels."""
     s = tree_map_only(Tensor, lambda each: each.reshape(-1, 1, 1), s)
-    (values, strengths), z = features, s.slices
+    (values, strengths, stretch, _), z = features, s.slices
     localities = per_axis(s.locality, 1 if z is None else z.thickness, len(grid.size))
     points = as_points(values, localities, backend)
     far, local = (fused.distances(backend, table, points) for table in (near, grid))
     del points
-    far = _falling(far, s.tail)
+    far = _falling(_times(far, stretch[0]), s.tail)
     norms = far.square().sum(1, keepdim=True)
-    far = _times(far, s.far * (norms + 1e-4) ** (-s.balance / 2) * strengths[:, :1])
-    local = _falling(_times(local, s.local_width**-2), s.local_tail)
+    far = _times(far, s.far * (norms + 1e-4) ** (-s.balance / 2) * strengths[0])
+    local = _falling(_times(local, stretch[1] / s.local_width**2), s.local_tail)
     ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
     if s.missing > 0.01:
         power = min(3 * s.missing, 1.5)
@@ -58,7 +58,7 @@ def heavy_tailed(
         ]
     ways = ways if z is None else [z.across, *ways]
     local = _times(local, torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local))
-    local = _times(local, strengths[:, -1:])
+    local = _times(local, strengths[1])
     return TableGradient(near, far, True, backend), TableGradient(grid, local, True, backend)
 
 

@@ -199,7 +199,7 @@ def _record(plan: Plan, repaired: int) -> dict[str, Any]:
         "settings": {"signal": scan.signal} | vars(settings) | {"dims": plan.dims},
         "center": plan.choices.center,
         "truncated": plan.choices.truncated,
-        "levels": dict(zip(plan.levels._fields, plan.choices.levels, strict=True)),
+        "levels": dict(zip(plan.levels.named(), plan.choices.levels, strict=True)),
         "slab_rows": len(plan.slabs[0]),
         "repaired": repaired,
         "axes": scan.stack.order,

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_agtv import checks
+from torch_agtv import checks, migration
 from torch_agtv.geometry import FanBeam, Geometry, ParallelBeam, stacked
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans import center, slabs
 from torch_agtv.scans.prepare import DeadRows, Preparation, ends, survey
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
-from torch_agtv.solver.automatic.levels import Levels, VolumeLevels, measure, warn_if_signed
+from torch_agtv.solver.automatic.levels import Levels, measure, warn_if_signed
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.reconstruction import memory_needed
 from torch_agtv.solver.system import System, sampling
@@ -37,15 +37,21 @@ class Choices:
     truncated: bool
     levels: tuple[float, ...]
     cut: Sequence[int] | None  # a `slabs.Cut`; None if the slices are solved each alone
+    constants: int = migration.FORMAT  # the format whose shipped models the run uses
 
 
-def build_model(geometry: Geometry, settings: Settings, signed: bool) -> AGTVReconstructor:
+def build_model(
+    geometry: Geometry, settings: Settings, signed: bool, constants: int
+) -> AGTVReconstructor:
     names = ("strength", "lam", "gamma", "nonnegative")
     options: dict[str, Any] = {"nonnegative": False} if signed else {}
     options |= {name: value for name in names if (value := getattr(settings, name)) is not None}
     radon = Radon(geometry)
     if settings.model == "paper" and settings.strength is not None:
         raise ValueError("the paper's model has fixed weights; set lam and gamma, not strength")
+    if settings.model in ("default", "pretrained") and constants < migration.FORMAT:
+        state = migration.shipped_model(settings.model, constants)
+        return AGTVReconstructor.from_state_dict(radon, state, **options)
     if settings.model in MODELS:
         builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
         return builder(radon, **options)
@@ -114,7 +120,10 @@ class Plan:
         axis, truncated = (choices.center, choices.truncated) if choices else self._look(sample)
         self.geometry, self.kept = _geometry(scan, settings, axis, truncated)
         self.state = build_model(
-            self.geometry, settings, scan.signal == "bright-field"
+            self.geometry,
+            settings,
+            scan.signal == "bright-field",
+            choices.constants if choices else migration.FORMAT,
         ).state_dict()
         self.choices = choices or self._choose(sample, axis, truncated)
         self.dims, rows, self.overlap = self.choices.cut or slabs.separate(self.geometry.image_size)
@@ -122,9 +131,9 @@ class Plan:
         self.slabs = [self.rows[i : i + rows] for i in range(0, len(self.rows), rows)]
 
     @property
-    def levels(self) -> Levels | VolumeLevels:
-        kind = VolumeLevels if len(self.choices.levels) > len(Levels._fields) else Levels
-        return kind._make(torch.tensor(each, dtype=torch.float64) for each in self.choices.levels)
+    def levels(self) -> Levels:
+        values = torch.tensor(self.choices.levels, dtype=torch.float64)
+        return Levels.of(dict(zip(Levels.NAMES, values, strict=False)))
 
     def _choose(self, sample: np.ndarray, axis: float, truncated: bool) -> Choices:
         settings, total = self.settings, self.scan.stack.shape[1] // self.rows.step
@@ -214,7 +223,7 @@ class Plan:
             if truncated:
                 wide, faded = _extended(geometry, sinograms)
                 levels = self.model(wide.geometry).levels(faded)._replace(noise=levels.noise)
-            found.append([float(each) for each in levels])
+            found.append([float(each) for each in levels.named().values()])
         weights = [np.square(rows, dtype=float).sum() + 1e-300 for rows in runs]
         return tuple(np.average(found, 0, weights).tolist())
 

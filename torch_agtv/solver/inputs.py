@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_agtv import checks
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators.radon import as_sinogram
-from torch_agtv.solver.automatic.levels import Levels, VolumeLevels
+from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.learning.weights import Weight
 from torch_agtv.solver.system import sizes
 
@@ -25,7 +25,7 @@ class Keywords(NamedTuple):
     guide: Tensor | None = None
     graph: Any = None
     neighbours: Tensor | None = None
-    levels: Levels | VolumeLevels | None = None
+    levels: Levels | None = None
 
 
 class Batch:
@@ -102,14 +102,15 @@ class Batch:
             )
         return value.reshape(shape).expand(self.shape).reshape(self.count, *[1] * axes)
 
-    def levels(self, levels: Any) -> Levels | VolumeLevels | None:
+    def levels(self, levels: Any) -> Levels | None:
         if levels is None:
             return None
-        kind = VolumeLevels if hasattr(levels, "gap") and len(self.image_size) == 3 else Levels
-        result = kind._make(self.weight(f"levels.{n}", getattr(levels, n)) for n in kind._fields)
-        if not all((each > 0).all() for each in result):
+        names = Levels.NAMES[: None if len(self.image_size) == 3 else -1]
+        given = {name: getattr(levels, name, None) for name in names}
+        found = {n: self.weight(f"levels.{n}", v) for n, v in given.items() if v is not None}
+        if not (set(Levels._fields) <= set(found) and all((v > 0).all() for v in found.values())):
             raise ValueError("levels must be positive; take them from model.levels(sinogram)")
-        return result
+        return Levels.of(found)
 
     def graph(self, graph: Any) -> Any:
         if graph is not None and getattr(graph, "image_size", None) != self.image_size:

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map
 
 from torch_agtv.graph.builder import GraphBuilder
 from torch_agtv.graph.options import GraphScales
-from torch_agtv.solver.automatic.budget import Budget
+from torch_agtv.solver.automatic.budget import Budget, movement
 from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
 
@@ -27,12 +27,14 @@ class Round(NamedTuple):
     change: Tensor
     iterations: Tensor
     active: Tensor  # whether the sample took part
+    calm: Tensor  # whether both its last iteration and the whole round moved it little
 
 
 class _Progress(NamedTuple):
     state: State
     running: Tensor  # (B,)
     taken: Tensor
+    moved: Tensor  # by the last iteration
 
 
 class Solver(NamedTuple):
@@ -47,37 +49,57 @@ class Solver(NamedTuple):
 
     def solve(self, image: Tensor) -> Tensor:
         state, budget = State.at(image), self.budget
-        active = budget.graphs > 0
+        active, certain = budget.graphs > 0, 0 if budget.tolerance else int(budget.graphs.min())
         for outer in range(budget.outer):
-            state, change = self._outer_iteration(outer, state, active)
-            active = active & (budget.graphs > outer + 1)
+            state, done = self._outer_iteration(outer, state, active)
+            more = budget.graphs > outer + 1
             if budget.tolerance:
-                active = active & (change >= budget.tolerance)
-                if not active.any():
-                    break
+                active = active & more & (done.change >= budget.tolerance)
+            else:
+                active = active & (more | (~done.calm & budget.adds_graphs))
+            del done  # and its graph
+            if certain <= outer + 1 < budget.outer and not active.any():
+                break
         return state.image
 
-    def _outer_iteration(self, outer: int, before: State, active: Tensor) -> tuple[State, Tensor]:
+    def _outer_iteration(self, outer: int, before: State, active: Tensor) -> tuple[State, Round]:
         problem, graph_scales, step_scales = self.pose(outer)
         problem = problem.on(self.build_graph(before.image, problem.unexplained, graph_scales))
-        steps = self.method.step_sizes(problem, step_scales)
-        after, _, taken = self._iterate(problem, steps, before, active)
+        steps, budget = self.method.step_sizes(problem, step_scales), self.budget
+        limit = budget.calm_in(outer)
+        after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
         change = _change(after.image, before.image, after.image)
-        image = _where(active, after.image, before.image)
+        calm = (moved <= limit) & (movement(after.image, before.image) <= budget.calm_graph)
+        done = Round(
+            problem, _where(active, after.image, before.image), change, taken, active, calm
+        )
         if self.watch is not None:
-            self.watch(Round(problem, image, change, taken, active))
-        return State.at(image, after.carried), change
+            self.watch(done)
+        return State.at(done.image, after.carried), done
 
-    def _iterate(self, problem: Problem, steps: Any, state: State, active: Tensor) -> _Progress:
+    def _iterate(
+        self, problem: Problem, steps: Any, state: State, active: Tensor, calm: Tensor
+    ) -> _Progress:
         """In stretches, of a length that lets recomputation keep the least."""
-        _, outer, inner, tolerance = self.budget
-        length = _STRETCH if tolerance else max(_STRETCH, math.isqrt(outer * inner))
-        progress = _Progress(state, active, torch.zeros_like(active, dtype=torch.long))
-        for first in range(0, inner, length):
-            count = min(length, inner - first)
-            progress = self.run(advance, self.method, problem, steps, progress, count, tolerance)
+        budget, tolerance = self.budget, self.budget.tolerance
+        length = _STRETCH if tolerance else max(_STRETCH, math.isqrt(budget.outer * budget.inner))
+        stretch = functools.partial(self.run, advance, self.method, problem, steps)
+        progress = _Progress(state, active, 0 * budget.graphs, 0 * budget.calm_step)
+        for first in range(0, budget.inner, length):
+            progress = stretch(progress, min(length, budget.inner - first), tolerance)
             if tolerance and not progress.running.any():
                 break
+        for _ in range(budget.stretches):
+            running = progress.running & (progress.moved > calm)
+            if not running.any():
+                break
+            progress = progress._replace(running=running)
+            new = stretch(progress, _STRETCH, None)
+            progress = (
+                new
+                if running.all()
+                else tree_map(functools.partial(_where, running), new, progress)
+            )
         return progress
 
 
@@ -90,11 +112,11 @@ def advance(
     tolerance: float | None,
 ) -> _Progress:
     """`count` inner iterations. A sample that has met the stopping test is held still."""
-    state, running, taken = progress
+    state, running, taken, _ = progress
     if not state.duals:
         state = method.start(problem, state, steps)
     for _ in range(count):
-        taken = taken + running
+        taken, previous = taken + running, state.image
         if not tolerance:
             state = method.step(problem, state, steps)
             continue
@@ -102,7 +124,7 @@ def advance(
         pairs = zip((new.primal, *new.duals), (state.primal, *state.duals), strict=True)
         moving = torch.stack([_change(a, b, b) >= tolerance for a, b in pairs]).any(0)
         state, running = tree_map(functools.partial(_where, running), new, state), running & moving
-    return _Progress(state, running, taken)
+    return _Progress(state, running, taken, movement(state.image, previous))
 
 
 def _change(new: Tensor, old: Tensor, reference: Tensor) -> Tensor:

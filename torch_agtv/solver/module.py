@@ -13,8 +13,8 @@ from torch_agtv.graph.graph import Graph
 from torch_agtv.graph.options import GraphOptions
 from torch_agtv.graph.search import check_neighbours
 from torch_agtv.operators.wavelet import WaveletTransform
-from torch_agtv.solver.automatic.levels import Levels, VolumeLevels, measure
-from torch_agtv.solver.automatic.rule import default_table
+from torch_agtv.solver.automatic.levels import Levels, measure
+from torch_agtv.solver.automatic.constants import default_constants
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
 from torch_agtv.solver.learning.network import GraphNet
@@ -115,9 +115,9 @@ class AGTVReconstructor(nn.Module):
         self.weights = Weights(lam, gamma, self.learnable, iterations.outer)
         self.graph_net = graph_net
         self.rule: Tensor
-        self.register_buffer("rule", torch.tensor(default_table()))
-        self.volume_rule: Tensor
-        self.register_buffer("volume_rule", torch.tensor(default_table(volumes=True)))
+        self.limits: Tensor
+        for name, value in default_constants()._asdict().items():
+            self.register_buffer(name, value)
 
     def _take(self, radon: Any) -> None:
         self.radon = as_operator(radon)
@@ -167,7 +167,7 @@ class AGTVReconstructor(nn.Module):
                 )
         if saved["graph_net"] == "shipped":
             with torch.random.fork_rng(devices=[]):
-                saved["graph_net"] = GraphNet()
+                saved["graph_net"] = GraphNet.like(state, "graph_net.")
         if not isinstance(saved["wavelet"], str):
             saved["wavelet"] = WaveletTransform(**saved["wavelet"])
         for name in ("lam", "gamma"):
@@ -178,7 +178,8 @@ class AGTVReconstructor(nn.Module):
         saved["learnable"] = bool(saved["learnable"]) and LearnOptions(**saved["learnable"])
         model = cls(radon, **saved | options)
         if not model.rule.is_meta:
-            own = model.state_dict()
+            own, state = model.state_dict(), dict(state)
+            migration.constants(state, "", default_constants())
             model.load_state_dict(
                 own | {k: v for k, v in state.items() if k in own and k[0] != "_"}
             )
@@ -210,7 +211,7 @@ class AGTVReconstructor(nn.Module):
         self.strength = saved["strength"]
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        migration.state_dict(state, prefix, self.volume_rule)
+        migration.constants(state, prefix, default_constants())
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -223,7 +224,7 @@ class AGTVReconstructor(nn.Module):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migration.reconstructor(state, default_table(volumes=True)))
+        super().__setstate__(migration.reconstructor(state, default_constants()))
         for name, kind in _PRIVATE_PARTS.items():
             if isinstance(attributes := self._modules.get(name), dict):
                 self._modules[name] = part = kind.__new__(kind)
@@ -274,11 +275,12 @@ class AGTVReconstructor(nn.Module):
         history = History(callback, progress)
         return history.result(self._run(sinogram, given, history))
 
-    def levels(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Levels | VolumeLevels:
+    def levels(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Levels:
         """The contrast, noise and extent of each sample, from which the settings are chosen."""
         batch = Batch(self.radon, sinogram, ray_weights)
-        found = measure(System(self.radon, batch.sinograms), batch.sinograms, batch.ray_weights)
-        return found.levels._make(batch.restore(each.flatten()) for each in found.levels)
+        system = System(self.radon, batch.sinograms)
+        found = measure(system, batch.sinograms, batch.ray_weights, float(self.limits[0])).levels
+        return Levels.of({name: batch.restore(v.flatten()) for name, v in found.named().items()})
 
     def _run(self, sinogram: Tensor, given: dict[str, Any], history: History | None) -> Tensor:
         # The search and the stopping tests depend on values, which no recorded graph can hold.

@@ -13,6 +13,7 @@ from torch_agtv.graph.options import GraphScales
 from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.radon import Radon
 from torch_agtv.solver.automatic.budget import budget
+from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
 from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.automatic.rule import Rule
@@ -82,7 +83,10 @@ class _Posed:
         lam = None if lam is None else batch.weight("lam", lam)
         gamma = None if gamma is None else batch.weight("gamma", gamma, per_pixel=True)
 
-        measured = measure(system, batch.sinograms, batch.ray_weights, batch.levels(given.levels))
+        constants, shared = Constants.of(model, batch.sinograms), batch.levels(given.levels)
+        measured = measure(
+            system, batch.sinograms, batch.ray_weights, float(model.limits[0]), shared
+        )
         levels, self.given_mean = measured.levels, measured.given_mean
         unit = system.pixel_size * measured.given_mean
         if (
@@ -92,12 +96,7 @@ class _Posed:
             levels = levels._replace(noise=pull / math.sqrt(system.sampling.rays_per_pixel))
         if known and model.nonnegative:
             warn_if_signed(measured)
-        self.rule = rule = Rule(
-            model.rule.to(measured.data),
-            model.volume_rule.to(measured.data),
-            system.sampling,
-            levels,
-        )
+        self.rule = rule = Rule(constants, system.sampling, levels)
         self.units = units = Units(
             batch, levels.contrast / system.pixel_size, levels.contrast * unit
         )
@@ -134,7 +133,7 @@ class _Posed:
 
     def solve(self, run: Any, history: History | None) -> Tensor:
         problem, units, options = self.problem, self.units, self.model.iterations
-        allowed = budget(options, problem.system, self.rule.image_noise)
+        allowed = budget(options, problem.system, self.rule.image_noise, self.model.limits)
         if history is not None:
             ray_weights = (problem.weights * self.given_mean).expand_as(problem.data)
             history.begin(units, ray_weights, allowed.outer, options.tolerance)
@@ -188,5 +187,9 @@ def _empty(batch: Batch, k: int, wanting: list[Any], history: History | None) ->
     units = Units(batch, none, none)
     if history is not None:
         history.begin(units, batch.sinograms, 0, None)
-        history.last = [*[none] * 5, none.new_empty(0, k, *batch.image_size, dtype=torch.int32)]
+        history.last = [
+            *[none] * 5,
+            none.new_empty(0, k, *batch.image_size, dtype=torch.int32),
+            none > 0,
+        ]
     return batch.restore(none.view(0, *batch.image_size)).to(batch.dtype)

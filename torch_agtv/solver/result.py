@@ -10,8 +10,6 @@ from torch import Tensor
 from torch_agtv.solver.inputs import Units
 from torch_agtv.solver.loop import Round
 
-_SETTLED = 1e-3
-
 
 @dataclass(frozen=True)
 class Record:
@@ -41,7 +39,8 @@ class Result:
         ray_weights: The weight of each ray in the data term.
         neighbours: (..., K, H, W): each pixel's neighbours in the last graph, numbered row by row.
         history: One record for each outer iteration.
-        converged: Whether the last change was below the tolerance, or 1e-3 if none was set.
+        converged: Whether the image had stopped moving, beside its noise, when the budget ended.
+            With a tolerance, whether the last change was below that.
     """
 
     image: Tensor
@@ -62,15 +61,13 @@ class History:
     def __init__(self, callback: Callback | None, progress: bool) -> None:
         self.callback, self.progress = callback, progress
         self.records: list[Record] = []
-        self.last: list[
-            Tensor
-        ] = []  # of each sample: objective, residual, change, λ, γ, neighbours
+        self.last: list[Tensor] = []  # what `_report` gave for each sample
         self.bar: Any = None
 
     def begin(
         self, units: Units, ray_weights: Tensor, graphs: int, tolerance: float | None
     ) -> None:
-        self.units, self.settled = units, tolerance or _SETTLED
+        self.units, self.tolerance = units, tolerance
         self.ray_weights = ray_weights.reshape(*units.batch.shape, *units.batch.sinogram_size)
         if self.progress:
             from tqdm.auto import tqdm  # warns in a notebook that has no widgets
@@ -90,12 +87,9 @@ class History:
     def result(self, image: Tensor) -> Result:
         if self.bar is not None:
             self.bar.close()
-        lam, gamma, neighbours = map(self.units.batch.restore, self.last[3:])
-        change = self.units.batch.restore(self.last[2])
+        lam, gamma, neighbours, converged = map(self.units.batch.restore, self.last[3:])
         records = tuple(self.records)
-        return Result(
-            image, lam, gamma, self.ray_weights, neighbours, records, change < self.settled
-        )
+        return Result(image, lam, gamma, self.ray_weights, neighbours, records, converged)
 
     def _report(self, done: Round) -> list[Tensor]:
         problem, units = done.problem, self.units
@@ -109,4 +103,5 @@ class History:
         gamma = gamma.flatten() if gamma.numel() == len(gamma) else gamma
         neighbours = problem.graph[0].table.index.unflatten(2, units.batch.image_size)
         relative = norms[0] / norms[1].clamp(min=1e-30)
-        return [objective, relative, done.change, lam.flatten(), gamma, neighbours]
+        converged = done.change < self.tolerance if self.tolerance else done.calm
+        return [objective, relative, done.change, lam.flatten(), gamma, neighbours, converged]

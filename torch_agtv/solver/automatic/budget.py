@@ -1,4 +1,4 @@
-"""How many graphs and iterations each sample gets."""
+"""How many graphs and iterations each sample gets: a few, and more while its image still moves."""
 
 import math
 from typing import NamedTuple
@@ -6,19 +6,46 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.options import IterationOptions
 from torch_agtv.solver.system import System
 
+_CALM_STEP, _CALM_GRAPH = 0.01, 0.03  # movements, over the root of the image's noise
+
 
 class Budget(NamedTuple):
-    graphs: Tensor  # for each sample, (B,)
-    outer: int  # the most of them
-    inner: int  # iterations on each
+    graphs: Tensor  # that each sample gets in any case, (B,)
+    outer: int  # the most that any may get
+    adds_graphs: bool  # whether progress earns further ones
+    inner: int  # iterations that each graph gets in any case
+    stretches: int  # how many more stretches of iterations it may get
+    calm_step: Tensor  # the `movement` in one iteration below which it gets none, (B,)
+    calm_graph: Tensor  # and that in an outer iteration, below which no graph is added
     tolerance: float | None
 
+    def calm_in(self, outer: int) -> Tensor:
+        """An early graph is soon replaced, so its problem need not be solved closely."""
+        return self.calm_step * (1 + 16 / 3 ** min(outer, 20))
 
-def budget(options: IterationOptions, system: System, image_noise: Tensor) -> Budget:
-    """Cleaner data can use more graphs. Only the priors fill a missing wedge, and slowly."""
+
+def movement(new: Tensor, old: Tensor) -> Tensor:
+    """The mean change within the object, in its contrast. A dense part counts by its ratio."""
+    new, old = new.detach(), old.detach()
+    size = new.abs()
+    return (
+        total((new - old).abs_().div_(size.clamp(min=1)))
+        .div(total(size.clamp_(max=1)) + 1)
+        .flatten()
+    )
+
+
+def budget(
+    options: IterationOptions, system: System, image_noise: Tensor, limits: Tensor
+) -> Budget:
+    """Cleaner data can use more graphs. Only the priors fill a missing wedge, and slowly.
+
+    A count that the caller gives is kept to, and a tolerance replaces the measure of progress.
+    """
     noise = image_noise.detach().flatten()
     graphs = 4 + (noise < 0.03).long() + 2 * (noise < 0.012).long()
     graphs = torch.full_like(graphs, options.outer) if options.outer else graphs
@@ -27,6 +54,15 @@ def budget(options: IterationOptions, system: System, image_noise: Tensor) -> Bu
         inner = min(
             round(25 * math.sqrt(system.squared_norm() / system.sampling.rays_per_pixel)), 200
         )
+    stretches, most = (round(each) * (options.tolerance is None) for each in limits[1:].tolist())
+    unit = noise.clamp(max=1).sqrt()
     return Budget(
-        graphs, options.outer or int(graphs.max()), options.inner or inner, options.tolerance
+        graphs,
+        options.outer or max(int(graphs.max()), most),
+        most > 0 and not options.outer,
+        options.inner or inner,
+        0 if options.inner else stretches,
+        _CALM_STEP * unit,
+        _CALM_GRAPH * unit,
+        options.tolerance,
     )

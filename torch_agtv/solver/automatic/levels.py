@@ -1,7 +1,8 @@
 """What the automatic choices know of a scan: a few numbers, and a weight for each ray."""
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,12 +19,11 @@ from torch_agtv.solver.automatic.noise import (
 from torch_agtv.solver.system import System
 
 _COARSE_SIDE = 32
+_USUAL_RANGE = 3.5  # of the contrast over a typical ray's mean, in objects with no dense part
 _LEAST_VARIANCE = 0.1  # of the typical ray's, so that noise-free air does not outweigh the object
 
 
-class Levels(NamedTuple):
-    """Tensors with the batch's shape, or scalars that hold for every sample."""
-
+class _Fields(NamedTuple):
     contrast: Tensor
     """A typical value inside the object, times the pixel size: what one pixel adds to a ray."""
     noise: Tensor
@@ -36,16 +36,29 @@ class Levels(NamedTuple):
     """How much more the views' totals vary than the noise explains: 1 for a flawless scanner."""
 
 
-class VolumeLevels(NamedTuple):
-    """A volume's: the `Levels` of its typical slice, and one more."""
+class Levels(_Fields):
+    """Tensors with the batch's shape, or scalars that hold for every sample.
 
-    contrast: Tensor
-    noise: Tensor
-    extent: Tensor
-    detail: Tensor
-    drift: Tensor
-    gap: Tensor
-    """How unlike adjacent slices are: 0 if they are the same, and 1 if they share no detail."""
+    It unpacks to five. The two further attributes are None where they are not known.
+    """
+
+    NAMES = (*_Fields._fields, "dense", "gap")
+    dense: Tensor | None = None
+    """The factor by which a small dense part would have raised the contrast; 1 without one."""
+    gap: Tensor | None = None
+    """How unlike a volume's adjacent slices are: 0 if the same, and 1 if they share no detail."""
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Levels":
+        levels = cls(*(values[name] for name in cls._fields))
+        levels.dense, levels.gap = values.get("dense"), values.get("gap")
+        return levels
+
+    def named(self) -> dict[str, Tensor]:
+        return {name: value for name in self.NAMES if (value := getattr(self, name)) is not None}
+
+    def _replace(self, **changes: Any) -> "Levels":
+        return self.of(self.named() | changes)
 
 
 class Measured(NamedTuple):
@@ -53,7 +66,7 @@ class Measured(NamedTuple):
 
     data: Tensor
     fbp: Tensor
-    levels: Levels | VolumeLevels
+    levels: Levels
     variances: Tensor  # in the units of `data`
     given: Tensor | None  # the caller's ray weights over their mean
     given_mean: Tensor | float
@@ -63,9 +76,13 @@ def measure(
     system: System,
     sinograms: Tensor,
     weights: Tensor | None,
-    levels: Levels | VolumeLevels | None = None,
+    robustness: Tensor | float = 0.0,
+    levels: Levels | None = None,
 ) -> Measured:
-    """Normalise a batch by its own levels, or by the given ones."""
+    """Normalise a batch by its own levels, or by the given ones.
+
+    `robustness` is how far, from 0 to 1, the levels look past a small dense part.
+    """
     given_mean: Tensor | float = 1.0
     if weights is not None:
         given_mean = total(weights) / total(weights > 0)
@@ -77,20 +94,41 @@ def measure(
     fbp = system.fbp(sinograms, smooth=True)
     variances = ray_variances(sinograms, weights)
     mass = local_mean(sinograms).abs() + 1e-6
-    typical = total(mass * variances) / total(mass)
     ray_noise = variances if weights is None else variances / weights.where(weights > 0, 1)
+    contrast, extent, detail = _shape_of(fbp)
+    known, typical = system.geometry is not None, total(mass * variances) / total(mass)
+    dense = torch.ones_like(typical)
+    if known:  # if not, the data need not be rays
+        density = system.sampling.rays_per_pixel / sinograms.shape[1]
+        faint, quiet = _typical_ray(mass, variances, density)
+        dense = (contrast / (_USUAL_RANGE * faint)).clamp(min=1) ** robustness
+        typical = typical * (quiet / typical) ** (1 - 1 / dense)
     if levels is None:
-        contrast, extent, detail = _shape_of(fbp)
         drift = view_drift(sinograms, ray_noise, system.sampling.view_order)
-        levels = Levels(contrast * peak, typical.sqrt() * peak, extent, detail, drift)
-    if fbp.ndim == 4 and isinstance(levels, Levels):
-        known = system.geometry is not None  # if not, rows of the data need not be slices
+        levels = Levels(contrast / dense * peak, typical.sqrt() * peak, extent, detail, drift)
+    if levels.dense is None:
+        levels = levels._replace(dense=dense)
+    if fbp.ndim == 4 and levels.gap is None:
         gap = row_gap(sinograms, ray_noise) if known else row_gap(fbp.transpose(1, 2), 0 * peak)
-        levels = VolumeLevels(*levels, gap)
+        levels = levels._replace(gap=gap)
     scale = peak / levels.contrast
     relative = (variances / typical + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)
     variances = relative * (levels.noise / levels.contrast).square()
     return Measured(sinograms * scale, fbp * scale, levels, variances, weights, given_mean)
+
+
+def _typical_ray(mass: Tensor, variances: Tensor, density: float) -> tuple[Tensor, Tensor]:
+    """The mean value along a typical ray through the object, and that ray's variance.
+
+    Both are geometric means over the object's shadow, of which a dense part takes a small share.
+    Unlike an FBP, the shadow has no streaks. `density` is the bins per pixel.
+    """
+    above = (mass.square() / (4 * variances + 1e-7)).clamp(max=1e4).square()
+    shadow = above / (1 + above) * mass**0.25 + 1e-12
+    sums = shadow.sum(-1, keepdim=True)
+    width = total(sums**3 / shadow.square().sum(-1, keepdim=True)) / total(sums) / density
+    level, variance = ((total(shadow * v.log()) / total(sums)).exp() for v in (mass, variances))
+    return level / width, variance
 
 
 def _shape_of(images: Tensor) -> tuple[Tensor, Tensor, Tensor]:

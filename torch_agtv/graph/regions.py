@@ -1,0 +1,68 @@
+"""Adapts the graph to what each region of the image is like: flat, sharp, smooth or textured.
+
+A few statistics of the iterate, over cells of 4 x 4 pixels and their surroundings, go through one
+hidden layer. Its coefficients are learned with the other automatic choices; zeros change nothing.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_agtv.graph.options import GraphScales
+from torch_agtv.graph.patches import blurred, mirrored, mixed
+
+_CELL = 4
+INPUTS, HIDDEN = 24, 32
+
+
+class Factors(NamedTuple):
+    """Each is (B, *size), and one where the region is ordinary."""
+
+    far: Tensor  # on the strength of the K-NN edges
+    local: Tensor  # and of the edges to adjacent pixels
+    far_distance: Tensor  # on their squared distances
+    local_distance: Tensor
+    residual: Tensor  # on the guide's share of the residual
+
+
+SHAPE = (HIDDEN, INPUTS + len(Factors._fields))
+"""Of the coefficients: for each hidden unit, its inputs and then its outputs."""
+
+
+def _in_cells(images: Tensor) -> Tensor:
+    """(B, H, W) or (B, D, H, W) to the means of its cells."""
+    cell = [min(_CELL, side) for side in images.shape[-2:]]
+    return functional.avg_pool2d(images, cell, ceil_mode=True)
+
+
+def _statistics(image: Tensor, s: GraphScales) -> Tensor:
+    """(B, 6, *cells): measures of slope and curvature in spreads, then of the value."""
+    padded = mirrored(image / s.spread, 1)
+    down, across = padded[..., 1:-1].diff(dim=-2), padded[..., 1:-1, :].diff(dim=-1)
+    slope = down[..., 1:, :].square().addcmul(across[..., 1:], across[..., 1:]) + 1e-3
+    bend = _in_cells((down.diff(dim=-2) + across.diff(dim=-1)).square()) + 1e-3
+    value = _in_cells(image)
+    trend = ((value - blurred(value)) / s.spread).square() + 1e-3
+    powers = [_in_cells(slope), _in_cells(slope.sqrt()).square(), bend, trend]
+    values = [(value / s.spread).asinh() / 2, value.asinh()]
+    return torch.stack([*(each.log() / 3 + 0.5 for each in powers), *values], 1)
+
+
+def factors(image: Tensor, s: GraphScales) -> Factors:
+    own = _statistics(image, s)
+    one = torch.ones_like(own[:, 0])
+    if s.slices is not None:
+        own = mixed(own, 2 * s.slices.coupling.unsqueeze(1))
+    near = blurred(own)
+    wide = blurred(blurred(blurred(blurred(near))))
+    noise, rays, *_, early = s.conditions
+    told = [1, noise, rays, 3 * s.missing, early, 0 if s.slices is None else s.slices.coupling]
+    inputs = torch.cat([own - near, near, wide - near, torch.stack([one * v for v in told], 1)], 1)
+    hidden = functional.silu(inputs.movedim(1, -1) @ s.regional[:, :INPUTS].T)
+    made = (2 * (hidden @ s.regional[:, INPUTS:] / 2).tanh()).exp().movedim(-1, 1)
+    planes = made.flatten(1, -3).contiguous()
+    planes = functional.interpolate(planes, scale_factor=_CELL, mode="bilinear")
+    height, width = image.shape[-2:]
+    return Factors._make(planes[..., :height, :width].unflatten(1, made.shape[1:-2]).unbind(1))
