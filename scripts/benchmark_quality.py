@@ -1,6 +1,6 @@
 """Untuned AGTV against total variation whose weight is picked by looking at the truth.
 
-python scripts/benchmark_quality.py --data DATA --out DIR [ct phantoms range measured discs]
+python scripts/benchmark_quality.py --data DATA --out DIR [volumes ct dense ...]
 """
 
 import argparse
@@ -10,7 +10,9 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 import torch
-from common import best_tv, table
+from common import MODELS, best_tv, table
+from quality_contrast import dense, ellipses
+from quality_volumes import needle, volumes
 from skimage.filters import threshold_otsu
 from torch.nn import functional
 from training_data import read_slices
@@ -29,7 +31,6 @@ from torch_agtv import (
 from torch_agtv.scans import Settings, open_scan
 from torch_agtv.scans.plan import Plan
 
-MODELS = {"default": AGTVReconstructor, "pretrained": AGTVReconstructor.pretrained}
 SETUPS = {
     "sparse": (60, lambda y, seed: simulate.gaussian_noise(y, 0.01, seed=seed)),
     "low dose": (180, lambda y, seed: simulate.photon_noise(0.03 * y, 5e4, seed=seed) / 0.03),
@@ -41,7 +42,7 @@ SETUPS = {
 ABLATIONS = {
     "without the noise weights": {"noise_weights": False},
     "first graph kept": {"graph": GraphOptions(rebuild=False)},
-    "16 graphs in place of 4": {"iterations": IterationOptions(outer=16)},
+    "16 graphs": {"iterations": IterationOptions(outer=16)},
     "without the residual in the guide": {"graph": GraphOptions(residual=0)},
     "without the local edges": {"graph": GraphOptions(local=0)},
     "neighbours within 5 pixels only": {"graph": GraphOptions(window=5)},
@@ -90,27 +91,10 @@ def phantoms(data, out):
     methods = {"best TV": lambda y: best_tv(radon, y, lambda x: metrics.psnr(x, truth))[0]}
     methods |= {name: build(radon) for name, build in MODELS.items()}
     methods["tuned options"] = AGTVReconstructor(radon, **TUNED_FOR_PHANTOMS)
-    scans = [simulate.poisson_noise(radon(truth), 0.1, seed=seed) for seed in range(3)]
-    rows = [
-        [n, *(f"{metrics.relative_error(m(y), truth):.3f}" for y in scans)]
-        for n, m in methods.items()
-    ]
-    table("The paper's case, relative error", ["Method", "seed 0", "seed 1", "seed 2"], rows)
-
-    radon = Radon(ParallelBeam(128, 30))
-    fine = torch.stack([simulate.random_ellipses(384, seed=seed) for seed in range(8)])
-    clean, truths = simulate.project_finely(radon.geometry, fine)
-    sinograms = simulate.gaussian_noise(clean, 0.025)
-    base = best_tv(radon, sinograms, lambda x: metrics.psnr(x, truths).mean())[1]
-    rows = [
-        [n, f"{metrics.psnr(b(radon)(sinograms), truths).mean() - base:+.2f}"]
-        for n, b in MODELS.items()
-    ]
-    table(
-        f"Eight random ellipse phantoms; TV's best weight gives {base:.2f} dB",
-        ["Model", "dB over TV"],
-        rows,
-    )
+    scans = [simulate.poisson_noise(radon(truth), 0.1, seed=seed) for seed in range(10)]
+    errors = {n: [metrics.relative_error(m(y), truth) for y in scans] for n, m in methods.items()}
+    rows = [[name, f"{np.mean(each):.3f}", f"{max(each):.3f}"] for name, each in errors.items()]
+    table("The paper's case, relative error over ten seeds", ["Method", "mean", "worst"], rows)
 
 
 def scope(data, out):
@@ -155,11 +139,11 @@ def scope(data, out):
 
 def measured(data, out):
     tooth = open_scan(data / "tooth/tooth.h5")
-    needle = open_scan(data / "et_needle/HAADF_Aligned.hspy", tilt_axis="horizontal")
+    series = open_scan(data / "et_needle/HAADF_Aligned.hspy", tilt_axis="horizontal")
     rows = []
     for name, scan, settings, row, every in (
         ("tooth", tooth, Settings(center=295.5, binning=2), 0, 8),
-        ("needle", needle, Settings(center=128, background=29), 120, 4),
+        ("needle", series, Settings(center=128, background=29), 120, 4),
     ):
         plan = Plan(scan, settings)
         sinogram = torch.from_numpy(plan.preparation.sinograms(row, row + plan.rows.step)[0][0])
@@ -218,7 +202,8 @@ def discs(data, out):
 
 
 def main():
-    parts = {"ct": ct, "phantoms": phantoms, "range": scope, "measured": measured, "discs": discs}
+    functions = volumes, needle, ct, phantoms, ellipses, dense, measured, discs
+    parts = {each.__name__: each for each in functions} | {"range": scope}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
     parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import table
+from speed_volumes import slabs, volume
 from timing import in_new_process, race
 from training_data import read_slices
 
@@ -270,15 +271,6 @@ def case(size, views=180):
     truth = torch.nn.functional.interpolate(simulate.torso(512)[None, None], size)[0, 0]
     return radon, simulate.gaussian_noise(radon(truth), 0.02)
 """
-VOLUME = """
-import numpy
-from torch_agtv import scans
-radon, sinogram = case(96, 60)
-numpy.save("{0}/in.npy", sinogram[:, None].expand(-1, {1}, -1).numpy())
-def work():
-    scan = scans.open_scan("{0}/in.npy", angle_range=(0, 177))
-    scans.reconstruct(scan, "{0}/out.mrc", force=True)
-"""
 
 
 def scaling(args):
@@ -287,11 +279,6 @@ def scaling(args):
         f"{size}²": in_new_process(solve.format(size), repeats)
         for size, repeats in ((324, 4), (512, 2), (1024, 2), (2048, 1))
     }
-    with tempfile.TemporaryDirectory() as folder:
-        runs |= {
-            f"a volume of {n} rows": in_new_process(CASE + VOLUME.format(folder, n), 2)
-            for n in (16, 160)
-        }
     rows = [
         [name, f"{min(r.seconds):.2f}", f"{r.peak:.0f}", f"{r.peak - r.imported:.0f}"]
         for name, r in runs.items()
@@ -344,10 +331,12 @@ def main():
             projector,
             graph,
             solver,
+            volume,
             stages,
             training,
             threads,
             scaling,
+            slabs,
             recomputation,
             start,
         )
@@ -355,7 +344,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
     parser.add_argument("--data", type=Path, default="data", help="see docs/data.md")
-    parser.add_argument("--device", default="cpu", help="for the first five parts")
+    parser.add_argument("--device", default="cpu", help="for the first six parts")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, device {args.device}")
     for name in args.parts:

@@ -4,6 +4,8 @@ import numpy as np
 
 from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions
 
+MODELS = {"default": AGTVReconstructor, "pretrained": AGTVReconstructor.pretrained}
+
 
 def table(title, header, rows):
     lines = [header, ["---"] * len(header), *rows]

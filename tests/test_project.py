@@ -152,22 +152,6 @@ def test_the_papers_experiments_run(tmp_path):
     assert errors["our default"]["stated"]["error"] < errors["FBP"]["stated"]["error"]
 
 
-def test_the_training_script_saves_a_model_that_loads(data, tmp_path):
-    import torch
-
-    from torch_agtv import AGTVReconstructor, ParallelBeam, Radon
-
-    python(
-        "scripts/train.py", "network", "--data", data, "--out", tmp_path / "a.pt", "--minutes", 0.03
-    )
-    model = AGTVReconstructor.from_state_dict(
-        Radon(ParallelBeam(16, 4)), torch.load(tmp_path / "a.pt")
-    )
-    assert (
-        model(torch.ones(4, 23)).shape == (16, 16) and (tmp_path / "a.pt").stat().st_size < 500_000
-    )
-
-
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_runs_outside_the_checkout(source, tmp_path):
     clone, site = tmp_path / "clone", tmp_path / "site"

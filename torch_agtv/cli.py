@@ -36,8 +36,11 @@ def _rows(text: str) -> tuple[int | None, int | None]:
     return start, stop
 
 
-def _level(text: str) -> float | str:
-    return text if text == "auto" else float(text)
+def _number_or_auto(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, nor 'auto'") from None
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
@@ -61,7 +64,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser) -> None:
     add("--rows", type=_rows, metavar="A:B", help="only rows A to B - 1")
     add("--every", type=int, metavar="N", help="use every Nth view")
     add("--bin", dest="binning", type=int, metavar="N", help="average N x N pixels")
-    add("--background", type=_level, metavar="LEVEL", help="subtract a number, or 'auto'")
+    add("--background", type=_number_or_auto, metavar="LEVEL", help="subtract a number, or 'auto'")
     add("--stripes", type=int, nargs="?", const=5, metavar="BINS", help="remove rings (5 bins)")
     add("--despike", action="store_true", help="also repair outlying pixels")
     add("--truncated", action=switch, help="the sample is wider than the detector; default: found")
@@ -73,7 +76,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser) -> None:
     add("--det-distance", type=float, metavar="LENGTH", help="fan beam: axis to detector")
     add = parser.add_argument_group("solving").add_argument
     add("--model", help="default, paper, pretrained, or a saved state dict")
-    add("--strength", type=float, help="scales the automatic weights; above 1 is smoother")
+    add("--strength", type=_number_or_auto, help="above 1 is smoother; 'auto' tunes on a few rows")
     add("--lam", type=float, help="the wavelet weight; default: automatic")
     add("--gamma", type=float, help="the graph weight; default: automatic")
     add("--nonnegative", action=switch, help="default: on, except for bright-field")
@@ -143,7 +146,10 @@ def _reconstruct(options: dict[str, Any]) -> None:
         _open(options), settings=settings, **_among(options, scans.reconstruct)
     )
     shape = " x ".join(map(str, volume.record["shape"]))
-    print(f"wrote {options['output']}: {shape} voxels, centre {volume.record['center']:.2f}")
+    found = f"centre {volume.record['center']:.2f}"
+    if volume.record["tuning"]:
+        found += f", strength {volume.record['strength']:g}"
+    print(f"wrote {options['output']}: {shape} voxels, {found}")
 
 
 def _say(kind: str, message: object) -> None:

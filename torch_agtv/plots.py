@@ -79,10 +79,22 @@ def ring_correlations(images: Images, reference: Tensor, axes: Axes | None = Non
     return _curves(images, curve, axes, xlabel="cycles per pixel", ylabel="ring correlation")
 
 
-def comparison(images: Images, sections: Images | None = None) -> Figure:
+def _tuning(errors: Mapping[float, float], axes: Axes) -> None:
+    strengths, best = sorted(errors), min(errors, key=errors.__getitem__)
+    axes.plot(strengths, [errors[each] for each in strengths], ".-", linewidth=1)
+    axes.plot(best, errors[best], "o", label=f"chosen: {best:g}")
+    axes.set(xlabel="strength", ylabel="error on unseen views", xscale="log")
+    axes.set_xticks(strengths, [f"{each:.2g}" for each in strengths])
+    axes.set_xticks([], minor=True)
+    axes.legend(fontsize=8)
+
+
+def comparison(
+    images: Images, sections: Images | None = None, *, errors: Mapping[float, float] | None = None
+) -> Figure:
     """The images on the last one's grey scale, above their middle rows and their spectra.
 
-    `sections` through the same volume go in between.
+    `sections` through the same volume go in between, and `tune_strength`'s `errors` last.
     """
     shown = [list(images.values())[-1], *(sections or {}).values()]
     limits = _limits(torch.cat([each.flatten() for each in shown]))
@@ -92,7 +104,9 @@ def comparison(images: Images, sections: Images | None = None) -> Figure:
     grid = figure.add_gridspec(len(rows) + 1, height_ratios=(*heights, 3))
     for i, row in enumerate(rows):
         _draw(figure.add_subfigure(grid[i]), row, len(row), limits)
-    left, right = figure.add_subfigure(grid[-1]).subplots(1, 2)
-    profiles(images, left)
-    spectra(images, right)
+    curves = figure.add_subfigure(grid[-1]).subplots(1, 3 if errors else 2)
+    profiles(images, curves[0])
+    spectra(images, curves[1])
+    if errors:
+        _tuning(errors, curves[2])
     return figure

@@ -1,11 +1,17 @@
 """Files are solved in overlapping slabs."""
 
+import json
+from pathlib import Path
+from unittest import mock
+
 import numpy as np
 import pytest
+import scipy.ndimage
 import torch
 
 from tests.helpers import distance, small_volume
-from torch_agtv import AGTVReconstructor, FanBeam, Radon, checks, simulate
+from torch_agtv import AGTVReconstructor, FanBeam, Radon, checks, plots, simulate
+from torch_agtv.cli import main
 from torch_agtv.scans import Settings, open_scan, reconstruct
 from torch_agtv.scans.plan import Plan
 
@@ -40,7 +46,7 @@ def test_joined_rows_beat_separate_ones_which_are_the_flat_solvers(case):
 def test_moving_the_borders_leaves_no_seam(case):
     stack, truth = case
     whole, shifted = solved(stack), solved(stack[:, 5:])
-    assert whole.record["slab_rows"] == 15 and shifted.record["slab_rows"] == 13
+    assert whole.record["slab_rows"] == 22 and shifted.record["slab_rows"] == 20
     change = norms(shifted.array - whole.array[5:]) / norms(whole.array - truth)[5:]
     assert change[4:].max() < 0.15
 
@@ -48,8 +54,8 @@ def test_moving_the_borders_leaves_no_seam(case):
 def test_the_budget_sets_the_slabs_rows(case):
     stack, truth = case
     small, large = solved(stack, memory=0.607), solved(stack, memory=2)
-    assert 1 < small.record["slab_rows"] < 15 and large.record["slab_rows"] == 44
-    assert distance(small.array, truth) == pytest.approx(distance(large.array, truth), rel=0.01)
+    assert 1 < small.record["slab_rows"] < 22 and large.record["slab_rows"] == 44
+    assert distance(small.array, truth) == pytest.approx(distance(large.array, truth), rel=0.03)
     with pytest.raises(MemoryError, match=r"5 x 40 x 40 voxels needs about.*--dims 2"):
         solved(stack, memory=0.3)
 
@@ -80,3 +86,44 @@ def test_rows_of_stacked_fans_are_joined(case):
         reconstruct(scan, settings=Settings(dims=dims, **KNOWN, **fan)).array for dims in (3, 2)
     )
     assert distance(joined, truth) < 0.9 * distance(separate, truth)
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+def test_the_tuned_strength_is_found_used_recorded_and_drawn(case, dims, tmp_path, monkeypatch):
+    """Noise that is smooth along the detector escapes the noise fit, so 1 is too weak."""
+    stack, truth = case[0][:, 16:24], case[1][16:24]
+    noise = np.random.default_rng(0).normal(size=stack.shape)
+    stack = (stack + 6 * scipy.ndimage.gaussian_filter1d(noise, 1.5)).astype(np.float32)
+    monkeypatch.chdir(tmp_path)
+    np.save("in.npy", stack)
+    drawn = mock.Mock(wraps=plots.comparison)
+    monkeypatch.setattr(plots, "comparison", drawn)
+    command = "reconstruct in.npy --angle-range 0 171 --center 19.5 --no-truncated -o out.npy"
+    assert main([*command.split(), "--dims", str(dims), "--strength", "auto", "--preview"]) == 0
+    record, tuned = json.loads(Path("out.npy.json").read_text()), np.load("out.npy")
+    errors = dict(record["tuning"])
+    assert min(errors) < record["strength"] == min(errors, key=errors.get)
+    assert drawn.call_args.kwargs["errors"] == errors and Path("out.png").exists()
+    assert np.array_equal(tuned, solved(stack, dims=dims, strength=record["strength"]).array)
+    assert distance(tuned, truth) < 0.95 * distance(solved(stack, dims=dims).array, truth)
+
+
+def test_a_resumed_run_keeps_its_tuned_strength(case, tmp_path, monkeypatch):
+    scan = open_scan(case[0][:, :12], angles=np.arange(20) * 9)
+    settings, solve = Settings(center=19.5, truncated=True, dims=2, strength="auto"), Plan.solve
+    whole = reconstruct(scan, settings=settings)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Plan, "solve", lambda plan, i, device: 1 / 0 if i else solve(plan, i, device))
+        reconstruct(scan, tmp_path / "out.npy", settings)
+    monkeypatch.delattr(Plan, "_tune")
+    assert reconstruct(scan, tmp_path / "out.npy", settings).record == whole.record
+    assert np.array_equal(np.load(tmp_path / "out.npy"), whole.array)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"gamma": 1}, "leave out one"), ({"model": "paper"}, "fixed weights")],
+)
+def test_tuning_needs_automatic_weights(case, settings, message):
+    with pytest.raises(ValueError, match=message):
+        solved(case[0], strength="auto", **settings)

@@ -221,3 +221,17 @@ def test_operators_baselines_and_tuning_take_volumes():
 def test_bad_input_is_refused(call, message):
     with pytest.raises((ValueError, MemoryError), match=message):
         call(*small_volume()[:2])
+
+
+def test_the_network_reads_its_memory_and_the_next_slices():
+    radon, sinogram, _ = small_volume()
+    model, calls = AGTVReconstructor.pretrained(radon, iterations=SHORT), []
+    model.graph_net.register_forward_hook(lambda _, given, made: calls.append((given, made)))
+    model(sinogram)
+    (first, made), ((context, patches, memory, coupling), (features, *_)) = calls
+    assert not first[2].any() and torch.equal(memory, made[2])
+    assert distance(model.graph_net(context, patches, 0 * memory, coupling)[0], features) > 1e-3
+    changed = context.clone()
+    changed[:, 0, 2] += 0.3
+    moved = (model.graph_net(changed, patches, memory, coupling)[0] - features).abs()
+    assert (moved.amax((0, 1, 3, 4)) > 1e-3).tolist() == [False, True, True, True, False, False]

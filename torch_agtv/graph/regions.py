@@ -4,7 +4,7 @@ A few statistics of the iterate, over cells of 4 x 4 pixels and their surroundin
 hidden layer. Its coefficients are learned with the other automatic choices; zeros change nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -58,7 +58,14 @@ def factors(image: Tensor, s: GraphScales) -> Factors:
     near = blurred(own)
     wide = blurred(blurred(blurred(blurred(near))))
     noise, rays, *_, early = s.conditions
-    told = [1, noise, rays, 3 * s.missing, early, 0 if s.slices is None else s.slices.coupling]
+    told: list[Any] = [
+        1,
+        noise,
+        rays,
+        3 * s.missing,
+        early,
+        0 if s.slices is None else s.slices.coupling,
+    ]
     inputs = torch.cat([own - near, near, wide - near, torch.stack([one * v for v in told], 1)], 1)
     hidden = functional.silu(inputs.movedim(1, -1) @ s.regional[:, :INPUTS].T)
     made = (2 * (hidden @ s.regional[:, INPUTS:] / 2).tanh()).exp().movedim(-1, 1)

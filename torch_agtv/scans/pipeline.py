@@ -60,6 +60,9 @@ class _Run:
         except (RuntimeError, AssertionError, ImportError):
             raise ValueError(f"device {self.device!r} is not available here; use 'cpu'") from None
 
+    def plan(self, scan: Scan, settings: Settings, choices: Choices | None) -> Plan:
+        return Plan(scan, settings, choices, "cpu" if self.scheduler else self.device)
+
     def slabs(self, plan: Plan, wanted: list[int]) -> Iterator[tuple[int, Slab]]:
         if not wanted:
             return
@@ -90,7 +93,8 @@ def reconstruct(
     Args:
         output: An .mrc, .tif, .h5 or .npy file, which appears only when whole. After an
             interruption the same call resumes. If None, the volume is returned in memory.
-        preview: A picture to save of the middle slice beside FBP, and of two sections across it.
+        preview: A picture to save of the middle slice beside FBP, and of two sections across it;
+            with the curve that chose the strength, if that is "auto".
         scheduler: The address of a dask scheduler whose workers can read the input.
         workers: Start this many local dask workers instead.
         force: Replace an existing output, or an unfinished run with other settings.
@@ -106,7 +110,7 @@ def reconstruct(
         _check_target(picture, scan, settings, force)
     if output is not None:
         return _to_file(scan, Path(output).absolute(), settings, picture, run, force)
-    plan = Plan(scan, settings)
+    plan = run.plan(scan, settings, None)
     size = 8 * math.prod(plan.shape)
     checks.fits_in_memory("the volume", size, torch.device("cpu"), "give an output file")
     slabs = dict(run.slabs(plan, list(range(len(plan.slabs)))))
@@ -154,7 +158,7 @@ def _to_file(
     identity = _identity(scan, settings)
     with Store(output).locked() as store:
         earlier = store.resumable(identity, force)
-        plan = Plan(scan, settings, Choices(**migration.choices(earlier)) if earlier else None)
+        plan = run.plan(scan, settings, Choices(**migration.choices(earlier)) if earlier else None)
         store.begin(identity, dataclasses.asdict(plan.choices), 4 * math.prod(plan.shape))
         counts = {slab: store.repaired_in(slab) for slab in range(len(plan.slabs))}
         for slab, result in run.slabs(plan, [s for s, count in counts.items() if count is None]):
@@ -200,6 +204,8 @@ def _record(plan: Plan, repaired: int) -> dict[str, Any]:
         "center": plan.choices.center,
         "truncated": plan.choices.truncated,
         "levels": dict(zip(plan.levels.named(), plan.choices.levels, strict=True)),
+        "strength": plan.choices.strength,
+        "tuning": [list(tried) for tried in plan.choices.tuning],
         "slab_rows": len(plan.slabs[0]),
         "repaired": repaired,
         "axes": scan.stack.order,
@@ -224,4 +230,4 @@ def _preview(plan: Plan, get: Callable[[int], Slab], path: Path) -> None:
         names = "AGTV, middle row of every slice", "AGTV, middle column of every slice"
         sections = dict(zip(names, map(np.concatenate, zip(*cuts, strict=True)), strict=True))
     tensors = ({k: torch.from_numpy(v) for k, v in each.items()} for each in (images, sections))
-    plots.comparison(*tensors).savefig(path, dpi=90)
+    plots.comparison(*tensors, errors=dict(plan.choices.tuning)).savefig(path, dpi=90)

@@ -1,35 +1,36 @@
 """The choices that a whole volume shares, and the reconstruction of one slab under them."""
 
+import contextlib
+import dataclasses
+import functools
 import math
-import pickle
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv import checks, migration
-from torch_agtv.geometry import FanBeam, Geometry, ParallelBeam, stacked
+from torch_agtv.geometry import Geometry, stacked
 from torch_agtv.operators.radon import Radon
-from torch_agtv.scans import center, slabs
+from torch_agtv.scans import center, grid, slabs
+from torch_agtv.scans.models import build_model, knows_volumes
 from torch_agtv.scans.prepare import DeadRows, Preparation, ends, survey
 from torch_agtv.scans.scan import Scan
-from torch_agtv.scans.settings import MODELS, Settings
+from torch_agtv.scans.settings import Settings
 from torch_agtv.solver.automatic.levels import Levels, measure, warn_if_signed
+from torch_agtv.solver.automatic.tuning import search_strength
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.reconstruction import memory_needed
 from torch_agtv.solver.system import System, sampling
 
 WIDEST = 2**14
 """No detector may have more bins after binning."""
-_MARGIN = 0.2  # of the width, added on each side of a truncated image
+_TUNING_ROWS = 6
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Choices:
     """What was found from the data; a resumed run takes them from its record."""
 
@@ -38,87 +39,33 @@ class Choices:
     levels: tuple[float, ...]
     cut: Sequence[int] | None  # a `slabs.Cut`; None if the slices are solved each alone
     constants: int = migration.FORMAT  # the format whose shipped models the run uses
+    tuning: Sequence[tuple[float, float]] = ()  # strengths that were tried, and their errors
+
+    @property
+    def strength(self) -> float | None:
+        return min(self.tuning, key=lambda tried: tried[1])[0] if self.tuning else None
 
 
-def build_model(
-    geometry: Geometry, settings: Settings, signed: bool, constants: int
-) -> AGTVReconstructor:
-    names = ("strength", "lam", "gamma", "nonnegative")
-    options: dict[str, Any] = {"nonnegative": False} if signed else {}
-    options |= {name: value for name in names if (value := getattr(settings, name)) is not None}
-    radon = Radon(geometry)
-    if settings.model == "paper" and settings.strength is not None:
-        raise ValueError("the paper's model has fixed weights; set lam and gamma, not strength")
-    if settings.model in ("default", "pretrained") and constants < migration.FORMAT:
-        state = migration.shipped_model(settings.model, constants)
-        return AGTVReconstructor.from_state_dict(radon, state, **options)
-    if settings.model in MODELS:
-        builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
-        return builder(radon, **options)
-    return AGTVReconstructor.from_state_dict(radon, _saved(settings), **options)
-
-
-def _saved(settings: Settings) -> Any:
-    if not Path(settings.model).is_file():
-        raise FileNotFoundError(f"model {settings.model!r} is not a file, nor one of {MODELS}")
-    try:
-        return torch.load(settings.model, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
-        raise ValueError(f"{settings.model} is not a state dict; save model.state_dict()") from None
-
-
-def _geometry(
-    scan: Scan, settings: Settings, axis: float, truncated: bool
-) -> tuple[Geometry, tuple[int, int]]:
-    """The geometry to solve on, and the size of its middle that is kept."""
-    assert scan.angles is not None
-    angles, n = scan.angles[:: settings.every], settings.binning
-    bins = scan.stack.shape[2] // n
-    kept = (max(1, settings.thickness // n) if settings.thickness else bins, bins)
-    spacing, fan = (settings.pixel_size or 1.0) * n, {}
-    if settings.source_distance is not None:
-        fan = {"source_distance": settings.source_distance, "det_distance": settings.det_distance}
-    zoom = 1 + (settings.det_distance or 0) / (settings.source_distance or 1)
-    more = [0, 0]
-    if truncated:  # room for what lies outside the field of view, which would pile up at its rim
-        more = [round(_MARGIN * bins)] * 2
-        if settings.thickness:  # a slab: tilted rays cross it far to the side
-            slant = max(float(np.abs(np.cos(angles)).min()), 0.4)
-            more = [
-                0,
-                math.ceil((bins * (1 / slant - 1) + kept[0] * math.tan(math.acos(slant))) / 2),
-            ]
-    kind: Any = FanBeam if fan else ParallelBeam
-    geometry = kind(
-        (kept[0] + 2 * more[0], kept[1] + 2 * more[1]),
-        angles,
-        det_count=bins,
-        det_spacing=spacing,
-        det_offset=(axis - (n - 1) / 2) / n - (bins - 1) / 2,
-        pixel_size=spacing / zoom,
-        **fan,
-    )
-    return geometry, kept
-
-
-def _extended(geometry: Geometry, sinograms: Tensor) -> tuple[Radon, Tensor]:
-    """Truncated views, faded out beyond the detector so that FBP makes no rim."""
-    more = max(1, round(_MARGIN * geometry.det_count))
-    fade = torch.linspace(0, math.pi / 2, more, device=sinograms.device).sin().square()
-    parts = sinograms[..., :1] * fade, sinograms, sinograms[..., -1:] * fade.flip(0)
-    return Radon(geometry.padded(more, more)), torch.cat(parts, -1)
+@contextlib.contextmanager
+def _sign_judged() -> Iterator[None]:
+    """An empty row is all noise, so only the survey may call the data signed."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the sinogram is plainly signed")
+        yield
 
 
 class Plan:
     """Small enough to send to a worker: paths, settings and a few numbers."""
 
-    def __init__(self, scan: Scan, settings: Settings, choices: Choices | None = None) -> None:
+    def __init__(
+        self, scan: Scan, settings: Settings, choices: Choices | None = None, device: str = "cpu"
+    ) -> None:
         self.scan, self.settings = scan, settings
         self._check()
         self.preparation, sample = survey(scan, settings)
         self.rows = self._rows(self.preparation)
         axis, truncated = (choices.center, choices.truncated) if choices else self._look(sample)
-        self.geometry, self.kept = _geometry(scan, settings, axis, truncated)
+        self.geometry, self.kept = grid.geometry_of(scan, settings, axis, truncated)
         self.state = build_model(
             self.geometry,
             settings,
@@ -127,6 +74,9 @@ class Plan:
         ).state_dict()
         self.choices = choices or self._choose(sample, axis, truncated)
         self.dims, rows, self.overlap = self.choices.cut or slabs.separate(self.geometry.image_size)
+        if settings.strength == "auto" and not self.choices.tuning:
+            tuning = self._tune(sample, rows + 2 * self.overlap, device)
+            self.choices = dataclasses.replace(self.choices, tuning=tuning)
         self.shape = (len(self.rows), *self.kept)
         self.slabs = [self.rows[i : i + rows] for i in range(0, len(self.rows), rows)]
 
@@ -141,9 +91,7 @@ class Plan:
             fullest = sample[np.square(sample, dtype=float).sum((1, 2)).argmax()]
             row = torch.from_numpy(fullest[None])
             warn_if_signed(measure(System(model.radon, row), row, None), "--no-nonnegative")
-        # What a model learned on slices alone gives the images that it gave before.
-        flat = settings.model not in MODELS and "volume_rule" not in _saved(settings)
-        if settings.dims == 3 and total > 1 and not flat:
+        if settings.dims == 3 and total > 1 and knows_volumes(settings):
             levels = self._levels(list(self.preparation.runs()) or [sample], truncated, 3)
             overlap = slabs.reach(levels[-1], sampling(self.geometry).missing)
             size, rays = self.geometry.image_size, math.prod(self.geometry.sinogram_size)
@@ -156,6 +104,20 @@ class Plan:
                     raise
                 warnings.warn(f"{error}. The slices are solved one by one", stacklevel=4)
         return Choices(axis, truncated, self._levels(list(sample[:, None]), truncated, 2), None)
+
+    def _tune(self, sample: np.ndarray, most: int, device: str) -> list[tuple[float, float]]:
+        """On up to `most` adjacent rows from the fullest part of the sample."""
+        runs = list(self.preparation.runs()) or [sample]
+        run = max(runs, key=lambda rows: np.square(rows, dtype=float).mean())
+        count = min(len(run), most, _TUNING_ROWS)
+        geometry, sinograms = self._posed(run[(len(run) - count) // 2 :][:count], self.dims)
+        start = functools.partial(self._fbp, window="hann") if self.choices.truncated else None
+        model = self.model(geometry).to(device)
+        with _sign_judged():
+            tuning = search_strength(
+                model, sinograms.to(device), folds=2, levels=self.levels, start=start
+            )
+        return list(tuning.errors.items())
 
     def _check(self) -> None:
         settings, (views, _, bins) = self.settings, self.scan.stack.shape
@@ -221,7 +183,7 @@ class Plan:
             geometry, sinograms = self._posed(rows, dims)
             levels = self.model(geometry).levels(sinograms)
             if truncated:
-                wide, faded = _extended(geometry, sinograms)
+                wide, faded = grid.extended(geometry, sinograms)
                 levels = self.model(wide.geometry).levels(faded)._replace(noise=levels.noise)
             found.append([float(each) for each in levels.named().values()])
         weights = [np.square(rows, dtype=float).sum() + 1e-300 for rows in runs]
@@ -264,7 +226,7 @@ class Plan:
     def _fbp(self, geometry: Geometry, sinograms: Tensor, window: str) -> Tensor:
         radon = Radon(geometry)
         if self.choices.truncated:
-            radon, sinograms = _extended(geometry, sinograms)
+            radon, sinograms = grid.extended(geometry, sinograms)
         return radon.fbp(sinograms, window)
 
     def fbp(self, index: int) -> np.ndarray:
@@ -280,7 +242,7 @@ class Plan:
         geometry, sinograms = self._posed(rows, self.dims)
         sinograms, model = sinograms.to(device), self.model(geometry).to(device)
         initial = self._fbp(geometry, sinograms, "hann") if self.choices.truncated else None
-        with warnings.catch_warnings():  # an empty row is all noise; the survey judged the sign
-            warnings.filterwarnings("ignore", "the sinogram is plainly signed")
+        model.strength = self.choices.strength or model.strength
+        with _sign_judged():
             images = model(sinograms, levels=self.levels, initial=initial)
         return self._crop(images[kept]), int(repaired[kept].sum())

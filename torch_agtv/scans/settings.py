@@ -7,6 +7,7 @@ from torch_agtv import checks
 from torch_agtv.scans.scan import ANGSTROMS
 
 MODELS = ("default", "paper", "pretrained")
+_TUNABLE = ("background", "strength")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +30,7 @@ class Settings:
         source_distance: From the source to the axis, for a fan beam.
         det_distance: From the axis to the detector, for a fan beam.
         model: "default", "paper", "pretrained", or the path of a saved state dict.
-        strength: Scales the automatic λ and γ.
+        strength: Scales the automatic λ and γ; "auto" tunes it on a few rows.
         lam: λ, in place of the automatic one; likewise `gamma`.
         nonnegative: By default on, except for bright-field data and the paper's model.
         dims: 3 joins the slices in one graph; 2 solves each alone.
@@ -51,7 +52,7 @@ class Settings:
     source_distance: float | None = None
     det_distance: float | None = None
     model: str = "default"
-    strength: float | None = None
+    strength: float | str | None = None
     lam: float | None = None
     gamma: float | None = None
     nonnegative: bool | None = None
@@ -71,12 +72,14 @@ class Settings:
         for names, check in rules.items():
             for name in names:
                 value = getattr(self, name)
-                if value is not None and (name, value) != ("background", "auto"):
+                if value is not None and not (name in _TUNABLE and value == "auto"):
                     object.__setattr__(self, name, check(name, value))
         start, stop = (None if end is None else checks.whole("rows", end, 0) for end in self.rows)
         object.__setattr__(self, "rows", (start, stop))
         object.__setattr__(self, "model", os.fspath(self.model))
         checks.one_of("dims", self.dims, (2, 3))
+        if self.strength == "auto" and self.gamma is not None:
+            raise ValueError("strength 'auto' tunes the automatic gamma; leave out one of the two")
         if self.unit is not None:
             checks.one_of("unit", self.unit, ANGSTROMS)
         if self.unit is not None and self.pixel_size is None:

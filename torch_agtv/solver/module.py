@@ -13,8 +13,8 @@ from torch_agtv.graph.graph import Graph
 from torch_agtv.graph.options import GraphOptions
 from torch_agtv.graph.search import check_neighbours
 from torch_agtv.operators.wavelet import WaveletTransform
-from torch_agtv.solver.automatic.levels import Levels, measure
 from torch_agtv.solver.automatic.constants import default_constants
+from torch_agtv.solver.automatic.levels import Levels, measure
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
 from torch_agtv.solver.learning.network import GraphNet

@@ -1,14 +1,16 @@
 """Tuning without the truth: the best image predicts views that it has not seen."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_agtv import checks
+from torch_agtv.geometry import Geometry
 from torch_agtv.operators.custom import Operator
 from torch_agtv.operators.radon import Radon
+from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.inputs import Batch
 from torch_agtv.solver.module import AGTVReconstructor
 
@@ -43,10 +45,13 @@ def tune_strength(
     folds: int = 3,
     ray_weights: Tensor | None = None,
     support: Tensor | None = None,
+    levels: Levels | None = None,
+    start: Callable[[Geometry, Tensor], Tensor] | None = None,
 ) -> Tuning:
     """Choose one `strength` for the batch, by `folds` reconstructions for each candidate.
 
     Each fold leaves out an eighth of the views, evenly spread. `model` is not changed.
+    `start` makes a fold's first images from its geometry and sinograms, in place of FBP.
     """
     if model.gamma is not None:
         raise ValueError("strength scales the automatic gamma; build the model with gamma=None")
@@ -66,12 +71,32 @@ def tune_strength(
         seen = sorted(set(order) - set(hidden))
         trial = model.on(_some_views(model.radon, seen))
         energy += float((weights * data.square())[:, hidden].sum())
+        given = {
+            "ray_weights": weights[:, seen],
+            "support": batch.image("support", support),
+            "levels": batch.levels(levels),
+            "initial": start(trial.radon.geometry, data[:, seen]) if start else None,
+        }
         for strength in squares:
             trial.strength = checks.positive("strength", strength, or_zero=True)
-            image = trial(
-                data[:, seen], ray_weights=weights[:, seen], support=batch.image("support", support)
-            )
+            image = trial(data[:, seen], **given)
             miss = (model.radon(image) - data)[:, hidden]
             squares[strength] += float((weights[:, hidden] * miss.square()).sum())
     errors = {strength: (total / energy) ** 0.5 for strength, total in squares.items()}
     return Tuning(min(errors, key=errors.__getitem__), errors)
+
+
+def search_strength(model: AGTVReconstructor, sinogram: Tensor, **options: Any) -> Tuning:
+    """`tune_strength` downhill from 1, by factors of 2 and then of √2, between 1/16 and 16."""
+    errors: dict[float, float] = {}
+
+    def error(exponent: float) -> float:
+        if (strength := round(2**exponent, 3)) not in errors:
+            errors.update(tune_strength(model, sinogram, [strength], **options).errors)
+        return errors[strength]
+
+    best = 0.0
+    for step in (1, -1, 0.5, -0.5):
+        while abs(best + step) <= 4 and error(best + step) < error(best):
+            best += step
+    return Tuning(round(2**best, 3), dict(sorted(errors.items())))

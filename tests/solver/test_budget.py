@@ -1,0 +1,83 @@
+"""Progress sets each sample's budget, and a dense part does not mislead the levels."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import distance, ellipse_image, ellipse_sinogram
+from torch_agtv import (
+    AGTVReconstructor,
+    GraphOptions,
+    IterationOptions,
+    ParallelBeam,
+    Radon,
+    simulate,
+)
+
+BODY = [(1, 0.7, 0.7, 0, 0, 0), (-1, 0.12, 0.12, -0.3, -0.25, 0), (-1, 0.08, 0.08, -0.1, 0.4, 0)]
+RADON = Radon(ParallelBeam(80, 20))
+
+
+def pinned(density, radon=RADON, noise=0.01):
+    """(sinogram, truth, the pixels away from the pin)."""
+    parts = [*BODY, (density - 1, 0.125, 0.125, 0.2, 0.15, 0)]
+    sinogram = simulate.gaussian_noise(ellipse_sinogram(radon.geometry, parts).float(), noise)
+    away = ellipse_image(radon.geometry, [(1, 0.19, 0.19, 0.2, 0.15, 0)]) == 0
+    return sinogram, ellipse_image(radon.geometry, parts), away
+
+
+def iterations(result):
+    return sum(record.iterations for record in result.history)
+
+
+@pytest.mark.parametrize("density", [10, 40, 200])
+def test_a_pin_leaves_the_contrast_near_that_of_the_body(density):
+    levels = AGTVReconstructor(RADON).levels(pinned(density)[0])
+    assert levels.contrast < 2 + density / 10 and levels.contrast * levels.dense > density / 3
+
+
+def test_an_ordinary_object_has_no_dense_part():
+    assert AGTVReconstructor(RADON).levels(pinned(2)[0]).dense == 1
+
+
+@pytest.mark.parametrize("density", [10, 40])
+def test_around_a_pin_it_beats_tv_at_any_weight(density):
+    sinogram, truth, away = pinned(density)
+    long = IterationOptions(outer=1, inner=400)
+    tv = AGTVReconstructor(
+        RADON, 0, noise_weights=False, graph=GraphOptions(penalty="tv"), iterations=long
+    )
+    errors = [distance(tv(sinogram, gamma=2.0**n)[away], truth[away]) for n in range(8)]
+    assert min(errors) < min(errors[0], errors[-1])
+    for build in (AGTVReconstructor, AGTVReconstructor.pretrained):
+        assert distance(build(RADON)(sinogram)[away], truth[away]) < min(errors)
+
+
+def test_a_hard_sample_gets_more_iterations_and_leaves_an_easy_one_as_it_was():
+    batch = torch.stack([pinned(2, noise=0.05)[0], pinned(200, noise=0.002)[0]]).double()
+    model = AGTVReconstructor(RADON)
+    together = model.solve(batch)
+    easy, hard = iterations(together).tolist()
+    assert easy <= 70 and hard > 2 * easy
+    for i, sinogram in enumerate(batch):
+        alone = model.solve(sinogram)
+        assert distance(together.image[i], alone.image) < 1e-8
+        assert iterations(alone) == iterations(together)[i]
+
+
+def test_counts_that_are_given_are_kept():
+    model = AGTVReconstructor(RADON, iterations=IterationOptions(outer=3, inner=7))
+    assert [int(each.iterations) for each in model.solve(pinned(200)[0]).history] == [7] * 3
+
+
+def test_converged_tells_whether_more_work_would_change_the_image():
+    narrow = Radon(ParallelBeam(80, np.radians(range(-20, 21, 2))))
+    for radon, noise, options, expected in (
+        (RADON, 0.05, {}, True),
+        (RADON, 0.05, {"outer": 1, "inner": 3}, False),
+        (narrow, 0.001, {"outer": 3, "inner": 10}, False),
+    ):
+        sinogram = pinned(2, radon, noise)[0]
+        result = AGTVReconstructor(radon, iterations=IterationOptions(**options)).solve(sinogram)
+        longer = AGTVReconstructor(radon, iterations=IterationOptions(outer=8, inner=80))
+        assert result.converged == expected == (distance(result.image, longer(sinogram)) < 0.04)

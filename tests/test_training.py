@@ -1,0 +1,51 @@
+"""The shipped files come from one seeded command, which can be stopped and resumed."""
+
+import importlib
+import json
+
+import pytest
+import torch
+
+from tests.helpers import ROOT, python, small_case
+from torch_agtv import AGTVReconstructor
+
+
+@pytest.fixture
+def train(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return importlib.import_module("train")
+
+
+@pytest.mark.parametrize("what", ["rule", "network"])
+def test_a_resumed_run_ends_as_a_whole_one_does(what, train, data, tmp_path, threads):
+    threads(1)
+    sources, whole = train.Sources(data), train.Training(what, 0, 2)
+    first = {name: value.clone() for name, value in whole.model.state_dict().items()}
+    whole.step(sources)
+    whole.store(tmp_path / "run.resume")
+    whole.step(sources)
+    resumed = train.Training(what, 0, 2)
+    resumed.restore(tmp_path / "run.resume")
+    resumed.step(sources)
+    a, b = whole.model.state_dict(), resumed.model.state_dict()
+    assert all(torch.equal(a[name], b[name]) for name in a)
+    assert not torch.equal(a["rule"], first["rule"])
+    with pytest.raises(SystemExit, match="delete the file"):
+        train.Training(what, 1, 2).restore(tmp_path / "run.resume")
+
+
+def test_the_commands_write_files_like_the_shipped_ones(data, tmp_path):
+    for what, name in (("rule", "a.json"), ("network", "a.pt")):
+        python("scripts/train.py", what, "--data", data, "--out", tmp_path / name, "--steps", 1)
+    shipped = ROOT / "torch_agtv/solver"
+    new, old = (
+        {(table, row): torch.tensor(v).shape for table in rule for row, v in rule[table].items()}
+        for path in (tmp_path / "a.json", shipped / "automatic/rule.json")
+        for rule in [json.loads(path.read_text())]
+    )
+    assert new == old
+    radon, sinogram, _ = small_case()
+    model = AGTVReconstructor.from_state_dict(radon, torch.load(tmp_path / "a.pt"))
+    assert model(sinogram).shape == (24, 24)
+    size = (shipped / "learning/pretrained.pt").stat().st_size
+    assert (tmp_path / "a.pt").stat().st_size == pytest.approx(size, rel=0.01) and size < 2e6

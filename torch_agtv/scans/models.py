@@ -1,0 +1,47 @@
+"""The reconstructor that the settings name."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_agtv import migration
+from torch_agtv.geometry import Geometry
+from torch_agtv.operators.radon import Radon
+from torch_agtv.scans.settings import MODELS, Settings
+from torch_agtv.solver.module import AGTVReconstructor
+
+
+def build_model(
+    geometry: Geometry, settings: Settings, signed: bool, constants: int
+) -> AGTVReconstructor:
+    names = ("strength", "lam", "gamma", "nonnegative")
+    options: dict[str, Any] = {"nonnegative": False} if signed else {}
+    options |= {name: value for name in names if (value := getattr(settings, name)) is not None}
+    if settings.strength == "auto":
+        del options["strength"]
+    radon = Radon(geometry)
+    if settings.model == "paper" and settings.strength is not None:
+        raise ValueError("the paper's model has fixed weights; set lam and gamma, not strength")
+    if settings.model in ("default", "pretrained") and constants < migration.FORMAT:
+        state = migration.shipped_model(settings.model, constants)
+        return AGTVReconstructor.from_state_dict(radon, state, **options)
+    if settings.model in MODELS:
+        builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
+        return builder(radon, **options)
+    return AGTVReconstructor.from_state_dict(radon, _saved(settings), **options)
+
+
+def knows_volumes(settings: Settings) -> bool:
+    """A model that was saved before there were volumes must give the images that it gave then."""
+    return settings.model in MODELS or "volume_rule" in _saved(settings)
+
+
+def _saved(settings: Settings) -> Any:
+    if not Path(settings.model).is_file():
+        raise FileNotFoundError(f"model {settings.model!r} is not a file, nor one of {MODELS}")
+    try:
+        return torch.load(settings.model, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
+        raise ValueError(f"{settings.model} is not a state dict; save model.state_dict()") from None
