@@ -83,8 +83,8 @@ def test_any_batch_works_and_nothing_is_modified(operator, size, device):
         before, y = x.clone(), operator(x)
         assert y.shape[: len(batch)] == batch and operator.adjoint(y).shape == x.shape
         assert torch.equal(x, before)
-        outputs.append((x, y, y.clone()))
-    for x, y, kept in outputs:
+        outputs.append((batch, x, y, y.clone()))
+    for batch, x, y, kept in outputs:
         assert torch.equal(y, kept)
         if batch and len(x):
             assert distance(y[-1], operator(x[-1].contiguous())) < 1e-12

@@ -20,7 +20,7 @@ from torch_agtv.scans.plan import Plan
 from torch_agtv.scans.store import Store
 
 GEOMETRY = ParallelBeam(24, 20, det_count=24)
-ROWS = 44
+ROWS = 60
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +93,7 @@ def test_each_model_can_be_picked(folder, whole, model):
         (["-o", "in.npy", "--force"], "never overwritten"),
         (["-o", "out.xyz"], ".mrc"),
         (["-o", "no/out.npy"], "does not exist"),
-        (["--rows", "40:50"], "0:44"),
+        (["--rows", "50:70"], "0:60"),
         (["--center", "99"], "off the detector"),
         (["--angles", "missing.tlt"], "does not exist"),
         (["--bin", "0"], "at least 1"),
@@ -131,17 +131,17 @@ def failing_at(slab, error, monkeypatch):
 def test_a_full_disk_is_named_and_an_unfinished_run_never_mixes(folder, capsys, monkeypatch, stack):
     with monkeypatch.context() as patch:
         failing_at(1, OSError(errno.ENOSPC, "No space left on device"), patch)
-        assert agtv("--rows", ":24") == 1 and "disk is full" in capsys.readouterr().err
+        assert agtv("--rows", ":30") == 1 and "disk is full" in capsys.readouterr().err
     assert names(folder) == {"out.npy.partial"}
     assert (
-        agtv("--rows", ":24", "--strength", "2") == 1
+        agtv("--rows", ":30", "--strength", "2") == 1
         and "different strength" in capsys.readouterr().err
     )
     with Store(folder / "out.npy").locked():
-        assert agtv("--rows", ":24") == 1 and "another run" in capsys.readouterr().err
+        assert agtv("--rows", ":30") == 1 and "another run" in capsys.readouterr().err
     np.save("in.npy", 2 * stack)
-    assert agtv("--rows", ":24") == 1 and "different input" in capsys.readouterr().err
-    assert agtv("--rows", ":24", "--force") == 0 and names(folder) == {"out.npy", "out.npy.json"}
+    assert agtv("--rows", ":30") == 1 and "different input" in capsys.readouterr().err
+    assert agtv("--rows", ":30", "--force") == 0 and names(folder) == {"out.npy", "out.npy.json"}
 
 
 def test_an_interrupted_run_redoes_only_what_is_missing_or_damaged(folder, whole, monkeypatch):
@@ -189,7 +189,7 @@ def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, m
 def test_info_and_demo(folder, capsys):
     assert main(["info", "in.npy"]) == 0
     assert (
-        "20 views, 44 rows, 24 bins" in (text := capsys.readouterr().out)
+        "20 views, 60 rows, 24 bins" in (text := capsys.readouterr().out)
         and "0 to 171 degrees" in text
     )
     assert main(["demo"]) == 0 and (folder / "agtv-demo.png").read_bytes()[1:4] == b"PNG"

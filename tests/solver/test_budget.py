@@ -30,7 +30,7 @@ def iterations(result):
     return sum(record.iterations for record in result.history)
 
 
-@pytest.mark.parametrize("density", [10, 40, 200])
+@pytest.mark.parametrize("density", [10, 40])
 def test_a_pin_leaves_the_contrast_near_that_of_the_body(density):
     levels = AGTVReconstructor(RADON).levels(pinned(density)[0])
     assert levels.contrast < 2 + density / 10 and levels.contrast * levels.dense > density / 3

@@ -66,8 +66,8 @@ def test_it_beats_slices_and_the_best_tv(name, angles):
 
 
 def test_unrelated_slices_are_no_worse_than_one_by_one():
-    radon = Radon(ParallelBeam3D((8, 48, 48), 24))
-    truth = torch.stack([simulate.random_ellipses(48, seed=seed) for seed in range(8)])
+    radon = Radon(ParallelBeam3D((8, 96, 96), 30))
+    truth = torch.stack([simulate.random_ellipses(96, seed=seed) for seed in range(8)])
     sinogram, model = simulate.gaussian_noise(radon(truth), 0.04), AGTVReconstructor(radon)
     result = model.solve(sinogram)
     assert model.levels(sinogram).gap > 0.75 and crossing(result.neighbours) == 0

@@ -19,7 +19,10 @@ from torch_agtv.scans.models import build_model, knows_volumes
 from torch_agtv.scans.prepare import DeadRows, Preparation, ends, survey
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
+from torch_agtv.solver.automatic import budget
+from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import Levels, measure, warn_if_signed
+from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.automatic.tuning import search_strength
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.reconstruction import memory_needed
@@ -243,6 +246,10 @@ class Plan:
         sinograms, model = sinograms.to(device), self.model(geometry).to(device)
         initial = self._fbp(geometry, sinograms, "hann") if self.choices.truncated else None
         model.strength = self.choices.strength or model.strength
+        if self.dims == 3:
+            levels = self.levels
+            rule = Rule(Constants.of(model, levels.noise), sampling(geometry), levels)
+            model.iterations = budget.shared(model.iterations, rule)
         with _sign_judged():
             images = model(sinograms, levels=self.levels, initial=initial)
         return self._crop(images[kept]), int(repaired[kept].sum())

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import Stack
 
 _SURVEY_ROWS = 12
-_RUNS, _RUN_ROWS = 10, 6
+_RUNS, _RUN_ROWS, _RUN_RAYS = 10, 6, 2**22
 _FARTHEST_DONOR = 8
 
 
@@ -106,13 +107,16 @@ class Preparation:
         return values.mean((1, 4)) - np.float32(self.offset), bad.reshape(len(values), -1).sum(1)
 
     def runs(self) -> Iterator[np.ndarray]:
-        """The sinograms of a few runs of adjacent rows, from across the detector."""
-        step = self.row_binning
-        rows = self.scan.stack.shape[1] // step
-        count = max(1, rows // _RUN_ROWS)
-        length = rows // count if count <= _RUNS else _RUN_ROWS
-        for place in (np.arange(min(count, _RUNS)) + 0.5) / min(count, _RUNS):
-            first = min(max(round(place * rows - length / 2), 0), rows - length)
+        """The sinograms of runs of adjacent rows, from across the detector.
+
+        A small scan's runs hold every adjacent pair, since a sample of them would be noisy.
+        """
+        (views, rows, bins), step = self.scan.stack.shape, self.row_binning
+        rows, rays = rows // step, views // self.settings.every * (bins // self.settings.binning)
+        length = rows if rows < 2 * _RUN_ROWS else _RUN_ROWS
+        most = max(_RUNS, _RUN_RAYS // max(1, length * rays))
+        count = min(most, 1 + math.ceil((rows - length) / (_RUN_ROWS - 1)))
+        for first in np.linspace(0, rows - length, count).round().astype(int).tolist():
             with contextlib.suppress(DeadRows):
                 yield self.sinograms(first * step, (first + length) * step)[0]
 

@@ -1,5 +1,6 @@
 """How many graphs and iterations each sample gets: a few, and more while its image still moves."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.solver.automatic.noise import total
+from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.options import IterationOptions
 from torch_agtv.solver.system import System
 
@@ -39,6 +41,24 @@ def movement(new: Tensor, old: Tensor) -> Tensor:
     )
 
 
+def _least_graphs(image_noise: Tensor) -> Tensor:
+    return 4 + (image_noise < 0.03).long() + 2 * (image_noise < 0.012).long()
+
+
+def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
+    """With the graphs that progress usually earns, for the slabs of one volume.
+
+    Slabs that each earned their own number would show where they meet.
+    """
+    most = round(float(rule.constants.limits[2]))
+    if options.outer or options.tolerance is not None or not most:
+        return options
+    more = 3 * (rule.scan.missing > 0.05) + 5 * bool(rule.narrow > 0 or rule.dense > 0.2)
+    return dataclasses.replace(
+        options, outer=min(most, int(_least_graphs(rule.image_noise)) + more)
+    )
+
+
 def budget(
     options: IterationOptions, system: System, image_noise: Tensor, limits: Tensor
 ) -> Budget:
@@ -47,7 +67,7 @@ def budget(
     A count that the caller gives is kept to, and a tolerance replaces the measure of progress.
     """
     noise = image_noise.detach().flatten()
-    graphs = 4 + (noise < 0.03).long() + 2 * (noise < 0.012).long()
+    graphs = _least_graphs(noise)
     graphs = torch.full_like(graphs, options.outer) if options.outer else graphs
     inner = round(10 + 75 * min(system.sampling.missing, 0.5))
     if system.geometry is None:  # no filter evens out the singular values
