@@ -27,8 +27,8 @@ NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
 LONG_RUNS = 0.05  # the share of small scans that get many graphs, so that more never hurt
 ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
-LIMITS = {"robustness": 1.0, "stretches": 5, "graphs": 9}
-TRAINING_LIMITS = (1.0, 2, 6)  # quicker, and they favour settings that converge early
+LIMITS = {"robustness": 1.0, "stretches": 5, "graphs": 9, "settling": 1}
+TRAINING_LIMITS = (1.0, 2, 6, 0)  # quicker, and they favour settings that converge early
 VOLUME_START = {
     "gamma": 0.8,
     "width": 0.8,

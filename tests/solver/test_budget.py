@@ -81,3 +81,29 @@ def test_converged_tells_whether_more_work_would_change_the_image():
         result = AGTVReconstructor(radon, iterations=IterationOptions(**options)).solve(sinogram)
         longer = AGTVReconstructor(radon, iterations=IterationOptions(outer=8, inner=80))
         assert result.converged == expected == (distance(result.image, longer(sinogram)) < 0.04)
+
+
+WEDGE = Radon(ParallelBeam(80, np.radians(range(-60, 61, 4))))
+
+
+def test_with_a_wedge_the_image_settles_nearer_to_its_last_problems_solution():
+    sinogram = pinned(2, WEDGE, 0.02)[0]
+    graph = {"guide": pinned(2)[1]}
+    settled, plain = (
+        AGTVReconstructor(WEDGE, iterations=IterationOptions(outer=1)) for _ in range(2)
+    )
+    plain.limits[3] = 0
+    long = AGTVReconstructor(WEDGE, iterations=IterationOptions(outer=1, inner=1500))
+    solution = long(sinogram, **graph)
+    near, far = (distance(each(sinogram, **graph), solution) for each in (settled, plain))
+    assert near < 0.7 * far
+
+
+def test_samples_settle_in_a_batch_as_they_do_alone():
+    batch = torch.stack([pinned(2, WEDGE, 0.08)[0], pinned(200, WEDGE, 0.002)[0]]).double()
+    model = AGTVReconstructor(WEDGE)
+    together = model.solve(batch)
+    assert iterations(together).unique().numel() == 2
+    for i, sinogram in enumerate(batch):
+        assert distance(together.image[i], model(sinogram)) < 1e-8
+    assert distance(model(batch.requires_grad_()).detach(), together.image) < 1e-8

@@ -51,31 +51,36 @@ class Solver(NamedTuple):
         state, budget = State.at(image), self.budget
         active, certain = budget.graphs > 0, 0 if budget.tolerance else int(budget.graphs.min())
         for outer in range(budget.outer):
-            state, done = self._outer_iteration(outer, state, active)
-            more = budget.graphs > outer + 1
-            if budget.tolerance:
-                active = active & more & (done.change >= budget.tolerance)
-            else:
-                active = active & (more | (~done.calm & budget.adds_graphs))
-            del done  # and its graph
+            state, active = self._outer_iteration(outer, state, active)
             if certain <= outer + 1 < budget.outer and not active.any():
                 break
         return state.image
 
-    def _outer_iteration(self, outer: int, before: State, active: Tensor) -> tuple[State, Round]:
+    def _outer_iteration(self, outer: int, before: State, active: Tensor) -> tuple[State, Tensor]:
+        """Also tells which samples go on to another graph."""
         problem, graph_scales, step_scales = self.pose(outer)
         problem = problem.on(self.build_graph(before.image, problem.unexplained, graph_scales))
         steps, budget = self.method.step_sizes(problem, step_scales), self.budget
         limit = budget.calm_in(outer)
         after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
+        image = _where(active, after.image, before.image)
         change = _change(after.image, before.image, after.image)
         calm = (moved <= limit) & (movement(after.image, before.image) <= budget.calm_graph)
-        done = Round(
-            problem, _where(active, after.image, before.image), change, taken, active, calm
-        )
+        going_on = active & budget.goes_on(outer, change, calm)
+        if budget.settling and (ending := active & ~going_on).any():
+            image = _where(ending, self._settled(problem, steps, after), image)
+            taken = taken + ending * budget.settling
         if self.watch is not None:
-            self.watch(done)
-        return State.at(done.image, after.carried), done
+            self.watch(Round(problem, image, change, taken, active, calm))
+        return State.at(image, after.carried), going_on
+
+    def _settled(self, problem: Problem, steps: Any, state: State) -> Tensor:
+        """The mean of further iterates, which circle the solution where the data are silent."""
+        count, total = self.budget.settling, torch.zeros_like(state.image)
+        for first in range(0, count, _STRETCH):
+            length = min(_STRETCH, count - first)
+            state, total = self.run(accumulate, self.method, problem, steps, state, total, length)
+        return total / count
 
     def _iterate(
         self, problem: Problem, steps: Any, state: State, active: Tensor, calm: Tensor
@@ -94,12 +99,11 @@ class Solver(NamedTuple):
             if not running.any():
                 break
             progress = progress._replace(running=running)
-            new = stretch(progress, _STRETCH, None)
-            progress = (
-                new
-                if running.all()
-                else tree_map(functools.partial(_where, running), new, progress)
-            )
+            if running.all():
+                progress = stretch(progress, _STRETCH, None)
+            else:  # on a copy, since a step may overwrite the duals
+                new = stretch(tree_map(torch.clone, progress), _STRETCH, None)
+                progress = tree_map(functools.partial(_where, running), new, progress)
         return progress
 
 
@@ -125,6 +129,15 @@ def advance(
         moving = torch.stack([_change(a, b, b) >= tolerance for a, b in pairs]).any(0)
         state, running = tree_map(functools.partial(_where, running), new, state), running & moving
     return _Progress(state, running, taken, movement(state.image, previous))
+
+
+def accumulate(
+    method: Any, problem: Problem, steps: Any, state: State, total: Tensor, count: int
+) -> tuple[State, Tensor]:
+    for _ in range(count):
+        state = method.step(problem, state, steps)
+        total = total + state.image
+    return state, total
 
 
 def _change(new: Tensor, old: Tensor, reference: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch_agtv.solver.options import IterationOptions
 from torch_agtv.solver.system import System
 
 _CALM_STEP, _CALM_GRAPH = 0.01, 0.03  # movements, over the root of the image's noise
+_WEDGE = 0.05  # the missing share of directions that counts as one
 
 
 class Budget(NamedTuple):
@@ -21,6 +22,7 @@ class Budget(NamedTuple):
     adds_graphs: bool  # whether progress earns further ones
     inner: int  # iterations that each graph gets in any case
     stretches: int  # how many more stretches of iterations it may get
+    settling: int  # further iterations on the last graph, whose mean is the image
     calm_step: Tensor  # the `movement` in one iteration below which it gets none, (B,)
     calm_graph: Tensor  # and that in an outer iteration, below which no graph is added
     tolerance: float | None
@@ -28,6 +30,13 @@ class Budget(NamedTuple):
     def calm_in(self, outer: int) -> Tensor:
         """An early graph is soon replaced, so its problem need not be solved closely."""
         return self.calm_step * (1 + 16 / 3 ** min(outer, 20))
+
+    def goes_on(self, outer: int, change: Tensor, calm: Tensor) -> Tensor:
+        """Whether each sample gets a graph after this one."""
+        owed = self.graphs > outer + 1
+        if self.tolerance:
+            return owed & (change >= self.tolerance)
+        return owed | (~calm & (self.adds_graphs and outer + 1 < self.outer))
 
 
 def movement(new: Tensor, old: Tensor) -> Tensor:
@@ -53,7 +62,7 @@ def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
     most = round(float(rule.constants.limits[2]))
     if options.outer or options.tolerance is not None or not most:
         return options
-    more = 3 * (rule.scan.missing > 0.05) + 5 * bool(rule.narrow > 0 or rule.dense > 0.2)
+    more = 3 * (rule.scan.missing > _WEDGE) + 5 * bool(rule.narrow > 0 or rule.dense > 0.2)
     return dataclasses.replace(
         options, outer=min(most, int(_least_graphs(rule.image_noise)) + more)
     )
@@ -74,7 +83,9 @@ def budget(
         inner = min(
             round(25 * math.sqrt(system.squared_norm() / system.sampling.rays_per_pixel)), 200
         )
-    stretches, most = (round(each) * (options.tolerance is None) for each in limits[1:].tolist())
+    automatic = options.tolerance is None
+    stretches, most, settles = (round(each) * automatic for each in limits[1:].tolist())
+    settles *= not options.inner and system.sampling.missing > _WEDGE
     unit = noise.clamp(max=1).sqrt()
     return Budget(
         graphs,
@@ -82,6 +93,7 @@ def budget(
         most > 0 and not options.outer,
         options.inner or inner,
         0 if options.inner else stretches,
+        settles * inner,
         _CALM_STEP * unit,
         _CALM_GRAPH * unit,
         options.tolerance,

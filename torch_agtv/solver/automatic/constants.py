@@ -29,7 +29,8 @@ class Constants(NamedTuple):
     regional_rule: Tensor
     """The coefficients of `graph.regions`."""
     limits: Tensor
-    """The robustness of the levels; and how many more stretches and graphs progress may earn."""
+    """The levels' robustness, the stretches and graphs that progress may earn, and whether the
+    image of a scan with a missing wedge is left to settle."""
 
     @classmethod
     def of(cls, model: Any, like: Tensor) -> "Constants":
