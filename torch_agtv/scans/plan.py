@@ -250,6 +250,9 @@ class Plan:
             levels = self.levels
             rule = Rule(Constants.of(model, levels.noise), sampling(geometry), levels)
             model.iterations = budget.shared(model.iterations, rule)
+            if model.graph.distant is None and rule.coupling is not None and rule.coupling > 0:
+                # Distant neighbours would depend on which rows the slab happens to hold.
+                model.graph = dataclasses.replace(model.graph, distant=0)
         with _sign_judged():
             images = model(sinograms, levels=self.levels, initial=initial)
         return self._crop(images[kept]), int(repaired[kept].sum())
