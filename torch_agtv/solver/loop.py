@@ -101,8 +101,8 @@ class Solver(NamedTuple):
             progress = progress._replace(running=running)
             if running.all():
                 progress = stretch(progress, _STRETCH, None)
-            else:  # on a copy, since a step may overwrite the duals
-                new = stretch(tree_map(torch.clone, progress), _STRETCH, None)
+            else:
+                new = stretch(progress._replace(state=_spare(progress.state)), _STRETCH, None)
                 progress = tree_map(functools.partial(_where, running), new, progress)
         return progress
 
@@ -124,7 +124,7 @@ def advance(
         if not tolerance:
             state = method.step(problem, state, steps)
             continue
-        new = method.step(problem, state._replace(duals=tree_map(torch.clone, state.duals)), steps)
+        new = method.step(problem, _spare(state), steps)
         pairs = zip((new.primal, *new.duals), (state.primal, *state.duals), strict=True)
         moving = torch.stack([_change(a, b, b) >= tolerance for a, b in pairs]).any(0)
         state, running = tree_map(functools.partial(_where, running), new, state), running & moving
@@ -138,6 +138,11 @@ def accumulate(
         state = method.step(problem, state, steps)
         total = total + state.image
     return state, total
+
+
+def _spare(state: State) -> State:
+    """A copy to step from, since a step may overwrite the duals."""
+    return state._replace(duals=tree_map(torch.clone, state.duals))
 
 
 def _change(new: Tensor, old: Tensor, reference: Tensor) -> Tensor:
