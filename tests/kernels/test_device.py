@@ -76,9 +76,8 @@ def test_inner_iterations_and_their_stopping_test_stay_on_the_device(method):
         wavelet = Sparsity(WaveletTransform("haar"), None, False)
         problem = Problem(system, data, data, wavelet, one, one, True, None).on((gradient,))
         steps = method.step_sizes(problem, StepScales(*[one] * len(StepScales._fields)))
-        progress = _Progress(
-            State.at(cuda(2, 12, 12)), cuda(2, dtype=torch.bool), cuda(2, dtype=torch.long)
-        )
+        counts = (cuda(2, dtype=each) for each in (torch.bool, torch.long, torch.float32))
+        progress = _Progress(State.at(cuda(2, 12, 12)), *counts)
         assert stays_on_the_device(lambda: advance(method, problem, steps, progress, 2, 1e-6))
 
 
