@@ -3,6 +3,7 @@
 import numpy as np
 
 from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions
+from torch_agtv.solver.system import sampling
 
 MODELS = {"default": AGTVReconstructor, "pretrained": AGTVReconstructor.pretrained}
 
@@ -32,6 +33,8 @@ def climb(score, start, ratios=(2, 2**0.5), most=12):
 
 def best_tv(radon, sinogram, score, *, noise_weights=False, iterations=200, **search):
     """(image, score) of non-negative isotropic TV, with the weight that scores highest."""
+    if sampling(radon.geometry).missing > 0.05:  # TV fills a missing wedge slowly
+        iterations *= 5
     model = AGTVReconstructor(
         radon,
         0,
