@@ -11,6 +11,7 @@ from torch_agtv import (
     IterationOptions,
     ParallelBeam,
     Radon,
+    migration,
     simulate,
 )
 
@@ -107,3 +108,14 @@ def test_samples_settle_in_a_batch_as_they_do_alone():
     for i, sinogram in enumerate(batch):
         assert distance(together.image[i], model(sinogram)) < 1e-8
     assert distance(model(batch.requires_grad_()).detach(), together.image) < 1e-8
+
+
+def test_a_large_image_with_few_views_gets_more_graphs_unless_its_model_is_of_format_1():
+    radon = Radon(ParallelBeam(448, 16))
+    sinogram, truth, _ = pinned(2, radon, noise=0.04)
+    four = AGTVReconstructor(radon, iterations=IterationOptions(outer=4))(sinogram)
+    result = AGTVReconstructor(radon).solve(sinogram)
+    assert len(result.history) == 6
+    assert distance(result.image, truth) < 0.95 * distance(four, truth)
+    old = AGTVReconstructor.from_state_dict(radon, migration.shipped_model("default", 1))
+    assert len(old.solve(sinogram).history) == 4

@@ -26,6 +26,7 @@ class Sampling(NamedTuple):
     view_order: tuple[int, ...] = ()
     ramp: np.ndarray | None = None  # roughly the inverse of AAᵀ, (views, frequencies)
     spacing: float = 1.0  # of the slices, in pixels
+    side: int = 1  # the longer one of a slice
 
 
 @functools.lru_cache(maxsize=16)
@@ -44,6 +45,7 @@ def sampling(geometry: Geometry) -> Sampling:
         tuple(np.argsort(unit.angles, kind="stable").tolist()),
         np.minimum(frequencies * np.maximum(steps, np.median(steps) / 4), 1 / side),
         geometry.thickness,
+        side,
     )
 
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.options import IterationOptions
-from torch_agtv.solver.system import System
+from torch_agtv.solver.system import Sampling, System
 
 _CALM_STEP, _CALM_GRAPH = 0.01, 0.03  # movements, over the root of the image's noise
 _WEDGE = 0.05  # the missing share of directions that counts as one
+_LEARNED_SIDE, _SPARSE = 256, 6  # the largest image of training; pixels of the side for each view
 
 
 class Budget(NamedTuple):
@@ -50,8 +51,16 @@ def movement(new: Tensor, old: Tensor) -> Tensor:
     )
 
 
-def _least_graphs(image_noise: Tensor) -> Tensor:
-    return 4 + (image_noise < 0.03).long() + 2 * (image_noise < 0.012).long()
+def _least_graphs(image_noise: Tensor, scan: Sampling, most: int) -> Tensor:
+    """Cleaner data can use more, and so can a large image with few views.
+
+    The priors fill the gaps between its views a few pixels at a time, too slowly for the measure
+    of progress to notice.
+    """
+    graphs = 4 + (image_noise < 0.03).long() + 2 * (image_noise < 0.012).long()
+    large = 3 * math.log2(scan.side / _LEARNED_SIDE)
+    sparse = 4 * math.log2(scan.side / (_SPARSE * scan.rays_per_pixel))
+    return (graphs + round(min(large, sparse))).clamp(max=most).maximum(graphs)
 
 
 def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
@@ -63,28 +72,27 @@ def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
     if options.outer or options.tolerance is not None or not most:
         return options
     more = 3 * (rule.scan.missing > _WEDGE) + 5 * bool(rule.narrow > 0 or rule.dense > 0.2)
-    return dataclasses.replace(
-        options, outer=min(most, int(_least_graphs(rule.image_noise)) + more)
-    )
+    least = int(_least_graphs(rule.image_noise, rule.scan, most))
+    return dataclasses.replace(options, outer=min(most, least + more))
 
 
 def budget(
     options: IterationOptions, system: System, image_noise: Tensor, limits: Tensor
 ) -> Budget:
-    """Cleaner data can use more graphs. Only the priors fill a missing wedge, and slowly.
+    """Only the priors fill a missing wedge, and slowly, so it gets more iterations.
 
     A count that the caller gives is kept to, and a tolerance replaces the measure of progress.
     """
     noise = image_noise.detach().flatten()
-    graphs = _least_graphs(noise)
+    automatic = options.tolerance is None
+    stretches, most, settles = (round(each) * automatic for each in limits[1:].tolist())
+    graphs = _least_graphs(noise, system.sampling, most)
     graphs = torch.full_like(graphs, options.outer) if options.outer else graphs
     inner = round(10 + 75 * min(system.sampling.missing, 0.5))
     if system.geometry is None:  # no filter evens out the singular values
         inner = min(
             round(25 * math.sqrt(system.squared_norm() / system.sampling.rays_per_pixel)), 200
         )
-    automatic = options.tolerance is None
-    stretches, most, settles = (round(each) * automatic for each in limits[1:].tolist())
     settles *= not options.inner and system.sampling.missing > _WEDGE
     unit = noise.clamp(max=1).sqrt()
     return Budget(
