@@ -119,3 +119,20 @@ def test_a_large_image_with_few_views_gets_more_graphs_unless_its_model_is_of_fo
     assert distance(result.image, truth) < 0.95 * distance(four, truth)
     old = AGTVReconstructor.from_state_dict(radon, migration.shipped_model("default", 1))
     assert len(old.solve(sinogram).history) == 4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"iterations": IterationOptions(outer=1)},
+        {"iterations": IterationOptions(outer=2)},
+        {"graph": GraphOptions(rebuild=False)},
+    ],
+)
+def test_a_run_of_few_graphs_is_as_good_as_with_the_constants_of_format_1(options):
+    radon = Radon(ParallelBeam(80, 90))
+    sinogram, truth, _ = pinned(2, radon, noise=0.05)
+    new = AGTVReconstructor(radon, **options)
+    old = AGTVReconstructor.from_state_dict(radon, migration.shipped_model("default", 1))
+    old.graph, old.iterations = new.graph, new.iterations
+    assert distance(new(sinogram), truth) < 1.05 * distance(old(sinogram), truth)

@@ -12,7 +12,7 @@ from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
 from torch_agtv.graph.options import GraphScales
 from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.radon import Radon
-from torch_agtv.solver.automatic.budget import budget
+from torch_agtv.solver.automatic.budget import budget, head_start
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
 from torch_agtv.solver.automatic.noise import total
@@ -121,6 +121,7 @@ class _Posed:
         if start is None:
             start = system.fbp(measured.data) if paper else self.problem.feasible(measured.fbp)
         self.start = start
+        self.head_start = head_start(model.iterations, model.graph, model.limits)
 
     def pose(self, outer: int) -> tuple[Problem, GraphScales, StepScales]:
         def learned(name: str, base: Any) -> Any:
@@ -128,7 +129,7 @@ class _Posed:
             return base if factor is None else base * factor.to(self.start)
 
         lam, gamma = learned("lam", self.problem.lam), learned("gamma", self.problem.gamma)
-        scales = self.rule.scales(outer, learned("width", self.model.graph.width))
+        scales = self.rule.scales(outer + self.head_start, learned("width", self.model.graph.width))
         return self.problem._replace(lam=lam, gamma=gamma), *scales
 
     def solve(self, run: Any, history: History | None) -> Tensor:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_agtv.graph.options import GraphOptions
 from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.options import IterationOptions
 from torch_agtv.solver.system import Sampling, System
 
 _CALM_STEP, _CALM_GRAPH = 0.01, 0.03  # movements, over the root of the image's noise
+_USUAL = 4  # graphs
 _WEDGE = 0.05  # the missing share of directions that counts as one
 _LEARNED_SIDE, _SPARSE = 256, 6  # the largest image of training; pixels of the side for each view
 
@@ -57,10 +59,21 @@ def _least_graphs(image_noise: Tensor, scan: Sampling, most: int) -> Tensor:
     The priors fill the gaps between its views a few pixels at a time, too slowly for the measure
     of progress to notice.
     """
-    graphs = 4 + (image_noise < 0.03).long() + 2 * (image_noise < 0.012).long()
+    graphs = _USUAL + (image_noise < 0.03).long() + 2 * (image_noise < 0.012).long()
     large = 3 * math.log2(scan.side / _LEARNED_SIDE)
     sparse = 4 * math.log2(scan.side / (_SPARSE * scan.rays_per_pixel))
     return (graphs + round(min(large, sparse))).clamp(max=most).maximum(graphs)
+
+
+def head_start(options: IterationOptions, graph: GraphOptions, limits: Tensor) -> float:
+    """How many graphs along the rule begins, in a run of fewer than the usual four.
+
+    The first graphs of a full run smooth little, and leave the rest to later ones.
+    """
+    if graph.penalty != "adaptive" or not limits[2]:
+        return 0.0
+    graphs = (options.outer or _USUAL) if graph.rebuild else 1
+    return max(_USUAL - graphs, 0) / 2
 
 
 def shared(options: IterationOptions, rule: Rule) -> IterationOptions:

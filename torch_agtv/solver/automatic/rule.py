@@ -62,7 +62,7 @@ class Rule:
         self.lam, self.gamma = steady["lam"] * pull, steady["gamma"] * pull
         self.emphasis = steady["emphasis"]
 
-    def scales(self, outer: int, kernel_factor: Tensor | float) -> tuple[GraphScales, StepScales]:
+    def scales(self, outer: float, kernel_factor: Tensor | float) -> tuple[GraphScales, StepScales]:
         one, scan, noise = self.steady[0], self.scan, self.image_noise
         early, spread = 0.6**outer * one, (noise.square() + 0.02**2).sqrt()
         now: dict[str, Any] = self._settings(early)
