@@ -29,7 +29,7 @@ from torch_agtv import (
     simulate,
 )
 from torch_agtv.scans import Settings, open_scan
-from torch_agtv.scans.plan import Plan
+from torch_agtv.scans.running.plan import Plan
 
 SETUPS = {
     "sparse": (60, lambda y, seed: simulate.gaussian_noise(y, 0.01, seed=seed)),

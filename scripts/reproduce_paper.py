@@ -18,7 +18,7 @@ from paper_methods import ALGORITHM_1, OURS, algorithm_1, methods, tune
 
 from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, baselines, metrics, plots, simulate
 from torch_agtv.scans import Settings, open_scan
-from torch_agtv.scans.plan import Plan
+from torch_agtv.scans.running.plan import Plan
 
 MAIN = ("FBP", "CSTV", "GTV", ALGORITHM_1, OURS)
 TUNING_SEED = 99

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_agtv.scans.angles import read_angles
+from torch_agtv.scans.reading.angle_files import read_angles
 
 DEGREES = [-60.5, 0, 3.25, 58]
 PLAIN = "-60.5\n0\n3.25\n58\n"

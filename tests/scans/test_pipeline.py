@@ -15,9 +15,10 @@ import torch
 from tests.helpers import brief, distance, ellipse_image, ellipse_sinogram
 from torch_agtv import ParallelBeam, Radon, __version__, simulate
 from torch_agtv.cli import main
-from torch_agtv.scans import cluster, open_scan, reconstruct
-from torch_agtv.scans.plan import Plan
-from torch_agtv.scans.store import Store
+from torch_agtv.scans import open_scan, reconstruct
+from torch_agtv.scans.running import cluster
+from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.running.store import Store
 
 GEOMETRY = ParallelBeam(24, 20, det_count=24)
 ROWS = 60

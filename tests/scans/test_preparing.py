@@ -5,8 +5,8 @@ import torch
 from tests.helpers import ELLIPSES, distance, ellipse_image, ellipse_sinogram
 from torch_agtv import FanBeam, ParallelBeam, simulate
 from torch_agtv.scans import Settings, open_scan, reconstruct
-from torch_agtv.scans.plan import Plan
-from torch_agtv.scans.prepare import survey
+from torch_agtv.scans.preparing.prepare import survey
+from torch_agtv.scans.running.plan import Plan
 
 GEOMETRY = ParallelBeam(48, 40, det_count=48)
 CLEAN = np.stack([ellipse_sinogram(GEOMETRY).numpy() / 30] * 3, 1)

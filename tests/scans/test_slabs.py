@@ -13,7 +13,7 @@ from tests.helpers import distance, small_volume
 from torch_agtv import AGTVReconstructor, FanBeam, Radon, checks, plots, simulate
 from torch_agtv.cli import main
 from torch_agtv.scans import Settings, open_scan, reconstruct
-from torch_agtv.scans.plan import Plan
+from torch_agtv.scans.running.plan import Plan
 
 KNOWN = {"center": 19.5, "truncated": False}
 

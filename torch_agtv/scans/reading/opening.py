@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torch_agtv import checks
-from torch_agtv.scans import readers
-from torch_agtv.scans.angles import read_angles
+from torch_agtv.scans import reading
+from torch_agtv.scans.reading.angle_files import read_angles
 from torch_agtv.scans.scan import SIGNALS, Scan
 from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
 
@@ -75,7 +75,7 @@ def _is_path(value: Any) -> bool:
 
 def _read(source: Any, dataset: str | None) -> Scan:
     if _is_path(source):
-        return readers.read(Path(source).absolute(), dataset)
+        return reading.read(Path(source).absolute(), dataset)
     array = np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
     check_real("the array", array.dtype)
     return Scan(Stack(ArraySource(array.reshape(as_three("the array", array.shape)))))

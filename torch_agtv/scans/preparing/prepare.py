@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_agtv.scans import repair
+from torch_agtv.scans.preparing import repair
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import Stack

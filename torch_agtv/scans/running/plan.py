@@ -14,9 +14,10 @@ from torch import Tensor
 from torch_agtv import checks, migration
 from torch_agtv.geometry import Geometry, stacked
 from torch_agtv.operators.radon import Radon
-from torch_agtv.scans import center, grid, slabs
-from torch_agtv.scans.models import build_model, knows_volumes
-from torch_agtv.scans.prepare import DeadRows, Preparation, ends, survey
+from torch_agtv.scans.preparing import center
+from torch_agtv.scans.preparing.prepare import DeadRows, Preparation, ends, survey
+from torch_agtv.scans.running import grid, slabs
+from torch_agtv.scans.running.models import build_model, knows_volumes
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.solver.automatic import budget

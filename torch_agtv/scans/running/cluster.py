@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_agtv.scans.plan import Plan
+from torch_agtv.scans.running.plan import Plan
 
 Solved = Iterator[tuple[int, tuple[np.ndarray, int]]]
 _LOOPBACK = "127.0.0.1"

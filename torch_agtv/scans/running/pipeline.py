@@ -16,13 +16,13 @@ import torch
 from tqdm.auto import tqdm
 
 from torch_agtv import checks, migration
-from torch_agtv.scans import writers
-from torch_agtv.scans.cluster import connect, solve_slabs
-from torch_agtv.scans.plan import Choices, Plan
+from torch_agtv.scans.running import writers
+from torch_agtv.scans.running.cluster import connect, solve_slabs
+from torch_agtv.scans.running.plan import Choices, Plan
+from torch_agtv.scans.running.store import Store, fingerprint
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.scans.stack import ArraySource
-from torch_agtv.scans.store import Store, fingerprint
 from torch_agtv.version import __version__
 
 PathLike = str | os.PathLike[str]

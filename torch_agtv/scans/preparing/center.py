@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_agtv.operators.coverage import coverage
-from torch_agtv.scans.prepare import ends
+from torch_agtv.scans.preparing.prepare import ends
 
 _JITTER = 1.5  # bins
 

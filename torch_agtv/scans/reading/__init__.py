@@ -9,7 +9,7 @@ _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".hspy")
 
 
 def read(path: Path, dataset: str | None = None) -> Scan:
-    from torch_agtv.scans.readers import hdf5, mrc, npy, tiff
+    from torch_agtv.scans.reading import hdf5, mrc, npy, tiff
 
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")

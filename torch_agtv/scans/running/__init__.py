@@ -1,0 +1,1 @@
+"""Plans a volume, solves its slabs and writes it."""
