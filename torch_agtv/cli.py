@@ -46,21 +46,25 @@ def _number_or_auto(text: str) -> float | str:
 def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="INPUT", help="MRC, TIFF, a TIFF folder, HDF5 or .npy")
     add = parser.add_argument_group("reading").add_argument
-    add("--angles", metavar="FILE", help=".tlt, .rawtlt, .mdoc, text or CSV")
+    add("--angles", metavar="FILE", help=".tlt, .rawtlt, .mdoc, text, CSV, or 'header'")
     add("--angle-range", nargs=2, type=float, metavar=("FIRST", "LAST"), help="both included")
     add("--radians", action="store_true", help="the angles are not degrees")
     add("--signal", choices=SIGNALS, help="default: counts if there are flats, else integrals")
     add("--dataset", metavar="NAME", help="the projections in an HDF5 file")
     add("--axes", metavar="ORDER", help="as stored; default: views,rows,bins or views,bins")
     add("--tilt-axis", choices=("vertical", "horizontal"), help="default: vertical")
-    add("--flats", metavar="FILE", help="open-beam images")
-    add("--darks", metavar="FILE", help="images without beam")
+    add("--flats", metavar="FILE[:DATASET]", help="open-beam images, or a scan that has some")
+    add("--darks", metavar="FILE[:DATASET]", help="images without beam")
+    add("--mirror", action=argparse.BooleanOptionalAction, help="reverse the rows: the other hand")
 
 
-def _add_reconstruction(parser: argparse.ArgumentParser) -> None:
+def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     switch = argparse.BooleanOptionalAction
     add = parser.add_argument_group("preparing").add_argument
     add("--center", type=float, metavar="BIN", help="the axis, from 0; default: found")
+    add("--lean", type=float, metavar="DEGREES", help="the axis's; default: found")
+    add("--half-acquisition", action=switch, help="the axis is near one end; default: found")
+    add("--check-frames", action=switch, help="leave out bad frames; default: on")
     add("--rows", type=_rows, metavar="A:B", help="only rows A to B - 1")
     add("--every", type=int, metavar="N", help="use every Nth view")
     add("--bin", dest="binning", type=int, metavar="N", help="average N x N pixels")
@@ -86,7 +90,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="run on N local dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on this dask scheduler's workers")
     add = parser.add_argument_group("writing").add_argument
-    add("-o", "--output", required=True, help=".mrc, .tif, .h5 or .npy")
+    add("-o", "--output", required=writes, help=".mrc, .tif, .h5 or .npy")
     add("--preview", nargs="?", const="", metavar="PNG", help="a picture (default: OUTPUT as .png)")
     add("--force", action="store_true", help="replace an output, or an unfinished different run")
     add("--quiet", action="store_true", help="no progress bar")
@@ -111,11 +115,13 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = command("demo", _demo, "Simulate the paper's case, and save a picture.")
     demo.add_argument("-o", "--output", type=Path, default=Path("agtv-demo.png"))
-    _add_input(command("info", _info, "Show what is understood of a scan."))
-    summary = "Reconstruct a scan to a volume. A tilt series must be aligned already."
-    reconstruct = command("reconstruct", _reconstruct, summary)
-    _add_input(reconstruct)
-    _add_reconstruction(reconstruct)
+    for name, run, summary in (
+        ("info", _info, "A dry run: what a reconstruction would find, and its warnings."),
+        ("reconstruct", _reconstruct, "Reconstruct a scan. A tilt series must be aligned already."),
+    ):
+        made = command(name, run, summary)
+        _add_input(made)
+        _add_reconstruction(made, writes=run is _reconstruct)
     return parser
 
 
@@ -134,7 +140,8 @@ def _demo(options: dict[str, Any]) -> None:
 
 
 def _info(options: dict[str, Any]) -> None:
-    print(_open(options).describe())
+    settings = scans.Settings(**_among(options, scans.Settings))
+    print(scans.dry_run(_open(options), options.get("output"), settings))
 
 
 def _reconstruct(options: dict[str, Any]) -> None:
@@ -147,9 +154,13 @@ def _reconstruct(options: dict[str, Any]) -> None:
     )
     shape = " x ".join(map(str, volume.record["shape"]))
     found = f"centre {volume.record['center']:.2f}"
+    if volume.record["lean"]:
+        found += f", the axis's lean {volume.record['lean']:.3f} degrees"
     if volume.record["tuning"]:
         found += f", strength {volume.record['strength']:g}"
     print(f"wrote {options['output']}: {shape} voxels, {found}")
+    if volume.record["rows"] != "as stored":
+        print(f"rows: {volume.record['rows']}")
 
 
 def _say(kind: str, message: object) -> None:

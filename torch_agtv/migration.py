@@ -84,8 +84,8 @@ def constants(state: State, prefix: str, now: Any) -> None:
 
 
 def choices(saved: State) -> State:
-    """A resume record of format 1 is that of a run that solved each slice alone."""
-    return {"cut": None, "constants": 1} | saved
+    """A resume record of format 1 is that of a run that took all frames, and each slice alone."""
+    return {"widened": False, "constants": 1} | saved
 
 
 def shipped_model(name: str, version: int) -> State:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_agtv.scans.reading.angle_files import read_angles
+from torch_agtv.scans.reading.angle_files import load_angles
 
 DEGREES = [-60.5, 0, 3.25, 58]
 PLAIN = "-60.5\n0\n3.25\n58\n"
@@ -14,9 +14,9 @@ MDOC = "PixelSpacing = 5\n[T = a title]\n" + "".join(
 )
 
 
-def read(folder, content, name="a.tlt", **options):
+def read(folder, content, name="a.tlt"):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return np.degrees(read_angles(folder / name, **options)).tolist()
+    return load_angles(folder / name).degrees.tolist()
 
 
 @pytest.mark.parametrize(

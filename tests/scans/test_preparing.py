@@ -5,7 +5,8 @@ import torch
 from tests.helpers import ELLIPSES, distance, ellipse_image, ellipse_sinogram
 from torch_agtv import FanBeam, ParallelBeam, simulate
 from torch_agtv.scans import Settings, open_scan, reconstruct
-from torch_agtv.scans.preparing.prepare import survey
+from torch_agtv.scans.preparing.prepare import Preparation
+from torch_agtv.scans.preparing.survey import calibrated
 from torch_agtv.scans.running.plan import Plan
 
 GEOMETRY = ParallelBeam(48, 40, det_count=48)
@@ -17,7 +18,9 @@ def opened(values, geometry=GEOMETRY, **options):
 
 
 def prepared(scan, **settings):
-    values, repaired = survey(scan, Settings(**settings))[0].sinograms(0, scan.stack.shape[1])
+    values, repaired = calibrated(Preparation(scan, Settings(**settings))).sinograms(
+        0, scan.stack.shape[1]
+    )
     return values.transpose(1, 0, 2), repaired
 
 

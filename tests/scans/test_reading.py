@@ -101,7 +101,8 @@ def test_nexus_sorts_its_frames_by_image_key(tmp_path):
         entry__detector__image_key=keys,
         entry__sample__rotation_angle=DEGREES,
     )
-    scan = open_scan(tmp_path / "a.nxs")
+    with pytest.warns(UserWarning, match="frames 8, which are marked as invalid"):
+        scan = open_scan(tmp_path / "a.nxs")
     for key, stack in enumerate((scan.stack, scan.flats, scan.darks)):
         assert np.array_equal(values(stack), STACK[keys == key])
     assert scan.signal == "counts" and np.degrees(scan.angles) == pytest.approx(DEGREES[keys == 0])

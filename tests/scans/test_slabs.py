@@ -39,7 +39,9 @@ def test_joined_rows_beat_separate_ones_which_are_the_flat_solvers(case):
     assert distance(joined.array, truth) < 0.9 * distance(separate.array, truth)
     assert [each.record["settings"]["dims"] for each in (joined, separate)] == [3, 2]
     plan = Plan(open_scan(stack, angles=np.arange(20) * 9), Settings(dims=2, **KNOWN))
-    alone = AGTVReconstructor(Radon(plan.geometry))(torch.tensor(stack[:, 9]), levels=plan.levels)
+    alone = AGTVReconstructor(Radon(plan.geometry))(
+        torch.tensor(stack[:, 9]), levels=plan.choices.shared_levels()
+    )
     assert distance(separate.array[9], alone) < 1e-3
 
 

@@ -1,6 +1,8 @@
 """A scan on disk: what its numbers are, and where."""
 
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,23 @@ ANGSTROMS = {"A": 1.0, "nm": 10.0, "um": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10}
 
 
 @dataclass(frozen=True, eq=False)
+class Angles:
+    """One source's account of the angles, as it stores them."""
+
+    values: np.ndarray
+    origin: str
+    unit: str | None = None  # "degrees" or "radians", if the source says
+
+    @property
+    def radians(self) -> np.ndarray:
+        return self.values if self.unit == "radians" else np.radians(self.values)
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return np.degrees(self.values) if self.unit == "radians" else self.values
+
+
+@dataclass(frozen=True, eq=False)
 class Scan:
     """Attributes:
     stack: The projections.
@@ -20,7 +39,15 @@ class Scan:
     angles: Radians, or None if nothing gave them.
     angles_from: Where the angles came from.
     signal: One of `SIGNALS`.
-    pixel_size: The detector's, in `unit`, if the file has it.
+    pixel_size: A bin's width at the sample, in `unit`, if the file has it.
+    aspect: A row's height over a bin's width.
+    origins: Where the "signal", "flats", "darks", "pixel" and "rows" came from.
+    notes: The warnings that reading gave.
+    own_angles: Those in the scan's file or its files' names, before they were judged.
+    places: Each view's place in a numbered series that has gaps.
+    flat_places: How many views were taken before each flat, if that is known.
+    axis_angle: The tilt axis, in degrees anticlockwise from the columns, by a header.
+    drawn: "up" or "down", if viewers of the format agree on how its rows run.
     """
 
     stack: Stack
@@ -33,9 +60,34 @@ class Scan:
     signal: str = "integrals"
     pixel_size: float | None = None
     unit: str | None = None
+    aspect: float = 1.0
+    origins: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    own_angles: Angles | None = field(default=None, repr=False)
+    places: np.ndarray | None = field(default=None, repr=False)
+    flat_places: np.ndarray | None = field(default=None, repr=False)
+    axis_angle: float | None = None
+    drawn: str | None = None
 
-    def describe(self) -> str:
-        """What was understood, a line for each fact."""
+    def noting(self, note: str) -> "Scan":
+        return replace(self, notes=(*self.notes, note))
+
+    def from_(self, **origins: str) -> "Scan":
+        return replace(self, origins=self.origins | origins)
+
+    def with_field(
+        self, role: str, stack: Stack, origin: str, places: np.ndarray | None = None
+    ) -> "Scan":
+        """With these "flats" or "darks"."""
+        if role == "darks":
+            return replace(self, darks=stack).from_(darks=origin)
+        return replace(self, flats=stack, flat_places=places).from_(flats=origin)
+
+    def with_each_stack(self, change: Callable[[Stack], Stack]) -> "Scan":
+        flats, darks = (each and change(each) for each in (self.flats, self.darks))
+        return replace(self, stack=change(self.stack), flats=flats, darks=darks)
+
+    def facts(self) -> dict[str, str]:
         views, rows, bins = self.stack.shape
         angles = "none found; pass --angles FILE or --angle-range FIRST LAST"
         if self.angles is not None:
@@ -45,13 +97,36 @@ class Scan:
                 f"{views} from {degrees.min():.6g} to {degrees.max():.6g} degrees, "
                 f"about {step:.4g} apart ({self.angles_from})"
             )
+        pixel = f"{self.pixel_size:.6g} {self.unit}" if self.pixel_size else "not given"
         facts = {
             "format": self.format,
             "shape": f"{views} views, {rows} rows, {bins} bins",
             "angles": angles,
             "signal": self.signal,
-            "flats": self.flats.shape[0] if self.flats else "none",
-            "darks": self.darks.shape[0] if self.darks else "none",
-            "pixel": f"{self.pixel_size:.6g} {self.unit}" if self.pixel_size else "not given",
+            "flats": str(self.flats.shape[0]) if self.flats else "none",
+            "darks": str(self.darks.shape[0]) if self.darks else "none",
+            "pixel": pixel + f", rows {self.aspect:.4g} times that" * (self.aspect != 1),
+            "rows": "reversed" if self.stack.order[1] in self.stack.flipped else "as stored",
         }
-        return "\n".join(f"{name:7}{value}" for name, value in facts.items())
+        return {k: f"{v} ({self.origins[k]})" if k in self.origins else v for k, v in facts.items()}
+
+    def describe(self) -> str:
+        """What was understood, a line for each fact."""
+        return as_lines(self.facts())
+
+
+def as_lines(facts: dict[str, str]) -> str:
+    return "\n".join(f"{name:7}{value}" for name, value in facts.items())
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+
+
+def listed(numbers: Iterable[int], most: int = 8) -> str:
+    """Such as "3, 7-12 and 2 more"."""
+    numbers = np.array(sorted(numbers))
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    text = ", ".join(f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in runs[:most])
+    return text + f" and {sum(map(len, runs[most:]))} more" * (len(runs) > most)

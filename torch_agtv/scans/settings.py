@@ -16,6 +16,11 @@ class Settings:
 
     Attributes:
         center: The bin of the rotation axis, counted from 0; found from the data if None.
+        lean: The axis's lean in degrees, positive if its bin rises with the row; `center` is then
+            that of the middle row. Measured if both are None.
+        half_acquisition: Whether to widen the image to all that a full turn about an axis near
+            the detector's end sees; judged from the data if None.
+        check_frames: Leave out bad frames, repair zingers in flats, and interpolate flats.
         rows: (start, stop) of the rows to reconstruct; None at either end means all.
         every: Use every such view.
         binning: Average this many rows and bins.
@@ -58,12 +63,15 @@ class Settings:
     nonnegative: bool | None = None
     dims: int = 3
     memory: float | None = None
+    lean: float | None = None
+    half_acquisition: bool | None = None
+    check_frames: bool = True
 
     def __post_init__(self) -> None:
         rules = {
             ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
-            ("center", "background"): checks.finite,
+            ("center", "background", "lean"): checks.finite,
             ("pixel_size", "source_distance", "memory"): checks.positive,
             ("det_distance", "strength", "lam", "gamma"): lambda name, value: checks.positive(
                 name, value, or_zero=True
@@ -78,6 +86,8 @@ class Settings:
         object.__setattr__(self, "rows", (start, stop))
         object.__setattr__(self, "model", os.fspath(self.model))
         checks.one_of("dims", self.dims, (2, 3))
+        if abs(self.lean or 0) > 60:
+            raise ValueError(f"lean is {self.lean:g} degrees; beyond 60, change the tilt axis")
         if self.strength == "auto" and self.gamma is not None:
             raise ValueError("strength 'auto' tunes the automatic gamma; leave out one of the two")
         if self.unit is not None:

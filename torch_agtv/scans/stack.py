@@ -1,11 +1,8 @@
 """Lazy stacks of images. A source holds paths, not handles, so that it can travel to a worker."""
 
-import gzip
-import math
-import zlib
+import itertools
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -20,12 +17,17 @@ class Source(Protocol):
     def shape(self) -> tuple[int, ...]:
         """Three lengths, in the order of storage."""
 
+    @property
+    def grain(self) -> tuple[int, ...] | None:
+        """The shape of the pieces that are inflated whole; None if nothing is compressed."""
+
     def read(self, box: Box) -> np.ndarray: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ArraySource:
     array: np.ndarray
+    grain = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,52 +37,27 @@ class ArraySource:
         return self.array[box]
 
 
-def check_real(where: object, dtype: np.dtype) -> None:
-    if dtype.kind not in "iufb":
-        raise ValueError(f"{where} holds {dtype} values; projections must be real numbers")
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """Sources whose frames follow each other."""
 
+    parts: tuple[Source, ...]
 
-@dataclass(frozen=True)
-class RawSource:
-    """C-ordered values at an offset in a file, which may be gzipped."""
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return sum(part.shape[0] for part in self.parts), *self.parts[0].shape[1:]
 
-    path: Path
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    zipped: bool = False
-
-    def __post_init__(self) -> None:
-        check_real(self.path, self.dtype)
-        claimed = self.offset + math.prod(self.shape) * self.dtype.itemsize
-        held = self.path.stat().st_size * (1032 if self.zipped else 1)  # deflate's best ratio
-        if min(self.shape) < 1 or self.offset < 0:
-            raise ValueError(f"{self.path} claims the shape {self.shape}; its header is damaged")
-        if claimed > held:
-            raise ValueError(
-                f"{self.path} is truncated or damaged: its header claims {claimed:,} bytes, more "
-                "than the file holds; copy it again"
-            )
+    @property
+    def grain(self) -> tuple[int, ...] | None:
+        return max((part.grain for part in self.parts if part.grain), default=None)
 
     def read(self, box: Box) -> np.ndarray:
-        """One frame is mapped at a time, so that memory does not grow with the file."""
-        size, frames = math.prod(self.shape[1:]) * self.dtype.itemsize, []
-        with (gzip.open if self.zipped else open)(self.path, "rb") as file:
-            for index in range(self.shape[0])[box[0]]:
-                start = self.offset + index * size
-                if self.zipped:
-                    frame = self._inflated(file, start, size)
-                else:
-                    frame = np.memmap(self.path, self.dtype, "r", start, self.shape[1:])
-                frames.append(np.array(frame[box[1:]]))
-        return np.stack(frames)
-
-    def _inflated(self, file: Any, start: int, size: int) -> np.ndarray:
-        try:
-            file.seek(start)
-            return np.frombuffer(file.read(size), self.dtype).reshape(self.shape[1:])
-        except (EOFError, ValueError, zlib.error):
-            raise ValueError(f"{self.path} is truncated or damaged; copy it again") from None
+        (start, stop, _), found = box[0].indices(self.shape[0]), []
+        for part in self.parts:
+            if start < part.shape[0] and stop > 0:
+                found.append(part.read((slice(max(start, 0), stop), *box[1:])))
+            start, stop = start - part.shape[0], stop - part.shape[0]
+        return np.concatenate(found)
 
 
 @dataclass(frozen=True)
@@ -90,11 +67,13 @@ class Stack:
     Attributes:
         order: The source's axes that are the views, the rows and the bins.
         views: The source's frames that belong to this stack; all if None.
+        flipped: The source's axes that are read from their far end.
     """
 
     source: Source
     order: tuple[int, ...] = (0, 1, 2)
     views: tuple[int, ...] | None = None
+    flipped: frozenset[int] = frozenset()
 
     def __post_init__(self) -> None:
         if not 0 < min(self.source.shape) <= max(self.source.shape) <= LONGEST_SIDE:
@@ -111,17 +90,40 @@ class Stack:
     def turned(self, order: tuple[int, ...]) -> "Stack":
         return replace(self, order=tuple(self.order[axis] for axis in order))
 
+    def upside_down(self) -> "Stack":
+        return replace(self, flipped=self.flipped ^ {self.order[1]})
+
+    def only(self, wanted: np.ndarray) -> "Stack":
+        """The views for which `wanted` is true."""
+        frames = np.arange(self.shape[0]) if self.views is None else np.array(self.views)
+        return replace(self, views=tuple(frames[wanted].tolist()))
+
+    def stored_row(self, row: int) -> int:
+        return self.shape[1] - 1 - row if self.order[1] in self.flipped else row
+
     def read(self, start: int, stop: int) -> np.ndarray:
         """Rows `start` to `stop`, as (views, rows, bins)."""
-        box = [slice(None)] * 3
-        box[self.order[1]] = slice(start, stop)
-        if self.views is not None:
-            box[self.order[0]] = slice(self.views[0], self.views[-1] + 1)
-        values = self.source.read(tuple(box)).transpose(self.order)
-        if self.views is not None:
-            values = values[np.array(self.views) - self.views[0]]
+        box, parts = [slice(None)] * 3, []
+        first, last = sorted(map(self.stored_row, (start, min(stop, self.shape[1]) - 1)))
+        box[self.order[1]] = slice(first, last + 1)
+        for run in self._runs():
+            box[self.order[0]] = run
+            part = np.flip(self.source.read(tuple(box)), tuple(self.flipped))
+            parts.append(part.transpose(self.order))
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.ascontiguousarray(values, np.float32)
+            return np.ascontiguousarray(np.concatenate(parts, dtype=np.float32))
+
+    def _runs(self) -> list[slice]:
+        if self.views is None:
+            return [slice(None)]
+        groups = itertools.groupby(enumerate(self.views), lambda pair: pair[1] - pair[0])
+        runs = [[frame for _, frame in group] for _, group in groups]
+        return [slice(run[0], run[-1] + 1) for run in runs]
+
+
+def check_real(where: object, dtype: np.dtype) -> None:
+    if dtype.kind not in "iufb":
+        raise ValueError(f"{where} holds {dtype} values; projections must be real numbers")
 
 
 def as_three(where: object, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_agtv.operators.coverage import coverage
-from torch_agtv.scans.preparing.prepare import ends
 
 _JITTER = 1.5  # bins
 
@@ -17,12 +16,27 @@ class Views(NamedTuple):
     span: float  # from the source to the detector, in bins; infinite for parallel rays
 
 
-def is_truncated(sinograms: np.ndarray) -> bool:
+def ends(sinograms: np.ndarray) -> np.ndarray:
+    """The mean of the detector's two ends: (..., bins) to (..., 2)."""
+    width = max(1, sinograms.shape[-1] // 50)
+    return np.stack([sinograms[..., :width].mean(-1), sinograms[..., -width:].mean(-1)], -1)
+
+
+def _arc(views: Views) -> float:
+    return float(coverage(tuple(views.angles), 2 * np.pi).weights.sum())
+
+
+def is_full_turn(views: Views) -> bool:
+    return _arc(views) > 1.9 * np.pi
+
+
+def is_truncated(sinograms: np.ndarray, sides: tuple[int, ...] = (0, 1)) -> bool:
     """Whether the sample reaches past the detector: its ends are far from zero, beyond noise."""
     profiles = sinograms.mean(0)
     noise = np.median(np.abs(np.diff(profiles))) / max(1, profiles.shape[1] // 50) ** 0.5
     level = np.percentile(np.abs(profiles), 95)
-    return bool(np.mean(np.abs(ends(profiles)).max(1) > 0.15 * level + 3 * noise) > 0.25)
+    outer = np.abs(ends(profiles))[:, sides].max(1)
+    return bool(np.mean(outer > 0.15 * level + 3 * noise) > 0.25)
 
 
 def is_level(sinograms: np.ndarray) -> bool:
@@ -62,15 +76,18 @@ def _centroid_fit(views: Views) -> tuple[float, np.ndarray] | None:
     return float(fit[0]), centroids - design @ fit
 
 
-def _mismatch(views: Views, order: np.ndarray, center: float) -> float:
-    """How badly rays agree with their reverses, if the axis is at `center`."""
+def _mismatch(views: Views, order: np.ndarray, center: float, count: int, floor: float) -> float:
+    """How badly rays agree with their reverses, if the axis is at `center`.
+
+    About `count` views are tried. Air agrees with any air, but varies by less than the `floor`.
+    """
     turn, bins = 2 * np.pi, np.arange(views.sinograms.shape[2])
     angles = np.mod(views.angles - views.angles.min(), turn)[order]
     step = np.median(np.diff(angles))
     mirrored = 2 * center - bins
     shared = (mirrored >= 0) & (mirrored <= bins[-1])
     bins, mirrored = bins[shared], np.rint(mirrored[shared]).astype(int)
-    asked = angles[:: max(1, len(angles) // 90)], order[:: max(1, len(angles) // 90)]
+    asked = angles[:: max(1, len(angles) // count)], order[:: max(1, len(angles) // count)]
     if angles[-1] < 1.2 * np.pi:
         asked = angles[[0, 1, -2, -1]], order[[0, 1, -2, -1]]
     opposite = asked[0][:, None] + np.pi - 2 * np.arctan((bins - center) / views.span)
@@ -84,36 +101,55 @@ def _mismatch(views: Views, order: np.ndarray, center: float) -> float:
     before, after = (views.sinograms[:, order[each], mirrored] for each in (upper - 1, upper))
     own = views.sinograms[:, asked[1][:, None], bins][:, usable]
     other = (before + share * (after - before))[:, usable]
-    return float(np.mean((own - other) ** 2) / (own.var() + other.var() + 1e-30))
+    return float((np.mean((own - other) ** 2) + floor) / (own.var() + other.var() + floor))
 
 
-def _by_reverse_rays(views: Views) -> float | None:
+def _by_reverse_rays(views: Views, near: float | None) -> float | None:
     rows, _, bins = views.sinograms.shape
     padded = np.pad(views.sinograms, [(0, 0), (0, 0), (2, 2)], mode="edge")
     smooth = sum(w * padded[..., i : i + bins] for i, w in enumerate((1, 4, 6, 4, 1))) / 16
     views = views._replace(sinograms=np.asarray(smooth)[:: -(-rows // 4)])
     order = np.argsort(np.mod(views.angles - views.angles.min(), 2 * np.pi))
+    floor = 1e-5 * float(views.sinograms.var()) + 1e-30
+
+    def cost(center: float, count: int = 90 if near is None else 24) -> float:
+        return _mismatch(views, order, center, count, floor)
+
+    # A full turn may have its axis at the very edge; a half turn needs more overlap.
+    edge = max(2.5, 0.01 * bins) if is_full_turn(views) else 0.15 * bins
+    first, last = edge, bins - edge
+    if near is not None:
+        first, last = max(first, near - bins / 16 - 4), min(last, near + bins / 16 + 4)
     coarse = max(1, bins // 128)
-    tried = np.arange(round(0.3 * bins), round(1.7 * bins), coarse) / 2
-    best = min(tried, key=lambda center: _mismatch(views, order, center))
+    tried = np.arange(round(2 * first), round(2 * last), coarse) / 2
+    best = min(tried, key=lambda center: cost(center, 24), default=bins / 2)
     tried = best + np.arange(-coarse - 1, coarse + 2) / 2
-    costs = np.array([_mismatch(views, order, center) for center in tried])
+    costs = np.array([cost(center) for center in tried])
     i = int(np.clip(costs.argmin(), 1, len(costs) - 2))
     low, middle, high = costs[i - 1 : i + 2]
-    if not np.isfinite(low + middle + high) or low + high <= 2 * middle:
+    if (
+        not np.isfinite(low + middle + high)
+        or low + high <= 2 * middle
+        or middle > min(low, high) * 1.5
+    ):
         return None
     return float(tried[i] + (low - high) / (low + high - 2 * middle) / 4)
 
 
-def find_center(views: Views, whole: bool) -> float:
+def estimate(views: Views, whole: bool, near: float | None = None) -> float | None:
     """By rays and their reverses where there are many; else by a `whole` object's centroid."""
-    arc = coverage(tuple(views.angles), 2 * np.pi).weights.sum()
+    arc = _arc(views)
     fit = _centroid_fit(views) if whole else None
-    if fit and arc < (1.5 if np.isinf(views.span) else 1.05) * np.pi:
-        return fit[0]
-    found = _by_reverse_rays(views) if arc > 0.95 * np.pi else None
-    if found is not None or fit is not None:
-        return found or (fit[0] if fit else 0.0)
+    centroid = fit[0] if fit and 0 <= fit[0] <= views.sinograms.shape[2] - 1 else None
+    if centroid is not None and arc < (1.5 if np.isinf(views.span) else 1.05) * np.pi:
+        return centroid
+    found = _by_reverse_rays(views, near) if arc > 0.95 * np.pi else None
+    return centroid if found is None else found
+
+
+def find_center(views: Views, whole: bool) -> float:
+    if (found := estimate(views, whole)) is not None:
+        return found
     warnings.warn(
         "the rotation centre cannot be found, as no view has an opposite and the sample has no "
         "outline; the detector's middle is used. Pass --center if that is wrong",
@@ -135,9 +171,10 @@ def warn_if_unaligned(views: Views, whole: bool) -> None:
     order = np.argsort(views.angles)
     if len(order) < 8:
         return
-    stored, by_angle = (
-        np.abs(np.diff(views.sinograms[:, o], axis=1)).mean() for o in (slice(None), order)
-    )
+    rows, count, bins = views.sinograms.shape
+    width = max(1, bins // 16)  # in cells, so that the noise does not hide it
+    cells = views.sinograms[..., : bins // width * width].reshape(rows, count, -1, width).mean(3)
+    stored, by_angle = (np.abs(np.diff(cells[:, o], axis=1)).mean() for o in (slice(None), order))
     if by_angle > 1.5 * stored:
         warnings.warn(
             "the views vary smoothly as stored but not in the order of their angles; if the stack "
@@ -154,6 +191,6 @@ def warn_if_unaligned(views: Views, whole: bool) -> None:
     if jitter > _JITTER:
         warnings.warn(
             f"the views look unaligned: they jump by about {jitter:.1f} bins. This program does "
-            "not align a tilt series; do that first, and check --tilt-axis",
+            "not align a tilt series; do that first, and check --tilt-axis and the angles' order",
             stacklevel=3,
         )

@@ -1,15 +1,16 @@
 """From stored numbers to line integrals."""
 
 import contextlib
-import dataclasses
 import math
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_agtv.scans.preparing import repair
+from torch_agtv.scans import scratch
+from torch_agtv.scans.preparing import flats, repair
+from torch_agtv.scans.preparing.frames import Frames
+from torch_agtv.scans.preparing.lean import Lean
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import Stack
@@ -21,12 +22,6 @@ _FARTHEST_DONOR = 8
 
 class DeadRows(ValueError):
     """Rows without one usable value, too many in a run to borrow from their neighbours."""
-
-
-def ends(sinograms: np.ndarray) -> np.ndarray:
-    """The mean of the detector's two ends: (..., bins) to (..., 2)."""
-    width = max(1, sinograms.shape[-1] // 50)
-    return np.stack([sinograms[..., :width].mean(-1), sinograms[..., -width:].mean(-1)], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,40 +36,77 @@ class Preparation:
 
     scan: Scan
     settings: Settings
+    frames: Frames = field(default_factory=Frames)
     reference: np.ndarray | float = 1.0
     is_dose: bool = False
     offset: float = 0.0
+    lean: Lean = field(default_factory=Lean)
 
-    def _stored(self, stack: Stack, start: int, stop: int) -> np.ndarray:
+    @property
+    def signal(self) -> str:
+        return self.frames.signal or self.scan.signal
+
+    @property
+    def views(self) -> np.ndarray:
+        """Those that are used."""
+        good = self.frames.kept("views", self.scan.stack.shape[0])
+        return good[good % self.settings.every == 0]
+
+    @property
+    def angles(self) -> np.ndarray:
+        assert self.scan.angles is not None
+        return self.scan.angles[self.views]
+
+    @property
+    def row_binning(self) -> int:
+        return min(self.settings.binning, self.scan.stack.shape[1])
+
+    def stored(self, stack: Stack, start: int, stop: int) -> np.ndarray:
+        """All frames, as (rows, frames, bins)."""
         values, level = stack.read(start, stop).transpose(1, 0, 2), self.settings.background
         return values - level if isinstance(level, float) else values
 
-    def _views(self, start: int, stop: int) -> np.ndarray:
-        return self._stored(self.scan.stack, start, stop)[:, :: self.settings.every]
+    def kept(self, role: str) -> np.ndarray:
+        """The flats or the darks that are used."""
+        stack = getattr(self.scan, role)
+        return self.frames.kept(role, stack.shape[0] if stack else 0)
 
-    def _field(
-        self, stack: Stack | None, start: int, stop: int, default: np.ndarray | float
-    ) -> np.ndarray | float:
-        if stack is None:
-            return default
-        frames = self._stored(stack, start, stop)
-        good = np.isfinite(frames)
-        return np.where(good, frames, 0).sum(1, keepdims=True) / good.sum(1, keepdims=True)
+    def _transmission(
+        self, values: np.ndarray, start: int, stop: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """And how many zingers each row's flats and darks had."""
+        beam: np.ndarray | float = self.reference
+        dark: np.ndarray | float = 0.0
+        zingers = np.zeros(len(values), int)
+        for role, stack in (("flats", self.scan.flats), ("darks", self.scan.darks)):
+            if stack is None or not len(kept := self.kept(role)):
+                continue
+            frames = self.stored(stack, start, stop)[:, kept]
+            if self.frames.checked:
+                level = None if role == "flats" else np.mean(np.atleast_3d(beam), 1, keepdims=True)
+                frames, count = flats.without_zingers(frames, values, level)
+                zingers += count
+            if role == "darks":
+                dark = flats.mean(frames)
+            elif self.frames.flat_places is None:
+                beam = flats.mean(frames)
+            else:
+                beam = flats.at_views(frames, np.array(self.frames.flat_places)[kept], self.views)
+        return np.where(beam > dark, (values - dark) / (beam - dark), np.nan), zingers
 
-    def _integrals(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Unbinned rows, (rows, views, bins), and which values are of no use."""
-        scan, values = self.scan, self._views(start, stop)
+    def _integrals(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | int]:
+        """Unbinned rows, (rows, views, bins), which values are of no use, and the zingers."""
+        values = self.stored(self.scan.stack, start, stop)[:, self.views]
         bad = repair.stuck_pixels(values)
+        zingers: np.ndarray | int = 0
         with np.errstate(all="ignore"):
-            if scan.signal == "counts":
-                dark = self._field(scan.darks, start, stop, 0.0)
-                beam = self._field(scan.flats, start, stop, self.reference) - dark
-                values = np.where(beam > 0, (values - dark) / beam, np.nan)
-            if scan.signal in ("counts", "transmission"):
+            if self.signal == "counts":
+                values, zingers = self._transmission(values, start, stop)
+            if self.signal in ("counts", "transmission"):
                 values = -np.log(values)
-            if scan.signal == "bright-field":
+            if self.signal == "bright-field":
                 values = (self.reference - values) / (self.reference if self.is_dose else 1)
-        return np.ascontiguousarray(values, np.float32), bad | ~np.isfinite(values)
+        return np.ascontiguousarray(values, np.float32), bad | ~np.isfinite(values), zingers
 
     def _donor(self, row: int) -> np.ndarray:
         """The mean of the nearest rows that have values, for a row that has none."""
@@ -82,17 +114,16 @@ class Preparation:
             near = [
                 r for r in (row - distance, row + distance) if 0 <= r < self.scan.stack.shape[1]
             ]
-            pairs = [self._integrals(r, r + 1) for r in near]
+            pairs = [self._integrals(r, r + 1)[:2] for r in near]
             if usable := [repair.filled(*pair)[0] for pair in pairs if not pair[1].all()]:
                 return np.mean(usable, 0)
         raise DeadRows(
-            f"row {row} and those near it hold no usable {self.scan.signal}: they are NaN, not "
+            f"row {row} and those near it hold no usable {self.signal}: they are NaN, not "
             "positive, or their flats equal their darks; check --signal, or skip them by --rows"
         )
 
-    def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
-        settings, (values, bad) = self.settings, self._integrals(start, stop)
+    def _repaired(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        settings, (values, bad, zingers) = self.settings, self._integrals(start, stop)
         values = repair.filled(values, bad)
         for row in np.flatnonzero(bad.all((1, 2))):
             values[row] = self._donor(start + int(row))
@@ -101,13 +132,27 @@ class Preparation:
             values, bad = repair.filled(values, spikes), bad | spikes
         if settings.stripes:
             values = np.stack([repair.without_stripes(each, settings.stripes) for each in values])
-        (rows, views, bins), n = values.shape, settings.binning
-        n_rows = self.row_binning
-        values = values[..., : bins // n * n].reshape(rows // n_rows, n_rows, views, bins // n, n)
-        return values.mean((1, 4)) - np.float32(self.offset), bad.reshape(len(values), -1).sum(1)
+        return values, bad.sum((1, 2)) + zingers
 
-    def runs(self) -> Iterator[np.ndarray]:
-        """The sinograms of runs of adjacent rows, from across the detector.
+    def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
+        _, total, bins = self.scan.stack.shape
+        first = max(start - (reach := self.lean.reach(bins)), 0)
+        values, repaired = self._repaired(first, min(stop + reach, total))
+        values = self.lean.upright(values, first, total, range(start, stop))
+        rows, n = (stop - start) // self.row_binning, self.settings.binning
+        values = values[..., : bins // n * n].reshape(rows, self.row_binning, -1, bins // n, n)
+        repaired = repaired[start - first : stop - first].reshape(rows, -1).sum(1)
+        return values.mean((1, 4)) - np.float32(self.offset), repaired
+
+    def sampled_rows(self) -> list[range]:
+        """A few binned rows, from across the detector."""
+        step = self.row_binning
+        places = (np.arange(_SURVEY_ROWS) + 0.5) / _SURVEY_ROWS * (self.scan.stack.shape[1] // step)
+        return [range(i * step, (i + 1) * step) for i in np.unique(places.astype(int)).tolist()]
+
+    def run_rows(self) -> list[range]:
+        """Runs of adjacent rows, from across the detector.
 
         A small scan's runs hold every adjacent pair, since a sample of them would be noisy.
         """
@@ -116,44 +161,18 @@ class Preparation:
         length = rows if rows < 2 * _RUN_ROWS else _RUN_ROWS
         most = max(_RUNS, _RUN_RAYS // max(1, length * rays))
         count = min(most, 1 + math.ceil((rows - length) / (_RUN_ROWS - 1)))
-        for first in np.linspace(0, rows - length, count).round().astype(int).tolist():
+        firsts = np.linspace(0, rows - length, count).round().astype(int).tolist()
+        return [range(first * step, (first + length) * step) for first in firsts]
+
+    def prefetch(self, ranges: Iterable[range]) -> None:
+        """Have these rows at hand, if reading one means inflating all."""
+        reach = self.lean.reach(self.scan.stack.shape[2])
+        rows = (row for each in ranges for row in range(each.start - reach, each.stop + reach))
+        scratch.prefetch(self.scan, rows)
+
+    def each_of(self, ranges: list[range]) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
+        """Their `sinograms`. Dead rows are skipped, as they may lie outside those asked for."""
+        self.prefetch(ranges)
+        for rows in ranges:
             with contextlib.suppress(DeadRows):
-                yield self.sinograms(first * step, (first + length) * step)[0]
-
-    @property
-    def row_binning(self) -> int:
-        return min(self.settings.binning, self.scan.stack.shape[1])
-
-
-def survey(scan: Scan, settings: Settings) -> tuple[Preparation, np.ndarray]:
-    """Fix what all slabs must share from a few rows across the detector; return those too."""
-    preparation, rows = Preparation(scan, settings), scan.stack.shape[1]
-    step = preparation.row_binning
-    places = (np.arange(_SURVEY_ROWS) + 0.5) / _SURVEY_ROWS * (rows // step)
-    starts = [int(place) * step for place in np.unique(places.astype(int))]
-    if scan.signal == "bright-field" or (scan.signal == "counts" and scan.flats is None):
-        stored = np.concatenate([preparation._views(start, start + 1) for start in starts])
-        stored = np.ma.masked_invalid(stored)
-        if scan.signal == "counts":
-            level = float(np.percentile(stored.compressed(), 99)) if stored.count() else 1.0
-            warnings.warn(
-                f"there are no flats; the open beam is taken as {level:.6g}", stacklevel=3
-            )
-            preparation = dataclasses.replace(preparation, reference=level)
-        else:
-            means = stored.mean((0, 2)).filled(stored.mean())[:, None].astype(np.float32)
-            is_dose = bool((means[:, 0] > stored.std((0, 2)).filled(0) / 2).all())
-            preparation = dataclasses.replace(preparation, reference=means, is_dose=is_dose)
-    found, fault = [], None
-    for start in starts:
-        try:
-            found.append(preparation.sinograms(start, start + step)[0])
-        except DeadRows as error:  # they may lie outside the rows that were asked for
-            fault = error
-    if fault and not found:
-        raise fault
-    sample = np.concatenate(found)
-    if settings.background == "auto":
-        offset = float(np.median(ends(sample)))
-        return dataclasses.replace(preparation, offset=offset), sample - np.float32(offset)
-    return preparation, sample
+                yield rows, *self.sinograms(rows.start, rows.stop)

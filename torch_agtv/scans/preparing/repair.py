@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch_agtv.solver.automatic.noise import fill_masked
 
 
-def _running_median(values: np.ndarray, reach: int) -> np.ndarray:
+def running_median(values: np.ndarray, reach: int) -> np.ndarray:
     margins = [(0, 0), (reach, reach)]
     padded = np.pad(
         values, margins, mode="reflect", reflect_type="odd"
@@ -34,7 +34,7 @@ def spikes(sinograms: np.ndarray) -> np.ndarray:
     """Values far from the median of their five bins, against the noise and the local slope."""
     found = []
     for sinogram in sinograms:
-        smooth = _running_median(sinogram, 2)
+        smooth = running_median(sinogram, 2)
         slope = np.abs(np.gradient(smooth, axis=1))
         noise = 1.05 * np.median(np.abs(np.diff(sinogram, axis=1)))
         found.append(np.abs(sinogram - smooth) > 8 * noise + 4 * slope + 0.02 * np.ptp(smooth))
@@ -56,6 +56,6 @@ def without_stripes(sinogram: np.ndarray, width: int) -> np.ndarray:
     order = np.argsort(sinogram, axis=0, kind="stable")
     result = np.empty_like(sinogram)
     np.put_along_axis(
-        result, order, _running_median(np.take_along_axis(sinogram, order, 0), width), 0
+        result, order, running_median(np.take_along_axis(sinogram, order, 0), width), 0
     )
     return result

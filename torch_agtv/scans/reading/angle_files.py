@@ -5,16 +5,31 @@ import csv
 import itertools
 import math
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
+
+from torch_agtv.scans.scan import Angles
 
 _LARGEST_FILE = 2**25
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?", re.I | re.A)
 _ANGLE_WORD = re.compile(r"angle|tilt|theta|deg|\brad|alpha|winkel|θ", re.I)
 _COUNT_WORD = re.compile(r"index|number|axis|\bno\b|\bid\b", re.I)
-_RADIAN_WORD = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.I)
+_UNIT_WORDS = {
+    "radians": r"(?<![a-z])rad(?:ians?)?(?![a-z])",
+    "degrees": r"(?<![a-z])deg(?:rees?)?(?![a-z])",
+}
+_ANY_UNIT = f"(?:{'|'.join(_UNIT_WORDS.values())})"
+_FORMER_UNIT = re.compile(
+    rf"\b(from|not|was|were|of)( in)? {_ANY_UNIT}|{_ANY_UNIT} ?(to\b|-?>|→|2)", re.I
+)
+_LABELLED = re.compile(
+    r'([^\W\d][^:=,;\t\d"]{0,40}?)"?\s{0,9}[:=]\s{0,40}"?'  # the label
+    r'([^\s;|"}]{1,40})( ?(?:deg|rad)\w*(?![\w ]*[:=]))?'  # the value, and its unit
+)
+AXIS_TITLE = re.compile(r"Tilt ?axis ?angle\s*=\s*([+-]?\d{1,3}(?:\.\d+)?)", re.I)
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " "} | dict.fromkeys(
     (0xB0, 0xBA, 0xFEFF, 0x200B, 0x1A)
 )
@@ -39,21 +54,67 @@ def decode(raw: bytes) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
-def read_angles(path: Path, radians: bool = False) -> np.ndarray:
-    """The file's angles in radians. They are read as degrees, unless `radians` or a header says."""
+def _text(path: Path) -> str:
     if not path.is_file():
         raise FileNotFoundError(f"the angle file {path} does not exist")
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"{path} is over {_LARGEST_FILE >> 20} MB, too large for a list of angles")
+    return decode(path.read_bytes())
+
+
+def load_angles(path: Path) -> Angles:
+    text = _text(path)
     try:
-        text = decode(path.read_bytes())
         if path.suffix.lower() == ".mdoc":
             values, title = _parse_mdoc(text), ""
         else:
-            values, title = parse_table(text)
+            values, title = _parse_log(text) or parse_table(text)
+        return Angles(np.array(values), path.name, _unit(title))
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
-    return np.array(values) if radians or _RADIAN_WORD.search(title) else np.radians(values)
+
+
+def mdoc_labels(path: Path) -> tuple[float, tuple[int, ...] | None, float | None]:
+    """The pixel size in Å or 0, the images' width and height, and the tilt axis's angle."""
+    text = _text(path)
+    pixel = re.search(r"PixelSpacing\s*=\s*(\d+\.?\d*)\s*$", text, re.I | re.M)
+    size = re.search(r"ImageSize\s*=\s*(\d{1,9})\s+(\d{1,9})", text, re.I)
+    axis = AXIS_TITLE.search(text)
+    return (
+        float(pixel[1]) if pixel else 0.0,
+        tuple(map(int, size.groups())) if size else None,
+        float(axis[1]) if axis else None,
+    )
+
+
+def _unit(title: str) -> str | None:
+    said = [
+        u for u, word in _UNIT_WORDS.items() if re.search(word, _FORMER_UNIT.sub("", title), re.I)
+    ]
+    if len(said) > 1:
+        raise ValueError(f"the heading {title.strip()[:60]!r} names two units; keep the right one")
+    return said[0] if said else None
+
+
+def _parse_log(text: str) -> tuple[list[float], str] | None:
+    """The angles of a log whose lines label them, as in "Projection: 3  angle: 9.0"."""
+    found: dict[tuple[str, str], list[tuple[int, str, str]]] = {}
+    lines = [line.split("#")[0][:1000] for line in text.splitlines()]
+    for number, line in enumerate(lines, 1):
+        for label, value, unit in _LABELLED.findall(line) if _ANGLE_WORD.search(line) else ():
+            label = " ".join(label.lower().split()[-2:])
+            if _ANGLE_WORD.search(label) and not _COUNT_WORD.search(label):
+                kind = re.findall(r"[^\W\d]+", line)[0].lower()  # flats have lines of their own
+                found.setdefault((kind, label), []).append((number, value.rstrip(",)"), unit))
+    sizes = Counter({key: len({row[1] for row in rows}) for key, rows in found.items()})
+    bare = sum(bool(re.fullmatch(r"[\d\s.,;|e+-]*\d[\s,;|]*", line)) for line in lines)
+    if not sizes or sizes.most_common(1)[0][1] <= max(bare, 1):
+        return None
+    (key, most), *others = sizes.most_common(2)
+    if others and 2 * others[0][1] > most:
+        raise ValueError(f"both {key[1]!r} and {others[0][0][1]!r} could be the angle; keep one")
+    cells = [(n, re.sub(r"(?<=\d)(deg|rad)\w*$", "", cell)) for n, cell, _ in found[key]]
+    return [_number(*cell) for cell in cells], " ".join((key[1], *found[key][0][1:]))
 
 
 def _number(line: int, cell: str) -> float:
@@ -137,9 +198,17 @@ def parse_table(text: str) -> tuple[list[float], str]:
     rows = [(number, _cells(line, delimiter)) for number, line in lines.items()]
     rows = [row for row in rows if row[1]]
 
+    headed = delimiter is not None and all(delimiter in lines[number] for number, _ in rows)
     first = next((i for i, row in enumerate(rows) if all(_kinds(row))), len(rows))
+    if not headed and first and len(rows) > first + 2:  # the empty cells may have no delimiters
+        heading = re.split(r"[,;\t]", lines[rows[first - 1][0]])
+        counted = all(len(cells) == 1 for _, cells in rows[first:]) and _COUNT_WORD.search(
+            heading[0]
+        )
+        if len(heading) > 1 and counted and _is_index(_column(rows[first:], 0)):
+            raise ValueError(f"only the column {heading[0]!r} has values; fill in the angles")
     for i, (_, names) in enumerate([(0, _cells(remark, delimiter)), *rows[:first]]):
-        if (table := _named_column(names, rows[i:])) is not None:
+        if (table := _named_column(names, rows[i:], headed)) is not None:
             return table
     if first == len(rows):
         raise ValueError("it holds no angles; write one number on each line, or a header 'angle'")
@@ -155,8 +224,13 @@ def _column(rows: list[Row], index: int) -> list[float]:
     return [_number(line, cells[index] if index < len(cells) else "") for line, cells in rows]
 
 
-def _named_column(names: list[str], rows: list[Row]) -> tuple[list[float], str] | None:
-    """The angles, if `names` heads the columns of `rows` and says which one holds them."""
+def _named_column(
+    names: list[str], rows: list[Row], headed: bool
+) -> tuple[list[float], str] | None:
+    """The angles, if `names` heads the columns of `rows` and says which one holds them.
+
+    `headed` rows have a delimiter, so that `names` is a header and not a title.
+    """
     named = [
         i
         for i, name in enumerate(names)
@@ -165,6 +239,8 @@ def _named_column(names: list[str], rows: list[Row]) -> tuple[list[float], str] 
     if len(names) < 2 or len(named) != 1 or len(rows) < 2:
         return None
     if 2 * sum(len(cells) == len(names) for _, cells in rows) <= len(rows):
+        if headed and all(len(cells) <= named[0] for _, cells in rows):
+            raise ValueError(f"the column {names[named[0]]!r} is empty; fill in the angles")
         return None
     title = names[named[0]]
     if not any(_kinds(rows[0])):  # a row of units

@@ -4,8 +4,9 @@ from pathlib import Path
 
 from numpy.lib import format as npy
 
+from torch_agtv.scans.reading.raw import RawSource
 from torch_agtv.scans.scan import Scan
-from torch_agtv.scans.stack import RawSource, Stack, as_three
+from torch_agtv.scans.stack import Stack, as_three
 
 
 def read(path: Path) -> Scan:

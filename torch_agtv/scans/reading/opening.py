@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-import warnings
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,12 @@ import numpy as np
 
 from torch_agtv import checks
 from torch_agtv.scans import reading
-from torch_agtv.scans.reading.angle_files import read_angles
-from torch_agtv.scans.scan import SIGNALS, Scan
+from torch_agtv.scans.reading import hand, units
+from torch_agtv.scans.reading.angle_files import mdoc_labels
+from torch_agtv.scans.reading.angles import beside, with_angles
+from torch_agtv.scans.scan import SIGNALS, Scan, warn
 from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
 
-_BESIDE = (".tlt", ".rawtlt", ".mdoc")
 _AXES = ("views", "rows", "bins")
 
 
@@ -30,42 +31,47 @@ def open_scan(
     tilt_axis: str = "vertical",
     flats: Any = None,
     darks: Any = None,
+    mirror: bool | None = None,
 ) -> Scan:
     """Read a scan's description; the projections stay on disk until they are needed.
 
     Args:
         source: A file, a folder of numbered TIFF files, or an array.
         angles: A file or a sequence, in degrees unless `radians`. By default those in the
-            scan's file, or in a .tlt, .rawtlt or .mdoc file of the same name.
+            scan's file, or in a .tlt, .rawtlt or .mdoc file of the same name; "header" takes
+            the first alone.
         angle_range: The first and the last of evenly spaced angles.
         signal: "counts", "transmission", "integrals" or "bright-field". By default "counts" if
-            there are flats, and "integrals" if not.
+            there are flats, and "integrals" if not, unless the values are plainly counts.
         dataset: The projections' name in an HDF5 file.
         axes: The stored order, if not "views,rows,bins" or, for one sinogram, "views,bins".
         tilt_axis: "horizontal" if each slice is a column of the images.
-        flats: Open-beam images, given as `source` is; likewise `darks`.
+        flats: Open-beam images, given as `source` is or as "FILE:DATASET"; of another scan, its
+            flats. Likewise `darks`.
+        mirror: Reverse the rows, which gives the volume of the other hand.
     """
     checks.one_of("tilt_axis", tilt_axis, ("vertical", "horizontal"))
-    scan = _read(source, dataset)
-    fields = {"flats": scan.flats, "darks": scan.darks}
-    for name, given in (("flats", flats), ("darks", darks)):
-        if given is not None:
-            extra = _read(given, None)
-            fields[name] = extra.stack
-            scan = dataclasses.replace(scan, files=scan.files + extra.files)
+    path = Path(source).absolute() if _is_path(source) else None
+    scan = _with_mdoc(_read(source, dataset, "views"), path)
+    for role, given in (("flats", flats), ("darks", darks)):
+        scan = scan if given is None else _with_field(scan, role, given)
     order = _order(axes, tilt_axis, scan.stack)
     stack = scan.stack.turned(order)
-    for name, field in fields.items():
-        if field is not None:
-            fields[name] = _matching(name, field, order, stack)
-    signal = signal or ("counts" if fields["flats"] else scan.signal)
-    checks.one_of("signal", signal, SIGNALS)
-    scan = dataclasses.replace(
-        scan, stack=stack, signal=signal, flats=fields["flats"], darks=fields["darks"]
+    flats, darks = (
+        _matching(role, getattr(scan, role), order, stack) for role in ("flats", "darks")
     )
-    scan = _with_angles(scan, source, angles, angle_range, radians)
-    if scan.angles is not None:
-        _check_angles(scan.angles, scan.angles_from, stack.shape)
+    scan = dataclasses.replace(scan, stack=stack, flats=flats, darks=darks)
+    if tilt_axis == "horizontal" and scan.pixel_size:
+        size, aspect = scan.pixel_size * scan.aspect, 1 / scan.aspect
+        scan = dataclasses.replace(scan, pixel_size=size, aspect=aspect)
+    scan = hand.oriented(scan, tilt_axis == "horizontal", mirror)
+    scan = scan.from_(signal="as given" if signal else "there are flats" if flats else "assumed")
+    scan = dataclasses.replace(scan, signal=signal or ("counts" if flats else "integrals"))
+    checks.one_of("signal", scan.signal, SIGNALS)
+    try:
+        scan = with_angles(scan, path, angles, angle_range, radians)
+    finally:  # they may explain an error
+        warn(scan.notes)
     return scan
 
 
@@ -73,12 +79,49 @@ def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _read(source: Any, dataset: str | None) -> Scan:
+def _read(source: Any, dataset: str | None, role: str) -> Scan:
     if _is_path(source):
-        return reading.read(Path(source).absolute(), dataset)
+        return reading.read(Path(source).absolute(), dataset, role)
     array = np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
     check_real("the array", array.dtype)
     return Scan(Stack(ArraySource(array.reshape(as_three("the array", array.shape)))))
+
+
+def _with_mdoc(scan: Scan, path: Path | None) -> Scan:
+    """An .mdoc describes the raw stack, so it only speaks for one of its own name and size."""
+    if path is None or not scan.format.startswith("MRC"):
+        return scan
+    stem = path.name.removesuffix(".gz")
+    for each in beside(path, (".mdoc",)):
+        if each.stem in (stem, Path(stem).stem) and path.suffix.lower() != ".ali":
+            pixel, size, axis = mdoc_labels(each)
+            if size in (None, scan.stack.shape[:0:-1]) and not scan.pixel_size:
+                scan = units.with_pixel(scan, pixel, None, "A", each.name)
+            if size in (None, scan.stack.shape[:0:-1]) and scan.axis_angle is None:
+                scan = dataclasses.replace(scan, axis_angle=axis)
+    return scan
+
+
+def _with_field(scan: Scan, role: str, given: Any) -> Scan:
+    dataset, name = None, os.fspath(given) if _is_path(given) else "as given"
+    if (
+        _is_path(given)
+        and not Path(name).exists()
+        and (parts := re.fullmatch(r"(..+?)::?(.+)", name))
+    ):
+        given, dataset = parts.groups()
+    extra = _read(given, dataset, role)
+    if role == "flats":
+        scan = dataclasses.replace(scan, notes=tuple(n for n in scan.notes if "--flats" not in n))
+        scan = (
+            scan.with_field("darks", extra.darks, name) if extra.darks and not scan.darks else scan
+        )
+    if not getattr(extra, role) and extra.own_angles and np.ptp(extra.own_angles.degrees) > 10:
+        scan = scan.noting(
+            f"{name} looks like a scan without {role}, yet its views are used as {role}; check it"
+        )
+    scan = scan.with_field(role, getattr(extra, role) or extra.stack, name)
+    return dataclasses.replace(scan, files=scan.files + extra.files)
 
 
 def _order(axes: str | None, tilt_axis: str, stack: Stack) -> tuple[int, ...]:
@@ -96,60 +139,11 @@ def _order(axes: str | None, tilt_axis: str, stack: Stack) -> tuple[int, ...]:
     return (views, bins, rows) if tilt_axis == "horizontal" else (views, rows, bins)
 
 
-def _matching(name: str, field: Stack, order: tuple[int, ...], stack: Stack) -> Stack:
+def _matching(name: str, field: Stack | None, order: tuple[int, ...], stack: Stack) -> Stack | None:
     """Flats and darks are stored as the projections are, or as plain frames."""
+    if field is None:
+        return None
     for each in (order, (0, 1, 2), (0, 2, 1)):
         if field.turned(each).shape[1:] == stack.shape[1:]:
             return field.turned(each)
     raise ValueError(f"the {name} have shape {field.shape}, but the views are {stack.shape[1:]}")
-
-
-def _beside(path: Path) -> Path | None:
-    folder = path if path.is_dir() else path.parent
-    nearby = {each.name.lower(): each for each in (*path.parent.iterdir(), *folder.iterdir())}
-    stems = (path.stem.lower(), path.name.lower())
-    names = [stem + ending for ending in _BESIDE for stem in stems]
-    return next((nearby[name] for name in names if name in nearby), None)
-
-
-def _with_angles(
-    scan: Scan, source: Any, angles: Any, angle_range: tuple[float, float] | None, radians: bool
-) -> Scan:
-    if angles is not None and angle_range is not None:
-        raise ValueError("give either the angles or their range, not both")
-    if angle_range is not None:
-        angles = np.linspace(*angle_range, scan.stack.shape[0])
-    # A file beside an MRC stack is the outcome of its alignment, so it outranks the header.
-    if angles is None and _is_path(source) and (scan.angles is None or "MRC" in scan.format):
-        angles = _beside(Path(source).absolute())
-    if angles is None:
-        if radians and scan.angles is not None and 2 * np.pi > np.ptp(np.degrees(scan.angles)) / 2:
-            return dataclasses.replace(scan, angles=np.degrees(scan.angles))
-        return scan
-    if _is_path(angles):
-        path = Path(angles).absolute()
-        values, files = read_angles(path, radians), (*scan.files, path)
-        return dataclasses.replace(scan, angles=values, angles_from=path.name, files=files)
-    values = np.asarray(angles, float).ravel()
-    return dataclasses.replace(
-        scan, angles=values if radians else np.radians(values), angles_from="as given"
-    )
-
-
-def _check_angles(angles: np.ndarray, origin: str, shape: tuple[int, int, int]) -> None:
-    if len(angles) != shape[0]:
-        cure = "give one angle for each view"
-        if len(angles) in shape[1:]:
-            cure = "if the views are not the first axis, say so with --axes"
-        raise ValueError(f"there are {len(angles)} angles ({origin}) for {shape[0]} views; {cure}")
-    if not np.isfinite(angles).all():
-        raise ValueError(f"the angles ({origin}) include NaN or infinity; give them with --angles")
-    span = np.degrees(np.ptp(angles))
-    if span == 0:
-        raise ValueError(f"the angles ({origin}) are all equal; give the real ones with --angles")
-    if span <= 2 * np.pi + 1e-3:
-        warnings.warn(
-            f"the angles ({origin}) span only {span:.3g} degrees; if they are radians, pass "
-            "--radians",
-            stacklevel=3,
-        )

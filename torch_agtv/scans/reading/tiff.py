@@ -1,7 +1,8 @@
-"""TIFF stacks, and folders of numbered TIFF files."""
+"""TIFF files of one page or many. tifffile and imagecodecs decode them."""
 
 import contextlib
 import logging
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,11 +11,14 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from torch_agtv.scans.reading import units
+from torch_agtv.scans.reading.raw import RawSource
 from torch_agtv.scans.scan import Scan
-from torch_agtv.scans.stack import Box, RawSource, Source, Stack, as_three, check_real
+from torch_agtv.scans.stack import Box, Source, Stack, as_three, check_real
 
 SUFFIXES = (".tif", ".tiff")
-_ROLES = {"flats": r"(flat|white|open_?beam|ob|ref)(?![a-z]{3})", "darks": r"dark"}
+_PRINT_DPI = (1, 72, 96, 100, 120, 144, 150, 200, 240, 300, 600, 1200)
+_BEST_COMPRESSION = 2**16
 
 
 @contextlib.contextmanager
@@ -33,7 +37,9 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
             yield file
         if faults:
             raise ValueError(faults[0])
-    except Exception as error:  # damage surfaces as errors of struct, zlib and tifffile itself
+    except PermissionError:
+        raise
+    except Exception as error:  # damage surfaces as errors of struct, the codecs and tifffile
         raise ValueError(f"{path} cannot be read as TIFF; is it truncated? ({error})") from None
     finally:
         logging.getLogger("tifffile").removeFilter(note)
@@ -41,82 +47,65 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
 @dataclass(frozen=True)
 class _Pages:
-    """Frames that are the pages of one file, or the first pages of many."""
-
-    paths: tuple[Path, ...]
+    path: Path
     shape: tuple[int, ...]
+    grain: tuple[int, ...] | None
 
     def read(self, box: Box) -> np.ndarray:
-        wanted, frames = range(self.shape[0])[box[0]], []
-        parts = [(self.paths[0], wanted)]
-        if len(self.paths) > 1:
-            parts = [(self.paths[i], range(1)) for i in wanted]
-        for path, pages in parts:
-            with _opened(path) as file:
-                for page in (file.pages[i].aspage() for i in pages):
-                    frame = page.asarray(out="memmap" if page.is_memmappable else None)
-                    frames.append(np.array(frame[box[1:]]))
+        frames = []
+        with _opened(self.path) as file:
+            for page in (file.pages[i].aspage() for i in range(self.shape[0])[box[0]]):
+                frame = page.asarray(out="memmap" if page.is_memmappable else None)
+                frames.append(np.array(frame[box[1:]]))
         return np.stack(frames)
 
 
-def _layout(path: Path) -> tuple[tuple[int, ...], np.dtype, int | None]:
-    """The shape, the dtype, and the offset of the values if they are stored in one plain run."""
+def source(path: Path) -> Source:
     with _opened(path) as file:
         series, pages = file.series[0], [page.aspage() for page in file.pages]
         for page in pages:
             ends = (a + b for a, b in zip(page.dataoffsets, page.databytecounts, strict=True))
             if max(ends) > file.filehandle.size:
                 raise ValueError("a page's data lie beyond the end of the file")
-        whole = len(file.series) == 1 and series.dataoffset is not None
-        shape, offset = (series.shape, series.dataoffset) if whole else (pages[0].shape, None)
+            if page.nbytes > _BEST_COMPRESSION * sum(page.databytecounts):
+                raise ValueError("a page claims more values than its data can hold")
+        pages = [page for page in pages if not page.is_reduced] or pages
+        offset = series.dataoffset if len(file.series) == 1 else None
+        shape = pages[0].shape if offset is None else series.shape
         dtype, colour = np.dtype(series.dtype).newbyteorder(file.byteorder), series.axes[-1] == "S"
-        stated = file.is_shaped
-    if (colour and not stated) or (not whole and len(shape) != 2):
+        stated, plain = file.is_shaped, all(page.is_memmappable for page in pages)
+        places = [page.index for page in pages]
+    if (colour and not stated) or (offset is None and len(shape) != 2):
         raise ValueError(f"{path} is a colour image; save the projections as grey values")
-    if any(page.shape != pages[0].shape for page in pages):
+    if any(page.shape != pages[0].shape for page in pages) or places[-1] != len(pages) - 1:
         raise ValueError(f"the pages of {path} differ in size; save the projections alone")
     check_real(path, dtype)
-    return as_three(path, shape if whole else (len(pages), *shape)), dtype, offset
+    if offset is not None:
+        return RawSource(path, offset, as_three(path, shape), dtype)
+    return _Pages(path, (len(pages), *shape), None if plain else (1, *shape))
 
 
-def _single(path: Path) -> Source:
-    shape, dtype, offset = _layout(path)
-    return _Pages((path,), shape) if offset is None else RawSource(path, offset, shape, dtype)
-
-
-def _numbered(paths: list[Path]) -> Stack | None:
-    if len(paths) < 2:
-        return Stack(_single(paths[0])) if paths else None
-    patterns = {re.sub(r"-?\d+", "#", path.stem.lower()) for path in paths}
-    if len(patterns) > 1:
-        raise ValueError(
-            f"{paths[0].parent} holds several series ({', '.join(sorted(patterns)[:4])}); keep "
-            "one in the folder, beside files named flat* and dark*"
-        )
-    paths = sorted(paths, key=lambda path: [int(n) for n in re.findall(r"\d+", path.stem)])
-    first = _layout(paths[0])[0]
-    for path in paths:
-        if (shape := _layout(path)[0]) != (1, *first[1:]):
-            raise ValueError(f"{path} has shape {shape}; each file must be one {first[1:]} image")
-    return Stack(_Pages(tuple(paths), (len(paths), *first[1:])))
+def with_pixel(scan: Scan, path: Path) -> Scan:
+    with _opened(path) as file:
+        page = file.pages.first
+        tags = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
+        unit = {2: "inch", 3: "cm"}.get(page.tags.valueof("ResolutionUnit", 2), "")
+        ome, imagej, fei = file.ome_metadata or "", file.imagej_metadata, file.fei_metadata
+    with contextlib.suppress(ValueError, TypeError, KeyError, ZeroDivisionError):
+        if sizes := dict(re.findall(r'PhysicalSize(X|Y|XUnit)="([^"]*)"', ome)):
+            width, height = float(sizes["X"]), float(sizes.get("Y", 0))
+            return units.with_pixel(scan, width, height, sizes.get("XUnit", "um"), "OME's metadata")
+        if fei:
+            width, height = (float(fei["Scan"][f"Pixel{side}"]) for side in ("Width", "Height"))
+            return units.with_pixel(scan, width, height, "m", "FEI's metadata")
+        width, height = (over / count for count, over in tags)
+        if imagej and "unit" in imagej:
+            return units.with_pixel(scan, width, height, str(imagej["unit"]), "ImageJ's metadata")
+        dpi = (2.54 if unit == "cm" else 1) / width
+        if width != 1 and not any(math.isclose(dpi, each, rel_tol=0.02) for each in _PRINT_DPI):
+            return units.with_pixel(scan, width, height, unit, "the resolution tags")
+    return scan
 
 
 def read(path: Path) -> Scan:
-    if not path.is_dir():
-        return Scan(Stack(_single(path)), (path,), "TIFF")
-    files = sorted(p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != ".")
-    flats, darks = ([p for p in files if re.match(r, p.name, re.I)] for r in _ROLES.values())
-    others = {*flats, *darks}
-    stack = _numbered([each for each in files if each not in others] or files)
-    if stack is None:
-        raise ValueError(f"{path} holds no .tif or .tiff files")
-    if len(others) == len(files):  # a folder of flats or of darks, named as such
-        flats = darks = []
-    return Scan(
-        stack,
-        tuple(files),
-        "a folder of TIFF files",
-        flats=_numbered(flats),
-        darks=_numbered(darks),
-        signal="counts" if flats else "integrals",
-    )
+    return with_pixel(Scan(Stack(source(path)), (path,), "TIFF", drawn="down"), path)

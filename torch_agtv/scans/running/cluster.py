@@ -1,19 +1,29 @@
-"""Runs slabs here or on dask.distributed. Workers read the input, and send back images."""
+"""Runs slabs here or on dask.distributed."""
 
+import concurrent.futures
 import contextlib
+import functools
+import hashlib
 import itertools
 import logging
-from collections.abc import Iterator
+import pickle
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.running.solving import Slab
+from torch_agtv.version import __version__
 
-Solved = Iterator[tuple[int, tuple[np.ndarray, int]]]
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
+PATIENCE = 600
+"""The seconds for which a scheduler may be without workers."""
+_RESUME = "run the same command to resume"
 
 
 def _distributed() -> Any:
@@ -25,6 +35,23 @@ def _distributed() -> Any:
 
 
 @contextlib.contextmanager
+def _unlogged() -> Iterator[None]:
+    """Dask logs a traceback for each lost connection, which is then raised anyway."""
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "core", "batched")]
+
+    def never(record: logging.LogRecord) -> bool:
+        return False
+
+    for logger in loggers:
+        logger.addFilter(never)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(never)
+
+
+@contextlib.contextmanager
 def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     """A client of that scheduler, or of a new cluster on loopback; None if neither is asked for."""
     if scheduler is None and workers is None:
@@ -32,6 +59,7 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         return
     distributed = _distributed()
     with contextlib.ExitStack() as stack:
+        stack.enter_context(_unlogged())
         target = scheduler
         if workers is not None:
             threads = max(1, torch.get_num_threads() // workers)
@@ -57,32 +85,109 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         yield client
 
 
-def solve_slabs(plan: Plan, slabs: list[int], device: str, client: Any) -> Solved:
+@functools.cache
+def release() -> str:
+    """A digest of the code, since a checkout changes under one version."""
+    digest, home = hashlib.sha256(), Path(__file__).parents[2]
+    for path in sorted(home.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text("utf-8").encode())
+    return digest.hexdigest()[:8]
+
+
+def _on_worker() -> Callable[[tuple[str, str], bytes], Any]:
+    def run(expected: tuple[str, str], task: bytes) -> Any:
+        """Travels by value and unpacks the task last, so that any Python can say what it lacks."""
+        import importlib
+        import pickle
+
+        version, code = "none", None
+        try:
+            version = importlib.import_module("torch_agtv").__version__
+            code = importlib.import_module("torch_agtv.scans.running.cluster").release()
+        except (ImportError, AttributeError):
+            pass
+        if (version, code) != expected:
+            return f"{version} (code {code})" if code else version
+        return pickle.loads(task)()
+
+    return run
+
+
+def _finished(client: Any, futures: list[Any]) -> set[Any]:
+    """Waits for one, and says so if there is nobody to work on it."""
+    distributed, alone = _distributed(), None
+    while client.status == "running":
+        if client.nthreads():
+            alone = None
+        elif alone is None:
+            alone = time.monotonic()
+            warnings.warn(
+                f"the scheduler has no workers; waiting up to {PATIENCE} s for one", stacklevel=2
+            )
+        elif time.monotonic() - alone > PATIENCE:
+            raise RuntimeError(f"no worker came; start some with `dask worker`, and {_RESUME}")
+        with contextlib.suppress(TimeoutError), client.as_current():
+            return distributed.wait(futures, 2, "FIRST_COMPLETED").done
+    raise ConnectionError
+
+
+@contextlib.contextmanager
+def _reachable(client: Any, address: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        lost = isinstance(error, OSError | concurrent.futures.CancelledError)
+        if client.status == "running" and not lost:
+            raise
+        raise ConnectionError(
+            f"the scheduler at {address} was lost; start it again, and {_RESUME}"
+        ) from None
+
+
+def _result(future: Any, slab: int) -> Slab:
+    try:
+        result = future.result()
+    except _distributed().KilledWorker:
+        raise MemoryError(
+            f"slab {slab} killed several workers, probably for want of memory; give them more, "
+            f"and {_RESUME}"
+        ) from None
+    except OSError as error:
+        if future.status != "error":
+            raise
+        raise RuntimeError(
+            f"a worker failed ({error}); each must see the input at the same path. Then {_RESUME}"
+        ) from None
+    if isinstance(result, str):
+        raise RuntimeError(
+            f"a worker's version of torch-agtv is {result}, and this one's {__version__} "
+            f"(code {release()}); install the same everywhere, and {_RESUME}"
+        )
+    return result
+
+
+def solve_slabs(
+    plan: Plan, slabs: list[int], device: str, client: Any
+) -> Iterator[tuple[int, Slab]]:
     """In any order. Only a few are in flight, so that no machine gathers the volume."""
     if client is None:
         yield from ((slab, plan.solve(slab, device)) for slab in slabs)
         return
-    distributed = _distributed()
-    waiting, running = iter(slabs), distributed.as_completed(loop=client.loop)
+    waiting, expected = iter(slabs), (__version__, release())
+    guard = functools.partial(_reachable, client, client.scheduler.address)
     asked: dict[Any, int] = {}
-
-    def top_up() -> None:
-        room = 2 * max(1, sum(client.nthreads().values())) - len(asked)
+    while True:
+        with guard():
+            room = 2 * max(1, sum(client.nthreads().values())) - len(asked)
         for slab in itertools.islice(waiting, max(room, 0)):
-            future = client.submit(plan.solve, slab, device, pure=False)
-            asked[future] = slab
-            running.add(future)
-
-    top_up()
-    for future in running:
-        try:
-            result = future.result()
-        except distributed.KilledWorker:
-            raise MemoryError(
-                f"slab {asked[future]} killed several workers, probably for want of memory; give "
-                "them more, and run the same command to resume"
-            ) from None
-        slab = asked.pop(future)
-        future.release()
-        top_up()
+            task = pickle.dumps(plan.task(slab, device))
+            with guard(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                asked[client.submit(_on_worker(), expected, task, pure=False)] = slab
+        if not asked:
+            return
+        with guard():
+            future = min(_finished(client, list(asked)), key=asked.__getitem__)
+            result = _result(future, slab := asked.pop(future))
+            future.release()
         yield slab, result

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,17 +16,18 @@ import torch
 from tqdm.auto import tqdm
 
 from torch_agtv import checks, migration
-from torch_agtv.scans.running import writers
+from torch_agtv.scans.running import preview as previews
+from torch_agtv.scans.running import record, writers
+from torch_agtv.scans.running.choices import Choices
 from torch_agtv.scans.running.cluster import connect, solve_slabs
-from torch_agtv.scans.running.plan import Choices, Plan
+from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.running.solving import Slab
 from torch_agtv.scans.running.store import Store, fingerprint
-from torch_agtv.scans.scan import Scan
+from torch_agtv.scans.scan import Scan, as_lines
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.scans.stack import ArraySource
-from torch_agtv.version import __version__
 
 PathLike = str | os.PathLike[str]
-Slab = tuple[np.ndarray, int]
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,16 @@ class _Run:
         except (RuntimeError, AssertionError, ImportError):
             raise ValueError(f"device {self.device!r} is not available here; use 'cpu'") from None
 
-    def plan(self, scan: Scan, settings: Settings, choices: Choices | None) -> Plan:
-        return Plan(scan, settings, choices, "cpu" if self.scheduler else self.device)
+    def plan(
+        self,
+        scan: Scan,
+        settings: Settings,
+        choices: Choices | None = None,
+        folder: Path | None = None,
+    ) -> Plan:
+        return Plan(
+            scan, settings, choices, "cpu" if self.scheduler else self.device, folder=folder
+        )
 
     def slabs(self, plan: Plan, wanted: list[int]) -> Iterator[tuple[int, Slab]]:
         if not wanted:
@@ -104,20 +113,19 @@ def reconstruct(
     run = _Run(str(device), scheduler, workers, progress)
     picture = None if preview is None else Path(preview).absolute()
     if picture is not None:
-        checks.one_of(
-            "the preview's extension", picture.suffix.lower(), (".png", ".pdf", ".svg", ".jpg")
-        )
-        _check_target(picture, scan, settings, force)
+        checks.one_of("the preview's extension", picture.suffix.lower(), previews.SUFFIXES)
     if output is not None:
         return _to_file(scan, Path(output).absolute(), settings, picture, run, force)
-    plan = run.plan(scan, settings, None)
+    if picture is not None:
+        _check_target(picture, scan, settings, force)
+    plan = run.plan(scan, settings)
     size = 8 * math.prod(plan.shape)
     checks.fits_in_memory("the volume", size, torch.device("cpu"), "give an output file")
     slabs = dict(run.slabs(plan, list(range(len(plan.slabs)))))
     if picture is not None:
-        _preview(plan, slabs.__getitem__, picture)
+        previews.save(plan, slabs.__getitem__, picture)
     array = np.concatenate([slabs[index][0] for index in sorted(slabs)])
-    return Volume(_record(plan, sum(count for _, count in slabs.values())), array)
+    return Volume(record.record(plan, sum(count for _, count in slabs.values())), array)
 
 
 def _inputs(scan: Scan, settings: Settings) -> tuple[Path, ...]:
@@ -144,7 +152,8 @@ def _identity(scan: Scan, settings: Settings) -> dict[str, Any]:
             for frame in stack.source.array:
                 digest.update(frame.tobytes())
     angles = hashlib.sha256(b"" if scan.angles is None else scan.angles.tobytes()).hexdigest()
-    return {"input": digest.hexdigest(), "angles": angles, "signal": scan.signal} | vars(settings)
+    found = {"input": digest.hexdigest(), "angles": angles, "signal": scan.signal}
+    return found | {"row order": sorted(scan.stack.flipped)} | vars(settings)
 
 
 def _to_file(
@@ -155,79 +164,55 @@ def _to_file(
     if sidecar is not None:  # one of our own is left over from a volume that is gone
         ours = sidecar.is_file() and b'"torch-agtv"' in sidecar.read_bytes()[:200]
         _check_target(sidecar, scan, settings, force or ours)
-    identity = _identity(scan, settings)
+    record.warn_if_mirrored(scan, output)
+    identity, given = _identity(scan, settings), scan
     with Store(output).locked() as store:
         earlier = store.resumable(identity, force)
-        plan = run.plan(scan, settings, Choices(**migration.choices(earlier)) if earlier else None)
+        if picture is not None:
+            _check_target(picture, scan, settings, force or store.has_placed(picture))
+        choices = Choices(**migration.choices(earlier)) if earlier else None
+        if choices and choices.constants == 1 and scan.stack.flipped:
+            scan = scan.with_each_stack(
+                lambda stack: dataclasses.replace(stack, flipped=frozenset())
+            )
+            warnings.warn(
+                "this run began with its rows as stored, which mirrors the volume; pass --force "
+                "to start again",
+                stacklevel=3,
+            )
+        plan = run.plan(scan, settings, choices, store.folder)
         store.begin(identity, dataclasses.asdict(plan.choices), 4 * math.prod(plan.shape))
         counts = {slab: store.repaired_in(slab) for slab in range(len(plan.slabs))}
         for slab, result in run.slabs(plan, [s for s, count in counts.items() if count is None]):
             store.put(slab, *result)
             counts[slab] = result[1]
-        if _identity(scan, settings) != identity:
+        if _identity(given, settings) != identity:
             store.clear()
             raise ValueError("the input changed during the run; run again once it is complete")
-        record = _record(plan, sum(filter(None, counts.values())))
+        found = record.record(plan, sum(filter(None, counts.values())))
+        # The output takes its place last, so that a run that fails before then can resume.
         with store.draft(output) as path:
-            write(
-                path, (each for slab in counts for each in store.get(slab)[0]), plan.shape, record
-            )
+            write(path, (each for slab in counts for each in store.get(slab)[0]), plan.shape, found)
             _check_target(output, scan, settings, force)
+            if picture is not None:
+                with store.draft(picture) as draft:
+                    previews.save(plan, store.get, draft)
             if sidecar is not None:
                 with store.draft(sidecar) as note:
-                    note.write_text(json.dumps(record, indent=1) + "\n", "utf-8")
-        if picture is not None:
-            _preview(plan, store.get, picture)
+                    note.write_text(json.dumps(found, indent=1) + "\n", "utf-8")
         store.clear()
-    return Volume(record)
+    return Volume(found)
 
 
-def _record(plan: Plan, repaired: int) -> dict[str, Any]:
-    if repaired:
-        warnings.warn(
-            f"repaired {repaired} bad values (NaN, not positive, without beam, or from dead "
-            "pixels) from their neighbours",
-            stacklevel=4,
-        )
-    scan, settings = plan.scan, plan.settings
-    own = 1.0 if settings.pixel_size else scan.pixel_size or 1.0
-    width = plan.geometry.pixel_size * own
-    return {
-        "program": "torch-agtv",
-        "format": writers.FORMAT,
-        "version": __version__,
-        "input": scan.files[0].name if scan.files else None,
-        "shape": plan.shape,
-        "voxel_size": (width * plan.rows.step / settings.binning, width, width),
-        "unit": settings.unit if settings.pixel_size else scan.pixel_size and scan.unit,
-        "settings": {"signal": scan.signal} | vars(settings) | {"dims": plan.dims},
-        "center": plan.choices.center,
-        "truncated": plan.choices.truncated,
-        "levels": dict(zip(plan.levels.named(), plan.choices.levels, strict=True)),
-        "strength": plan.choices.strength,
-        "tuning": [list(tried) for tried in plan.choices.tuning],
-        "slab_rows": len(plan.slabs[0]),
-        "repaired": repaired,
-        "axes": scan.stack.order,
-        "degrees": np.degrees(plan.geometry.angles).round(6).tolist(),
-    }
-
-
-def _preview(plan: Plan, get: Callable[[int], Slab], path: Path) -> None:
-    from torch_agtv import plots
-
-    middle = plan.shape[0] // 2
-    slab, index = divmod(middle, len(plan.slabs[0]))
-    images = {"FBP": plan.fbp(middle), "AGTV": get(slab)[0][index]}
-    sections = {}
-    if plan.shape[0] > 1:
-        _, height, width = plan.shape
-        # Copies, so that no slab stays in memory.
-        cuts = [
-            (each[:, height // 2].copy(), each[:, :, width // 2].copy())
-            for each in (get(i)[0] for i in range(len(plan.slabs)))
-        ]
-        names = "AGTV, middle row of every slice", "AGTV, middle column of every slice"
-        sections = dict(zip(names, map(np.concatenate, zip(*cuts, strict=True)), strict=True))
-    tensors = ({k: torch.from_numpy(v) for k, v in each.items()} for each in (images, sections))
-    plots.comparison(*tensors, errors=dict(plan.choices.tuning)).savefig(path, dpi=90)
+def dry_run(scan: Scan, output: PathLike | None = None, settings: Settings = Settings()) -> str:
+    """What `reconstruct` would find and do, a line for each fact. It gives the same warnings."""
+    try:
+        if output is not None:
+            record.warn_if_mirrored(scan, Path(output))
+        plan = Plan(scan, settings, dry=True)
+    except (ValueError, MemoryError) as error:
+        if scan.angles is not None:
+            warnings.warn(f"a reconstruction would stop: {error}", stacklevel=2)
+        return scan.describe()
+    record.warn_of_repairs(plan.sampled_repairs, " in the rows that were sampled")
+    return as_lines(record.facts(plan))

@@ -8,6 +8,7 @@ import torch
 from torch_agtv import checks
 
 _LEAST_OVERLAP, _MOST_OVERLAP = 2, 6
+WIDEST_OVERLAP = _MOST_OVERLAP * 3 // 2
 _USUAL_MEMORY = 7.0  # GB
 _USUAL_ROWS = 24  # enough that the overlap costs little, and few enough to share among workers
 _PROGRAM = 0.6  # GB, for the loaded libraries and the geometry's tables

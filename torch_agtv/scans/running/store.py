@@ -37,6 +37,33 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def _flush_folder(folder: Path) -> None:
+    """A rename outlives a power cut only after this. Windows and some network disks cannot."""
+    with contextlib.suppress(PermissionError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
+        finally:
+            os.close(handle)
+
+
+@contextlib.contextmanager
+def _room_in(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        short = error.errno is None and " requested and " in str(error)  # as NumPy says it
+        if not short and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(
+            f"the disk is full, or over a limit, at {folder} ({error.strerror or error}); "
+            "free some space and run the same command to resume"
+        ) from None
+
+
 class Store:
     """A context that locks the folder, and removes it on leaving if it holds no slab."""
 
@@ -46,13 +73,15 @@ class Store:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator["Store"]:
-        self.folder.mkdir(exist_ok=True)
+        with _room_in(self.output.parent):
+            self.folder.mkdir(exist_ok=True)
+            _flush_folder(self.folder.parent)
         if stranger := next((p for p in self.folder.iterdir() if not self._is_own(p)), None):
             raise FileExistsError(
                 f"{self.folder} is in the way (it holds {stranger.name}); move it"
             )
         try:
-            with filelock.FileLock(self.folder / "lock", timeout=0):
+            with _room_in(self.output.parent), filelock.FileLock(self.folder / "lock", timeout=0):
                 try:
                     yield self
                 finally:
@@ -60,17 +89,8 @@ class Store:
                         draft.unlink()
         except filelock.Timeout:
             raise BlockingIOError(f"another run is writing {self.output}; wait for it") from None
-        except BaseException as error:
+        except BaseException:
             self._tidy()
-            if isinstance(error, OSError) and error.errno in (
-                errno.ENOSPC,
-                errno.EDQUOT,
-                errno.EFBIG,
-            ):
-                raise OSError(
-                    f"the disk is full, or over a limit, at {self.output.parent} "
-                    f"({error.strerror}); free some space and run the same command to resume"
-                ) from None
             raise
         self._tidy()
 
@@ -88,9 +108,23 @@ class Store:
     def draft(self, target: Path) -> Iterator[Path]:
         """A path to write, which becomes `target` once it is whole and on the disk."""
         path = self.folder / f"draft.{target.name}"
-        yield path
-        _flush(path)
-        os.replace(path, target)
+        if target.parent not in (self.folder, self.folder.parent):  # it may be another disk
+            path = target.with_name(f".draft.{os.getpid()}.{target.name}")
+        try:
+            with _room_in(target.parent):
+                yield path
+                _flush(path)
+                if target.parent != self.folder:
+                    (self.folder / f".placed.{target.name}").write_text(fingerprint((path,)))
+                os.replace(path, target)
+                _flush_folder(target.parent)
+        finally:
+            path.unlink(missing_ok=True)
+
+    def has_placed(self, target: Path) -> bool:
+        """Whether an earlier try of this run wrote that file."""
+        note = self.folder / f".placed.{target.name}"
+        return note.is_file() and target.is_file() and note.read_text() == fingerprint((target,))
 
     def resumable(self, identity: dict[str, Any], force: bool) -> dict[str, Any] | None:
         """The choices of an earlier run on the same input and settings, if it left any slab."""

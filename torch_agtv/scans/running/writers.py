@@ -58,14 +58,22 @@ def _tiff(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     import tifffile
 
     depth, height, width = record["voxel_size"]
-    unit = {"A": "\\u00C5", None: "pixel"}.get(record["unit"], record["unit"])
+    if record["unit"] and not 1e-3 <= width <= 1e3:  # the tag is a ratio of 32-bit numbers
+        angstroms = width * ANGSTROMS[record["unit"]]
+        name = min(ANGSTROMS, key=lambda each: abs(math.log(angstroms / ANGSTROMS[each])))
+        depth, height, width = (
+            each * angstroms / ANGSTROMS[name] / width for each in (depth, height, width)
+        )
+    else:
+        name = record["unit"]
+    unit = {"A": "\\u00C5", None: "pixel"}.get(name, name)
     tifffile.imwrite(
         path,
         slices,
         shape=shape,
         dtype=np.float32,
         imagej=True,
-        resolution=(1 / width, 1 / height),
+        resolution=tuple(np.clip([1 / width, 1 / height], 1e-9, 1e9).tolist()),
         truncate=4 * math.prod(shape) > 4e9,  # ImageJ's way past the 4 GB of a classic TIFF
         metadata={"axes": "ZYX", "spacing": depth, "unit": unit, "Info": json.dumps(record)},
         software=f"torch-agtv {record['version']}",
@@ -104,6 +112,12 @@ def writer_for(path: Path) -> Writer:
             f"cannot write {path.name}; end its name with one of {', '.join(_WRITERS)}"
         )
     return _WRITERS[path.suffix.lower()]
+
+
+def drawn(path: Path) -> str | None:
+    """The way in which the format's viewers draw the rows."""
+    ways: dict[Writer, str] = {_mrc: "up", _tiff: "down"}
+    return ways.get(writer_for(path))
 
 
 def sidecar_for(path: Path) -> Path | None:

@@ -1,0 +1,95 @@
+"""A rotation axis that leans: measures it, and sets the rows, (rows, views, bins), upright."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_agtv.operators.fbp import fft_length
+from torch_agtv.scans.preparing import center
+
+_TAPS = 3  # of a Lanczos kernel, on each side
+_LEAST_TRAVEL = 0.5  # bins, over the rows that hold the sample
+
+
+class Lean(NamedTuple):
+    """Attributes:
+    slope: How many bins the axis moves from one row to the next.
+    turned: Whether the images are turned, as by a camera, and not just sheared, as by drift.
+    """
+
+    slope: float = 0.0
+    turned: bool = False
+
+    @property
+    def degrees(self) -> float:
+        return math.degrees(math.atan(self.slope))
+
+    def _rise(self) -> float:
+        return -self.slope / (1 + self.slope**2) * self.turned
+
+    def reach(self, bins: int) -> int:
+        """How many more rows on each side go into an upright row."""
+        return math.ceil(abs(self._rise()) * bins / 2) + _TAPS if self._rise() else 0
+
+    def upright(self, values: np.ndarray, first: int, total: int, wanted: range) -> np.ndarray:
+        """The `wanted` rows, from `values` that start at row `first` of `total`.
+
+        Two shears make the turn. Both keep the noise nearly white, which the automatic weights
+        rely on. The detector's middle stays where it is.
+        """
+        if not self.slope:
+            return values
+        bins = values.shape[2]
+        shifts = self.slope * (first + np.arange(len(values)) - (total - 1) / 2)
+        values = np.stack([_shifted(row, shift) for row, shift in zip(values, shifts, strict=True)])
+        if not self.turned:
+            return values
+        rise, columns = self._rise() * (np.arange(bins) - (bins - 1) / 2), np.arange(bins)
+        taps = np.floor(rise).astype(int) + np.arange(1 - _TAPS, _TAPS + 1)[:, None]
+        weights = np.sinc(taps - rise) * np.sinc((taps - rise) / _TAPS)
+        weights = (weights / weights.sum(0)).astype(np.float32)[..., None]
+        rows = [
+            (values[(row + taps).clip(0, total - 1) - first, :, columns] * weights).sum(0).T
+            for row in wanted
+        ]
+        return np.stack(rows)
+
+
+def _shifted(sinogram: np.ndarray, shift: float) -> np.ndarray:
+    """Its values at `shift` bins further on; beyond the ends, those of the ends."""
+    bins, whole = sinogram.shape[1], round(shift)
+    length = fft_length(bins + 16)
+    wide = sinogram[:, (np.arange(length) - 8 + whole).clip(0, bins - 1)]
+    phase = np.exp(2j * np.pi * np.fft.rfftfreq(2 * length) * (shift - whole))
+    spectrum = np.fft.rfft(np.concatenate([wide, wide[:, ::-1]], 1))  # even, so without a jump
+    return np.fft.irfft(spectrum * phase)[:, 8 : 8 + bins].astype(np.float32)
+
+
+def measure(views: center.Views, rows: np.ndarray, whole: bool) -> float:
+    """The slope, in bins per row, of a line on which the rows' own centres plainly lie; else 0."""
+    content = np.abs(views.sinograms - np.median(views.sinograms, 2, keepdims=True)).mean((1, 2))
+    full = np.flatnonzero(content > 0.2 * content.max())
+    if len(full) < 4 or (near := center.estimate(views, whole)) is None:
+        return 0.0
+    found = {
+        rows[i]: center.estimate(views._replace(sinograms=views.sinograms[i : i + 1]), whole, near)
+        for i in full
+    }
+    points = np.array([pair for pair in found.items() if pair[1] is not None], float)
+    if len(points) < 4:
+        return 0.0
+    at, centres = points.T
+    a, b = np.triu_indices(len(at), 1)
+    misses = centres - np.median((centres[b] - centres[a]) / (at[b] - at[a])) * at
+    misses = np.abs(misses - np.median(misses))
+    good = misses <= np.sort(misses)[max(3, len(at) * 3 // 4 - 1)] * 2
+    slope, offset = np.polyfit(at[good], centres[good], 1)
+    scatter = np.sqrt(np.square(centres - slope * at - offset)[good].sum() / (good.sum() - 2))
+    travel = abs(slope) * np.ptp(at[good])
+    return float(slope) if travel > max(_LEAST_TRAVEL, 30 * scatter / good.sum() ** 0.5) else 0.0
+
+
+def unsteadiness(sinograms: np.ndarray) -> float:
+    """How much the rows' totals vary with the view: nothing, if each row stays in its plane."""
+    return float(sinograms.sum(2, dtype=float).var(1).mean())

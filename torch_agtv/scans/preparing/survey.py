@@ -1,0 +1,148 @@
+"""Fixes, from a few rows across the detector, what all slabs must share."""
+
+import dataclasses
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_agtv.scans.preparing import center, frames, lean
+from torch_agtv.scans.preparing.center import Views, ends
+from torch_agtv.scans.preparing.frames import Frames
+from torch_agtv.scans.preparing.lean import Lean
+from torch_agtv.scans.preparing.prepare import Preparation
+from torch_agtv.scans.scan import warn
+from torch_agtv.scans.stack import Stack
+
+
+class Sample(NamedTuple):
+    rows: np.ndarray  # their middles
+    sinograms: np.ndarray
+    repaired: int
+
+
+class Outline(NamedTuple):
+    center: float
+    truncated: bool
+    widened: bool  # the axis is near one end, and a full turn shows what lies beyond it
+
+
+def sample(preparation: Preparation) -> Sample:
+    ranges = preparation.sampled_rows()
+    if not (found := list(preparation.each_of(ranges))):
+        preparation.sinograms(ranges[0].start, ranges[0].stop)  # says why
+    rows, sinograms, repaired = zip(*found, strict=True)
+    return Sample(np.mean(rows, 1), np.concatenate(sinograms), int(np.sum(repaired)))
+
+
+def _stored(preparation: Preparation, stack: Stack) -> np.ndarray:
+    rows = preparation.sampled_rows()
+    return np.concatenate([preparation.stored(stack, each.start, each.start + 1) for each in rows])
+
+
+def _frames(preparation: Preparation, views: np.ndarray) -> Frames:
+    scan, settings, signal = preparation.scan, preparation.settings, preparation.scan.signal
+    assumed = scan.origins.get("signal") == "assumed" and settings.nonnegative is not False
+    if assumed and frames.are_counts(views):
+        advice = "pass --flats, or --signal to say what they are"
+        if settings.background is None:
+            signal, advice = "counts", f"they are taken as such; {advice}"
+        warnings.warn(
+            f"the values look like raw counts, not line integrals; {advice}", stacklevel=3
+        )
+    if not settings.check_frames:
+        return Frames(signal=None if signal == scan.signal else signal)
+    flats, darks = (
+        _stored(preparation, each) if each else None for each in (scan.flats, scan.darks)
+    )
+    return frames.inspect(scan, signal, views, flats, darks)
+
+
+def calibrated(preparation: Preparation, known: Frames | None = None) -> Preparation:
+    """With the frames to use, and the levels of the beam and the background."""
+    preparation.prefetch(preparation.sampled_rows())
+    stored = _stored(preparation, preparation.scan.stack)
+    preparation = dataclasses.replace(preparation, frames=known or _frames(preparation, stored))
+    warn(preparation.frames.notes())
+    if len(preparation.views) < 2:
+        raise ValueError("fewer than 2 views are usable; check the scan, or lower --every")
+    values = np.ma.masked_invalid(stored[:, preparation.views])
+    if preparation.signal == "counts" and not len(preparation.kept("flats")):
+        level = float(np.percentile(values.compressed(), 99)) if values.count() else 1.0
+        warnings.warn(f"there are no flats; the open beam is taken as {level:.6g}", stacklevel=3)
+        preparation = dataclasses.replace(preparation, reference=level)
+    elif preparation.signal == "bright-field":
+        means = values.mean((0, 2)).filled(values.mean())[:, None].astype(np.float32)
+        is_dose = bool((means[:, 0] > values.std((0, 2)).filled(0) / 2).all())
+        preparation = dataclasses.replace(preparation, reference=means, is_dose=is_dose)
+    if preparation.settings.background == "auto":
+        offset = float(np.median(ends(sample(preparation).sinograms)))
+        return dataclasses.replace(preparation, offset=offset)
+    return preparation
+
+
+def _views(preparation: Preparation, sinograms: np.ndarray) -> Views:
+    settings, span = preparation.settings, math.inf
+    if settings.source_distance is not None:
+        span = settings.source_distance + (settings.det_distance or 0)
+    return Views(
+        sinograms, preparation.angles, span / (settings.pixel_size or 1) / settings.binning
+    )
+
+
+def _extent(preparation: Preparation, sinograms: np.ndarray) -> tuple[bool, bool, bool]:
+    """Whether it is truncated, whether its ends only see a background, and whether it is whole."""
+    signed, said = preparation.signal == "bright-field", preparation.settings.truncated
+    truncated = signed or center.is_truncated(sinograms)
+    level = truncated and not signed and center.is_level(sinograms)
+    truncated = truncated if said is None else said
+    return truncated, level, level or not (signed or truncated)
+
+
+def upright(preparation: Preparation, rows: Sample) -> Preparation:
+    """With the axis's lean. A given centre holds for all rows, unless the lean is given too."""
+    settings = preparation.settings
+    if settings.lean is None:
+        whole = _extent(preparation, rows.sinograms)[2]
+        slope = lean.measure(_views(preparation, rows.sinograms), rows.rows, whole)
+        slope *= settings.binning
+        if slope and settings.center is not None:
+            warnings.warn(
+                f"the axis leans, so --center cannot hold for all rows; add --lean "
+                f"{Lean(slope).degrees:.3f} with the centre of the middle row, or --lean 0",
+                stacklevel=3,
+            )
+            slope = 0
+    else:
+        slope = math.tan(math.radians(settings.lean))
+    if not slope:
+        return preparation
+    turned, sheared = (dataclasses.replace(preparation, lean=Lean(slope, t)) for t in (True, False))
+    after_turn, after_shear = (lean.unsteadiness(sample(p).sinograms) for p in (turned, sheared))
+    return sheared if after_turn > 1.2 * after_shear else turned
+
+
+def outline(preparation: Preparation, sinograms: np.ndarray) -> Outline:
+    settings, n = preparation.settings, preparation.settings.binning
+    truncated, level, whole = _extent(preparation, sinograms)
+    if level:  # a flat, wide sample looks the same, so the wider grid stays
+        warnings.warn(
+            f"the background is near {np.median(ends(sinograms)):.6g}, not zero; pass "
+            "--background auto",
+            stacklevel=4,
+        )
+    views = _views(preparation, sinograms)
+    center.warn_if_unaligned(views, whole)
+    if (axis := settings.center) is None:
+        axis = center.find_center(views, whole) * n + (n - 1) / 2
+    bins, binned = sinograms.shape[2], (axis - (n - 1) / 2) / n
+    near, widened = int(binned > bins / 2), settings.half_acquisition
+    if widened and not center.is_full_turn(views):
+        raise ValueError("a half acquisition needs a full turn; leave out --half-acquisition")
+    if widened is None:
+        aside = abs(binned - (bins - 1) / 2) > 0.1 * bins and center.is_full_turn(views)
+        widened = aside and not level and center.is_truncated(sinograms, (near,))
+    if widened and settings.truncated is None and preparation.signal != "bright-field":
+        truncated = center.is_truncated(sinograms, (1 - near,))
+    return Outline(axis, truncated, widened)

@@ -1,0 +1,134 @@
+"""A folder of numbered TIFF files, with its flats and darks."""
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_agtv.scans.reading import names, roles, tiff
+from torch_agtv.scans.scan import Angles, Scan, listed
+from torch_agtv.scans.stack import Joined, Source, Stack
+
+
+class _Series(NamedTuple):
+    paths: list[Path]
+    order: names.Order
+    source: Joined
+
+
+def _tiffs(folder: Path) -> list[Path]:
+    found = (path for path in folder.iterdir() if path.suffix.lower() in tiff.SUFFIXES)
+    return sorted(path for path in found if path.name[0] != ".")
+
+
+def _grouped(folder: Path) -> dict[str, list[Path]]:
+    """Flats and darks may have folders of their own, and then the views may too."""
+    files = _tiffs(folder)
+    groups: dict[str, list[Path]] = {}
+    inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
+    fields = [path for path in inner if roles.role_of(path.name) != "views"]
+    for each in fields if files or not fields else inner:
+        files += _tiffs(each)
+    for path in files:
+        home = "" if path.parent == folder else f"{path.parent.name}/"
+        groups.setdefault(home + names.pattern(path.stem), []).append(path)
+    if not groups:
+        raise ValueError(f"{folder} holds no .tif or .tiff files")
+    return groups
+
+
+def _series(paths: list[Path]) -> _Series:
+    order = names.order([path.stem for path in paths])
+    paths = [paths[i] for i in order.files]
+    parts: list[Source] = [tiff.source(path) for path in paths]
+    ((usual, _),) = Counter(part.shape[1:] for part in parts).most_common(1)
+    for path, part in zip(paths, parts, strict=True):
+        if part.shape[1:] != usual:
+            raise ValueError(
+                f"{path} has shape {part.shape[1:]}, and the other files {usual}; remove it"
+            )
+    return _Series(paths, order, Joined(tuple(parts)))
+
+
+def _main(folder: Path, groups: dict[str, list[Path]], role: str) -> str:
+    """The series of that role; a far larger one whose name only sounds like another outranks it."""
+
+    def size(name: str) -> int:
+        return sum(path.stat().st_size for path in groups[name])
+
+    fitting = sorted((name for name in groups if roles.role_of(name) == role), key=size)
+    fitting = fitting or [name for name in groups if roles.role_of(name) == "views"]
+    largest = max(groups, key=size)
+    if not fitting or (role == "views" and 10 * size(fitting[-1]) < size(largest)):
+        return largest
+    several = len(fitting) > 1 and roles.role_of(fitting[-1]) == "views"
+    if several and 5 * size(fitting[-2]) > size(fitting[-1]):
+        raise ValueError(
+            f"{folder} holds several series ({', '.join(fitting[::-1][:4])}); keep one in the "
+            "folder, beside files named flat* and dark*"
+        )
+    return fitting[-1]
+
+
+def read(folder: Path, role: str) -> Scan:
+    groups = _grouped(folder)
+    main = _main(folder, groups, role)
+    wanted = role != "views" and roles.role_of(main) == role
+    views, files = _series(groups[main]), tuple(sorted(p for g in groups.values() for p in g))
+    scan = Scan(Stack(views.source), files, "a folder of TIFF files", drawn="down")
+    scan, strays = tiff.with_pixel(scan, views.paths[0]), set(files) - set(views.paths)
+    fields: dict[str, dict[str, _Series]] = {"flats": {}, "darks": {}}
+    for name, paths in groups.items():
+        if (own := roles.role_of(name, "" if wanted else main)) in fields:
+            fields[own][name] = _series(paths)
+            strays -= set(fields[own][name].paths)
+    for own, found in fields.items():
+        if found:
+            named = [(name, each.source) for name, each in found.items()]
+            source, places = roles.in_time(named, scan.stack.shape[0])
+            scan = scan.with_field(own, Stack(source), ", ".join(found), places)
+    if wanted:
+        return scan
+    if strays:
+        shown = ", ".join(sorted(path.name for path in strays)[:4])
+        scan = scan.noting(
+            f"left out {len(strays)} files that are not of the series {main}: {shown}"
+        )
+    return _with_numbers(scan, views, fields)
+
+
+def _with_numbers(scan: Scan, views: _Series, fields: dict[str, dict[str, _Series]]) -> Scan:
+    order, pages = views.order, np.array([part.shape[0] for part in views.source.parts])
+    if order.degrees is not None and (pages == 1).all():
+        own = Angles(order.degrees, "the file names", "degrees" if order.labelled else "unknown")
+        scan = dataclasses.replace(scan, own_angles=own)
+    if order.numbers is None:
+        if len(pages) > 1 and order.degrees is None:
+            return scan.noting(
+                f"the files have no running number, and are taken in the order of all their "
+                f"numbers, from {views.paths[0].name} to {views.paths[-1].name}"
+            )
+        return scan
+    index = order.numbers
+    # Flats and darks may share the views' running numbers, which then say when they were taken.
+    others = [e.order.numbers for found in fields.values() for e in found.values()]
+    taken = np.concatenate([each for each in others if each is not None] or [index])
+    if not np.isin(taken, index).any() and len(set(taken)) == len(taken):
+        flats = [each.order.numbers for each in fields["flats"].values()]
+        if scan.flats and flats[0] is not None and len(flats[0]) == scan.flats.shape[0]:
+            scan = dataclasses.replace(scan, flat_places=np.searchsorted(index, flats[0]))
+        index = index - np.searchsorted(np.sort(taken), index)
+    ((step, _),) = Counter(np.diff(index)).most_common(1)
+    places = (index - index[0]) / step
+    if (places % 1).any() or not len(places) <= places[-1] < 4 * len(places):
+        return scan
+    numbers = range(int(order.numbers[0]), int(order.numbers[-1]), int(step))
+    missing = set(numbers) - set(order.numbers) - (set() if index is order.numbers else set(taken))
+    note = f"{len(missing)} files are missing from the series (numbers {listed(missing)})"
+    if (pages > 1).any():
+        raise ValueError(f"{note}, so the later views' angles are unknown; restore them")
+    return dataclasses.replace(scan, places=places.astype(int)).noting(
+        f"{note}; a range or a list of angles for the whole series skips them"
+    )

@@ -1,0 +1,103 @@
+"""What a run found, as the record of its volume and as the lines of a dry run."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_agtv.scans.running import writers
+from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.scan import Scan, listed
+from torch_agtv.version import __version__
+
+
+def warn_of_repairs(count: int, where: str = "") -> None:
+    if count:
+        warnings.warn(
+            f"repaired {count} bad values{where} (NaN, not positive, without beam, zingers, or "
+            "from dead pixels) from their neighbours",
+            stacklevel=5,
+        )
+
+
+def warn_if_mirrored(scan: Scan, output: Path) -> None:
+    if {scan.drawn, writers.drawn(output)} == {"up", "down"}:
+        warnings.warn(
+            "TIFF and MRC viewers draw rows in opposite directions, so the volume will look "
+            "mirrored; --mirror gives the hand that the input shows, and --no-mirror keeps this",
+            stacklevel=4,
+        )
+
+
+def _voxel(plan: Plan) -> tuple[tuple[float, float, float], str | None]:
+    scan, settings = plan.scan, plan.settings
+    width = plan.geometry.pixel_size * (1.0 if settings.pixel_size else scan.pixel_size or 1.0)
+    depth = width * scan.aspect * plan.rows.step / settings.binning
+    return (depth, width, width), settings.unit if settings.pixel_size else scan.unit
+
+
+def record(plan: Plan, repaired: int) -> dict[str, Any]:
+    warn_of_repairs(repaired)
+    scan, choices, preparation = plan.scan, plan.choices, plan.preparation
+    voxel, unit = _voxel(plan)
+    return {
+        "program": "torch-agtv",
+        "format": writers.FORMAT,
+        "version": __version__,
+        "input": scan.files[0].name if scan.files else None,
+        "shape": plan.shape,
+        "voxel_size": voxel,
+        "unit": unit,
+        "settings": {"signal": preparation.signal} | vars(plan.settings) | {"dims": plan.dims},
+        "center": choices.center,
+        "lean": preparation.lean.degrees,
+        "truncated": choices.truncated,
+        "half_acquisition": choices.widened,
+        "levels": dict(zip(choices.shared_levels().named(), choices.levels, strict=True)),
+        "strength": choices.strength,
+        "tuning": [list(tried) for tried in choices.tuning],
+        "slab_rows": len(plan.slabs[0]),
+        "repaired": repaired,
+        "left_out": preparation.frames.left_out,
+        "flats_with_zingers": list(preparation.frames.zingers),
+        "flats_interpolated": preparation.frames.flat_places is not None,
+        "notes": list(scan.notes),
+        "axes": scan.stack.order,
+        "rows": scan.facts()["rows"],
+        "angles_from": scan.angles_from,
+        "degrees": np.degrees(plan.geometry.angles).round(6).tolist(),
+    }
+
+
+def facts(plan: Plan) -> dict[str, str]:
+    settings, choices, preparation = plan.settings, plan.choices, plan.preparation
+    frames, lean, scan = preparation.frames, preparation.lean, plan.scan
+    if frames.signal:
+        scan = dataclasses.replace(scan, signal=frames.signal).from_(
+            signal="judged from the values"
+        )
+    found = scan.facts()
+
+    def origin(given: object) -> str:
+        return " (from the data)" if given is None else " (as given)"
+
+    for role in ("flats", "darks"):
+        if bad := [i for each in frames.left_out.get(role, {}).values() for i in each]:
+            found[role] += f", without {listed(bad)}"
+    found["flats"] += ", interpolated in time" * (frames.flat_places is not None)
+    field = "wider than the detector" if choices.truncated else "within the detector"
+    if choices.widened:
+        field = "a half acquisition" + ", and wider still" * choices.truncated
+    voxel, unit = _voxel(plan)
+    leaning = f"{lean.degrees:.3f} degrees, {'turned' if lean.turned else 'sheared'} upright"
+    sizes = " x ".join(f"{each:.6g}" for each in voxel)
+    return found | {
+        "views": f"{len(preparation.views)} are used",
+        "centre": f"{choices.center:.2f}" + origin(settings.center),
+        "lean": leaning + origin(settings.lean) if lean.slope else "none",
+        "sample": field + origin(settings.truncated),
+        "volume": f"{' x '.join(map(str, plan.shape))} voxels of {sizes} {unit or 'bins'}",
+        "slabs": f"{len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
+    }

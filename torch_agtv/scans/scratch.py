@@ -1,0 +1,96 @@
+"""Rows of compressed frames, inflated once and kept in a temporary file."""
+
+import dataclasses
+import math
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from torch_agtv.scans.scan import Scan
+from torch_agtv.scans.stack import Box, Source, Stack
+
+_IN_MEMORY = _BLOCK = 2**26  # bytes
+_CHEAP_ROWS = 8  # a piece with no more rows is inflated for a slab or two
+
+
+class Scratch:
+    """A source with some of its rows along `axis` at hand. It stays in this process."""
+
+    grain = None
+
+    def __init__(self, source: Source, axis: int, folder: Path | None) -> None:
+        self.source, self.axis, self.shape = source, axis, source.shape
+        self._folder = folder or Path(tempfile.gettempdir())
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, prefix=".", dir=str(self._folder))  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._row = tuple(side for each, side in enumerate(self.shape) if each != axis)
+        self._slots: dict[int, int] = {}
+
+    def keep(self, rows: Iterable[int]) -> None:
+        """In one pass over the source."""
+        new = np.array(sorted(set(rows) - set(self._slots)), int)
+        size, grain = 4 * math.prod(self._row), self.source.grain or (1, 1, 1)
+        if _IN_MEMORY < len(new) * size > shutil.disk_usage(self._folder).free / 2:
+            warnings.warn(
+                f"{self._folder} has no room for {len(new) * size / 1e9:,.1f} GB of inflated "
+                "frames, so they are inflated again for each slab, which is slow",
+                stacklevel=2,
+            )
+            return
+        slots = {int(row): len(self._slots) + i for i, row in enumerate(new)}
+        pieces = new // grain[self.axis]
+        for band in filter(len, np.split(new, np.flatnonzero(np.diff(pieces)) + 1)):
+            # A row is filled in blocks along its own first axis, which are whole pieces.
+            first = int(self.axis == 0)
+            line = 4 * self._row[1]
+            step = grain[first] * max(1, _BLOCK // (grain[first] * line * (np.ptp(band) + 1)))
+            for start in range(0, self._row[0], step):
+                box = [slice(None)] * 3
+                box[self.axis], box[first] = (
+                    slice(band[0], band[-1] + 1),
+                    slice(start, start + step),
+                )
+                block = np.moveaxis(self.source.read(tuple(box)), self.axis, 0)
+                for row in band:
+                    self._file.seek(slots[row] * size + start * line)
+                    with np.errstate(over="ignore"):
+                        self._file.write(block[row - band[0]].astype(np.float32).tobytes())
+        self._slots |= slots
+
+    def read(self, box: Box) -> np.ndarray:
+        rows = range(self.shape[self.axis])[box[self.axis]]
+        if not all(row in self._slots for row in rows):
+            return self.source.read(box)
+        (lines, within), found = (part for i, part in enumerate(box) if i != self.axis), []
+        wanted, line = range(self._row[0])[lines], 4 * self._row[1]
+        for row in rows:
+            self._file.seek((self._slots[row] * self._row[0] + wanted.start) * line)
+            values = np.frombuffer(self._file.read(len(wanted) * line), np.float32)
+            found.append(values.reshape(len(wanted), -1)[:, within])
+        return np.stack(found, self.axis)
+
+
+def with_scratch(scan: Scan, folder: Path | None) -> Scan:
+    made: dict[tuple[int, int], Scratch] = {}  # a NeXus file's views, flats and darks share one
+
+    def wrapped(stack: Stack) -> Stack:
+        source, axis = stack.source, stack.order[1]
+        if source.grain is None or source.grain[axis] <= _CHEAP_ROWS:
+            return stack
+        if (id(source), axis) not in made:
+            made[id(source), axis] = Scratch(source, axis, folder)
+        return dataclasses.replace(stack, source=made[id(source), axis])
+
+    return scan.with_each_stack(wrapped)
+
+
+def prefetch(scan: Scan, rows: Iterable[int]) -> None:
+    rows = [row for row in rows if 0 <= row < scan.stack.shape[1]]
+    for stack in (scan.stack, scan.flats, scan.darks):
+        if stack and isinstance(stack.source, Scratch):
+            stack.source.keep(map(stack.stored_row, rows))
