@@ -167,6 +167,16 @@ def test_the_plain_back_end_and_any_threads_give_the_same_volume(threads):
     assert distance(plain(sinogram, neighbours=ends), fast(sinogram, neighbours=ends)) < 1e-8
 
 
+@pytest.mark.parametrize("size", [(7, 20, 20), (7, 101, 99)])
+def test_threads_that_split_a_tensor_unevenly_change_no_bit(size, threads):
+    radon, sinogram, _ = small_volume(size, 13)
+    model, images = AGTVReconstructor(radon, iterations=IterationOptions(outer=3, inner=3)), []
+    for count in (1, 3):
+        threads(count)
+        images.append(model(sinogram))
+    assert torch.equal(*images)
+
+
 def test_the_minimum_of_equation_1_is_reached():
     radon, sinogram, _ = small_volume((3, 6, 6), 5, 0.1, dtype=torch.float64)
     graph, long = knn_graph(radon.fbp(sinogram), 4, dims=3), IterationOptions(outer=1, inner=800)

@@ -31,6 +31,12 @@ SHAPE = (HIDDEN, INPUTS + len(Factors._fields))
 """Of the coefficients: for each hidden unit, its inputs and then its outputs."""
 
 
+def _silu(values: Tensor) -> Tensor:
+    """torch's own rounds the end of each thread's share differently; `tanh` does not."""
+    half = values / 2
+    return torch.addcmul(half, half, half.tanh())
+
+
 def _in_cells(images: Tensor) -> Tensor:
     """(B, H, W) or (B, D, H, W) to the means of its cells."""
     cell = [min(_CELL, side) for side in images.shape[-2:]]
@@ -67,7 +73,7 @@ def factors(image: Tensor, s: GraphScales) -> Factors:
         0 if s.slices is None else s.slices.coupling,
     ]
     inputs = torch.cat([own - near, near, wide - near, torch.stack([one * v for v in told], 1)], 1)
-    hidden = functional.silu(inputs.movedim(1, -1) @ s.regional[:, :INPUTS].T)
+    hidden = _silu(inputs.movedim(1, -1) @ s.regional[:, :INPUTS].T)
     made = (2 * (hidden @ s.regional[:, INPUTS:] / 2).tanh()).exp().movedim(-1, 1)
     planes = made.flatten(1, -3).contiguous()
     planes = functional.interpolate(planes, scale_factor=_CELL, mode="bilinear")

@@ -45,7 +45,8 @@ def heavy_tailed(
     del points
     far = _falling(_times(far, stretch[0]), s.tail)
     norms = far.square().sum(1, keepdim=True)
-    far = _times(far, s.far * (norms + 1e-4) ** (-s.balance / 2) * strengths[0])
+    evened = ((norms + 1e-4).log() * (-s.balance / 2)).exp()  # `pow` rounds by the thread count
+    far = _times(far, s.far * evened * strengths[0])
     local = _falling(_times(local, stretch[1] / s.local_width**2), s.local_tail)
     ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
     if s.missing > 0.01:

@@ -24,8 +24,12 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def fft_length(least: int) -> int:
-    """An even length of at least `least` that has only small factors."""
-    return min(odd * 2 ** max(1, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 9, 15))
+    """An even length of at least `least` that has only small factors.
+
+    MKL transforms some short lengths differently in one thread and in several; those are avoided.
+    """
+    odds = (1, 3, 5, 9, 15) if least > 64 else (9, 15)
+    return min(odd * 2 ** max(1, math.ceil(math.log2(least / odd))) for odd in odds)
 
 
 def ramp_response(length: int) -> np.ndarray:

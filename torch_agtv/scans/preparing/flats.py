@@ -71,6 +71,12 @@ def places(
     found = _before_and_after(levels, good, views) if stated is None else stated
     if found is None or len(groups := np.unique(found[good])) < 2:
         return None
+    first, last = (levels[good & (found == each)].mean() for each in groups[[0, -1]])
+    step, seen = np.log(last / first), views[views > 0]
+    if len(groups) == 2 and abs(step) > 0.005 and len(seen):
+        own = np.log(np.median(seen[-3:]) / np.median(seen[:3]))
+        if abs(own) < abs(step) / 3:  # the beam changed only after the views
+            return None
     parts = [np.nan_to_num(flats[:, good & (found == each)]).astype(float) for each in groups]
     whole = np.concatenate(parts, 1).mean(1)
     between = sum(p.shape[1] * np.square(p.mean(1) - whole) for p in parts) / (len(parts) - 1)
