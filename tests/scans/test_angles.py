@@ -38,6 +38,15 @@ def read(folder, content, name="a.tlt"):
         "Datei;Winkel (°)\na.tif;-60,5\nb.tif;0\nc.tif;3,25\nd.tif;58\n;\n",
         ",angle\n0,-60.5\n1,0\n2,3.25\n3,58\n",
         "1 -60.5\n2 0\n3 3.25\n4 58\n",
+        "# degrees, converted from radians\n" + PLAIN,
+        "rad to deg\n" + PLAIN,
+        "# radians, not degrees\n" + "\n".join(map(str, np.radians(DEGREES))),
+        "Start angle: 7\nFlat: 1 angle: 0\n"
+        + "".join(f"View: {i} angle: {a} I0: 9{i}\n" for i, a in enumerate(DEGREES)),
+        "".join(f"10:0{i} img{i}.tif, theta = {a} deg, dose=3\n" for i, a in enumerate(DEGREES)),
+        "".join(f"n={i};Tilt angle [rad]={np.radians(a)}\n" for i, a in enumerate(DEGREES)),
+        "".join(f'{{"angle": {a}, "t": 0}}\n' for a in DEGREES),
+        "Angle step: 3\nTilt angles:\n" + PLAIN,
         "angle (rad)\n" + "\n".join(map(str, np.radians(DEGREES))),
     ],
 )
@@ -60,6 +69,12 @@ def test_an_mdoc_is_read_in_the_order_of_the_stack(tmp_path):
         ("5 7 1\n6 7 1\n", "a.txt", "3 columns"),
         ("1,0\n2,3\n3,6\n", "a.csv", "index and an angle"),
         (MDOC.replace("TiltAngle = 58\n", ""), "a.mdoc", "ZValue 3 has no TiltAngle"),
+        ("index,angle\n0,\n1,\n2,\n", "a.csv", "fill in the angles"),
+        ("index;dose;angle\n0;3;\n1;4;\n2;5;\n", "a.csv", "fill in the angles"),
+        ("index\tangle\n0\n1\n2\n3\n", "a.txt", "fill in the angles"),
+        ("# degrees or radians\n1\n2\n", "a.txt", "two units"),
+        ("angle: 1\nangle: 2\nangle: n/a\n", "a.log", "line 3"),
+        ("tilt: 1 theta: 4\ntilt: 2 theta: 5\n", "a.log", "both"),
         (MDOC + MDOC, "a.mdoc", "repeats"),
     ],
 )
@@ -88,3 +103,27 @@ def test_any_bytes_give_finite_angles_or_a_value_error(tmp_path, content, name):
     with contextlib.suppress(ValueError):
         angles = read(tmp_path, content, name)
         assert angles and np.isfinite(angles).all()
+
+
+@given(
+    st.lists(st.integers(-36000, 36000), min_size=3, max_size=20, unique=True),
+    st.sampled_from(
+        [
+            ("a.log", "Image {0} angle: {1} time: 0.{0}\n"),
+            ("a.mdoc", "[ZValue = {0}]\nTiltAngle = {1}\n"),
+        ]
+    ),
+    st.randoms(),
+)
+def test_any_log_or_mdoc_round_trips_and_a_damaged_one_is_read_or_named(
+    tmp_path, hundredths, kind, random
+):
+    (name, form), degrees = kind, [n / 100 for n in hundredths]
+    text = "".join(form.format(*each) for each in enumerate(degrees))
+    assert read(tmp_path, text, name) == pytest.approx(degrees)
+    cut = random.randrange(len(text))
+    for damaged in (text[:cut], text[:cut] + "".join(random.sample(text[cut:], len(text) - cut))):
+        try:
+            assert np.isfinite(read(tmp_path, damaged, name)).all()
+        except ValueError as error:
+            assert name in str(error)

@@ -1,5 +1,7 @@
 import errno
 import json
+import os
+import pickle
 import subprocess
 import sys
 import time
@@ -13,10 +15,10 @@ import tifffile
 import torch
 
 from tests.helpers import brief, distance, ellipse_image, ellipse_sinogram
-from torch_agtv import ParallelBeam, Radon, __version__, simulate
+from torch_agtv import ParallelBeam, Radon, __version__, cli, simulate
 from torch_agtv.cli import main
-from torch_agtv.scans import open_scan, reconstruct
-from torch_agtv.scans.running import cluster
+from torch_agtv.scans import Settings, open_scan, reconstruct
+from torch_agtv.scans.running import cluster, store
 from torch_agtv.scans.running.plan import Plan
 from torch_agtv.scans.running.store import Store
 
@@ -185,6 +187,88 @@ def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, m
         monkeypatch.setattr(Store, "put", put)
         assert agtv("--scheduler", client.scheduler.address) == 0 and len(workers) == 1
     assert np.array_equal(np.load("out.npy"), whole)
+
+
+@pytest.mark.parametrize("output", ["v.npy", "v.mrc", "v.tif", "v.h5"])
+@pytest.mark.parametrize(("rows", "limit"), [(30, 100), (30, 20_000), (30, 60_000), (2, 20_000)])
+def test_a_disk_that_fills_at_any_stage_is_named_and_the_run_resumes(
+    folder, whole, capsys, output, rows, limit
+):
+    """The limits stop the record, a slab, the output and the preview."""
+    resource = pytest.importorskip("resource")
+    pytest.importorskip("torch_agtv.plots")  # matplotlib writes its list of fonts
+    flags, before = ("--rows", f":{rows}", "--preview"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, before[1]))
+    try:
+        status = agtv(*flags, output=output)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert status == 1 and "disk is full" in capsys.readouterr().err
+    assert names(folder) <= {f"{output}.partial"}
+    assert agtv(*flags, output=output) == 0 and {output, "v.png"} <= names(folder)
+    assert distance(open_scan(output).stack.read(0, 24), whole[:rows]) < 0.01
+
+
+def test_a_run_that_stops_between_its_preview_and_its_output_resumes(folder, monkeypatch):
+    replace, synced = os.replace, []
+    monkeypatch.setattr(store, "_flush_folder", synced.append)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", lambda a, b: 1 / 0 if b.name == "out.npy" else replace(a, b))
+        assert agtv("--rows", ":2", "--preview") == 1 and "out.png" in names(folder)
+    assert agtv("--rows", ":2", "--preview") == 0 and synced[-1] == folder
+
+
+@pytest.fixture
+def scheduler():
+    import distributed
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with distributed.LocalCluster(
+        n_workers=0, scheduler_kwargs={"dashboard": False}, **options
+    ) as found:
+        yield found
+
+
+def test_a_scheduler_without_workers_and_a_lost_one_are_named(
+    folder, scheduler, capsys, monkeypatch
+):
+    flags = ("--rows", ":2", "--scheduler", scheduler.scheduler_address)
+    monkeypatch.setattr(cluster, "PATIENCE", 0)
+    assert agtv(*flags) == 1
+    warning, error = capsys.readouterr().err.splitlines()
+    assert "no workers" in warning and "no worker came" in error
+    monkeypatch.setattr(cluster, "PATIENCE", 600)
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(cli, "_say", lambda kind, text: print(text) or scheduler.close())
+    assert agtv(*flags) == 1 and "was lost" in capsys.readouterr().out
+
+
+def test_a_worker_of_another_version_is_refused_and_an_array_travels_in_slabs(
+    stack, whole, monkeypatch
+):
+    scan = open_scan(stack, angles=np.arange(20) * 9)
+    with cluster.connect(None, 1) as client:
+        address = client.scheduler.address
+        assert np.array_equal(reconstruct(scan, scheduler=address).array, whole)
+        client.run(lambda: setattr(__import__("torch_agtv"), "__version__", "0.0.9"))
+        with pytest.raises(RuntimeError, match=r"worker's version.*0\.0\.9"):
+            reconstruct(scan, scheduler=address)
+    long = open_scan(np.tile(stack, (1, 10, 1)), angles=np.arange(20) * 9)
+    assert len(pickle.dumps(Plan(long, Settings()).task(3, "cpu"))) < stack.nbytes
+
+
+def test_info_gives_the_warnings_of_a_reconstruction_and_writes_nothing(folder, stack, capsys):
+    flawed = stack + 40
+    flawed[4] = 0
+    np.save("in.npy", flawed)
+    assert main(["info", "in.npy", "--rows", ":2", "-o", "out.npy"]) == 0 and not names(folder)
+    dry = capsys.readouterr()
+    assert "19 are used" in dry.out and "(in.tlt)" in dry.out and "2 x 24 x 24" in dry.out
+    assert agtv("--rows", ":2") == 0 and capsys.readouterr().err == dry.err
+    assert "blank" in dry.err and "--background" in dry.err
+    assert (
+        main(["info", "in.npy", "--center", "99"]) == 0 and "would stop" in capsys.readouterr().err
+    )
 
 
 def test_info_and_demo(folder, capsys):

@@ -66,19 +66,29 @@ def _shifted(sinogram: np.ndarray, shift: float) -> np.ndarray:
     return np.fft.irfft(spectrum * phase)[:, 8 : 8 + bins].astype(np.float32)
 
 
-def measure(views: center.Views, rows: np.ndarray, whole: bool) -> float:
-    """The slope, in bins per row, of a line on which the rows' own centres plainly lie; else 0."""
+class Line(NamedTuple):
+    """Through the rows' own centres."""
+
+    slope: float  # bins per row
+    error: float  # the slope's standard error
+    length: float  # in rows
+
+    def is_plain(self, errors: float) -> bool:
+        return abs(self.slope) > max(_LEAST_TRAVEL / self.length, errors * self.error)
+
+
+def measure(views: center.Views, rows: np.ndarray, whole: bool) -> Line | None:
     content = np.abs(views.sinograms - np.median(views.sinograms, 2, keepdims=True)).mean((1, 2))
     full = np.flatnonzero(content > 0.2 * content.max())
     if len(full) < 4 or (near := center.estimate(views, whole)) is None:
-        return 0.0
+        return None
     found = {
         rows[i]: center.estimate(views._replace(sinograms=views.sinograms[i : i + 1]), whole, near)
         for i in full
     }
     points = np.array([pair for pair in found.items() if pair[1] is not None], float)
     if len(points) < 4:
-        return 0.0
+        return None
     at, centres = points.T
     a, b = np.triu_indices(len(at), 1)
     misses = centres - np.median((centres[b] - centres[a]) / (at[b] - at[a])) * at
@@ -86,8 +96,8 @@ def measure(views: center.Views, rows: np.ndarray, whole: bool) -> float:
     good = misses <= np.sort(misses)[max(3, len(at) * 3 // 4 - 1)] * 2
     slope, offset = np.polyfit(at[good], centres[good], 1)
     scatter = np.sqrt(np.square(centres - slope * at - offset)[good].sum() / (good.sum() - 2))
-    travel = abs(slope) * np.ptp(at[good])
-    return float(slope) if travel > max(_LEAST_TRAVEL, 30 * scatter / good.sum() ** 0.5) else 0.0
+    error = scatter / (at[good].std() * good.sum() ** 0.5)
+    return Line(float(slope), float(error), float(np.ptp(at[good])))
 
 
 def unsteadiness(sinograms: np.ndarray) -> float:

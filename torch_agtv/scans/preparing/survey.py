@@ -15,6 +15,8 @@ from torch_agtv.scans.preparing.prepare import Preparation
 from torch_agtv.scans.scan import warn
 from torch_agtv.scans.stack import Stack
 
+_REFINEMENTS = 4
+
 
 class Sample(NamedTuple):
     rows: np.ndarray  # their middles
@@ -100,27 +102,48 @@ def _extent(preparation: Preparation, sinograms: np.ndarray) -> tuple[bool, bool
     return truncated, level, level or not (signed or truncated)
 
 
-def upright(preparation: Preparation, rows: Sample) -> Preparation:
+def _leaning(preparation: Preparation, slope: float) -> tuple[Preparation, Sample]:
+    """A camera's turn is the usual cause; a shear is taken if it plainly fits better."""
+    tried = [dataclasses.replace(preparation, lean=Lean(slope, turned)) for turned in (True, False)]
+    rows = [sample(each) for each in tried]
+    after_turn, after_shear = (lean.unsteadiness(each.sinograms) for each in rows)
+    sheared = after_turn > 1.2 * after_shear
+    return tried[sheared], rows[sheared]
+
+
+def _measured_slope(preparation: Preparation, rows: Sample) -> float:
+    """In turned images each row cuts through many slices, so a first line is refined."""
+    whole, n = _extent(preparation, rows.sinograms)[2], preparation.settings.binning
+    line = lean.measure(_views(preparation, rows.sinograms), rows.rows / n, whole)
+    for _ in range(_REFINEMENTS):
+        if line is None or not line.is_plain(errors=1):
+            return 0
+        rows = _leaning(preparation, line.slope)[1]
+        if (
+            rest := lean.measure(_views(preparation, rows.sinograms), rows.rows / n, whole)
+        ) is None:
+            break
+        line = rest._replace(
+            slope=line.slope + rest.slope, error=max(rest.error, abs(rest.slope) / 5)
+        )
+        if abs(rest.slope) * rest.length < 0.05:
+            break
+    return line.slope if line and line.is_plain(errors=8) else 0
+
+
+def upright(preparation: Preparation) -> tuple[Preparation, Sample]:
     """With the axis's lean. A given centre holds for all rows, unless the lean is given too."""
-    settings = preparation.settings
-    if settings.lean is None:
-        whole = _extent(preparation, rows.sinograms)[2]
-        slope = lean.measure(_views(preparation, rows.sinograms), rows.rows, whole)
-        slope *= settings.binning
-        if slope and settings.center is not None:
-            warnings.warn(
-                f"the axis leans, so --center cannot hold for all rows; add --lean "
-                f"{Lean(slope).degrees:.3f} with the centre of the middle row, or --lean 0",
-                stacklevel=3,
-            )
-            slope = 0
-    else:
+    settings, rows = preparation.settings, sample(preparation)
+    if settings.lean is not None:
         slope = math.tan(math.radians(settings.lean))
-    if not slope:
-        return preparation
-    turned, sheared = (dataclasses.replace(preparation, lean=Lean(slope, t)) for t in (True, False))
-    after_turn, after_shear = (lean.unsteadiness(sample(p).sinograms) for p in (turned, sheared))
-    return sheared if after_turn > 1.2 * after_shear else turned
+    elif (slope := _measured_slope(preparation, rows)) and settings.center is not None:
+        warnings.warn(
+            f"the axis leans, so --center cannot hold for all rows; add --lean "
+            f"{Lean(slope).degrees:.3f} with the centre of the middle row, or --lean 0",
+            stacklevel=3,
+        )
+        slope = 0
+    return _leaning(preparation, slope) if slope else (preparation, rows)
 
 
 def outline(preparation: Preparation, sinograms: np.ndarray) -> Outline:

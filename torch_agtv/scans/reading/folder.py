@@ -52,36 +52,39 @@ def _series(paths: list[Path]) -> _Series:
     return _Series(paths, order, Joined(tuple(parts)))
 
 
+def _roles(groups: dict[str, list[Path]]) -> dict[str, str]:
+    """Words that all series share are the sample's name, if others tell them apart."""
+    shared = " ".join(set.intersection(*map(roles.words, groups)))
+    found = {name: roles.role_of(name, shared) for name in groups}
+    return found if len(set(found.values())) > 1 else {name: roles.role_of(name) for name in groups}
+
+
 def _main(folder: Path, groups: dict[str, list[Path]], role: str) -> str:
     """The series of that role; a far larger one whose name only sounds like another outranks it."""
-
-    def size(name: str) -> int:
-        return sum(path.stat().st_size for path in groups[name])
-
-    fitting = sorted((name for name in groups if roles.role_of(name) == role), key=size)
-    fitting = fitting or [name for name in groups if roles.role_of(name) == "views"]
-    largest = max(groups, key=size)
-    if not fitting or (role == "views" and 10 * size(fitting[-1]) < size(largest)):
-        return largest
-    several = len(fitting) > 1 and roles.role_of(fitting[-1]) == "views"
-    if several and 5 * size(fitting[-2]) > size(fitting[-1]):
+    own = _roles(groups)
+    size = {name: sum(path.stat().st_size for path in paths) for name, paths in groups.items()}
+    ranked = sorted(groups, key=size.__getitem__, reverse=True)
+    fitting = [n for n in ranked if own[n] == role] or [n for n in ranked if own[n] == "views"]
+    if not fitting or (role == "views" and 10 * size[fitting[0]] < size[ranked[0]]):
+        return ranked[0]
+    if len(fitting) > 1 and own[fitting[0]] == "views" and 5 * size[fitting[1]] > size[fitting[0]]:
         raise ValueError(
-            f"{folder} holds several series ({', '.join(fitting[::-1][:4])}); keep one in the "
-            "folder, beside files named flat* and dark*"
+            f"{folder} holds several series ({', '.join(fitting[:4])}); keep one in the folder, "
+            "beside files named flat* and dark*"
         )
-    return fitting[-1]
+    return fitting[0]
 
 
 def read(folder: Path, role: str) -> Scan:
     groups = _grouped(folder)
     main = _main(folder, groups, role)
-    wanted = role != "views" and roles.role_of(main) == role
+    wanted = role != "views" and _roles(groups)[main] == role
     views, files = _series(groups[main]), tuple(sorted(p for g in groups.values() for p in g))
     scan = Scan(Stack(views.source), files, "a folder of TIFF files", drawn="down")
     scan, strays = tiff.with_pixel(scan, views.paths[0]), set(files) - set(views.paths)
     fields: dict[str, dict[str, _Series]] = {"flats": {}, "darks": {}}
     for name, paths in groups.items():
-        if (own := roles.role_of(name, "" if wanted else main)) in fields:
+        if (own := _roles(groups)[name] if wanted else roles.role_of(name, main)) in fields:
             fields[own][name] = _series(paths)
             strays -= set(fields[own][name].paths)
     for own, found in fields.items():

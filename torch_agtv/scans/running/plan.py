@@ -91,10 +91,8 @@ class Plan:
         )
 
     def _survey(self) -> tuple[Choices, survey.Sample]:
-        leaning = survey.calibrated(self.preparation)
-        sample = survey.sample(leaning)
-        self.preparation = upright = survey.upright(leaning, sample)
-        sample = sample if upright is leaning else survey.sample(upright)
+        upright, sample = survey.upright(survey.calibrated(self.preparation))
+        self.preparation = upright
         outline = survey.outline(upright, sample.sinograms)
         return Choices(*outline, dataclasses.asdict(upright.frames), upright.lean), sample
 
