@@ -84,6 +84,37 @@ def test_an_upright_axis_is_left_alone(noise):
     assert prepared(open_scan(images, angles=degrees))[1].preparation.lean.slope == 0
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_lean_shows_in_very_few_rows(count):
+    geometries = [ParallelBeam(48, 40, det_count=64, det_offset=1.5 * i) for i in range(count)]
+    rows = np.stack([ellipse_sinogram(each) for each in geometries], 1)
+    plan = prepared(open_scan(rows, angles=np.arange(40) * 4.5))[1]
+    assert plan.preparation.lean.slope == pytest.approx(1.5, abs=0.05)
+
+
+TILTS = np.arange(-60, 61, 3.0)
+
+
+@pytest.mark.parametrize(
+    ("stored", "told", "message"),
+    [
+        (np.argsort(np.abs(TILTS), kind="stable"), slice(None), "order in which it was taken"),
+        (np.r_[20:41, 19:-1:-1], slice(None), "order in which it was taken"),
+        (slice(None), np.argsort(np.abs(TILTS), kind="stable"), "has been sorted"),
+    ],
+)
+def test_views_in_another_order_than_their_angles_are_named(stored, told, message):
+    images = balls(TILTS[stored]) + np.random.default_rng(0).normal(0, 0.1, (41, 48, 64))
+    assert message in prepared(open_scan(images, angles=TILTS[told]))[2]
+    assert not prepared(open_scan(images, angles=TILTS[stored]))[2]
+
+
+def test_an_unsaid_horizontal_axis_is_named():
+    images = balls(TILTS, rows=64).transpose(0, 2, 1)
+    assert "--tilt-axis" in prepared(open_scan(images, angles=TILTS))[2]
+    assert not prepared(open_scan(images, angles=TILTS, tilt_axis="horizontal"))[2]
+
+
 def test_a_given_centre_holds_for_all_rows_unless_the_lean_is_given_too():
     degrees = np.arange(60) * 3.0
     scan = open_scan(balls(degrees, 3), angles=degrees)

@@ -66,7 +66,7 @@ def test_missing_files_are_named_and_their_angles_skipped(tmp_path):
             assert np.degrees(open_scan(tmp_path, **given_).angles) == pytest.approx(TILTS[kept])
 
 
-@pytest.mark.parametrize("stray", ["s1_007 (copy)", "overview", "s2_000", "s1_180deg"])
+@pytest.mark.parametrize("stray", ["s1_007 (copy)", "overview", "s2_000", "s1_180deg", "s1_9999"])
 def test_a_stray_file_is_named_and_left_out(stray, tmp_path):
     save_tiffs(tmp_path, [*FRAMES, FRAMES[0]], [*(f"s1_{i:03}" for i in range(21)), stray])
     scan, said = quietly(open_scan, tmp_path)
@@ -93,6 +93,19 @@ def test_flats_and_darks_are_told_by_their_names(view, flat, dark, tmp_path):
     )
     other = open_scan(FRAMES, flats=tmp_path)
     assert np.array_equal(values(other.flats), parts[flat]) and other.darks.shape[0] == 2
+
+
+def test_a_range_is_doubted_if_the_first_files_seem_to_be_missing(tmp_path):
+    with pytest.warns(UserWarning, match="begin at 4"):
+        open_scan(save_tiffs(tmp_path, FRAMES[4:], NUMBERED[4:]), angle_range=(0, 180))
+
+
+@pytest.mark.parametrize(
+    "files", [("a.ome", "a_1.ome", "a_2.ome"), ("s7", "s7@0001"), ("a", "a_X2")]
+)
+def test_a_cameras_first_file_may_have_no_number(files, tmp_path):
+    save_tiffs(tmp_path, np.array_split(FRAMES, len(files)), files)
+    assert np.array_equal(values(open_scan(tmp_path).stack), FRAMES)
 
 
 def test_files_of_several_pages_are_joined_but_not_over_a_gap(tmp_path):

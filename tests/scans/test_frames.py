@@ -48,7 +48,7 @@ def test_bad_views_are_left_out_and_named(fault, frame, bad):
     frames[bad] = frame
     found, plan, said = prepared(opened(frames))
     assert plan.preparation.frames.left_out == {"views": {fault: bad}}
-    assert f"left out {len(bad)} views" in said and f"({bad[0]}" in said
+    assert f"left out {len(bad)} view" in said and f"({bad[0]}" in said
     assert distance(found, np.delete(CLEAN, bad, 0)) < NOISE
     assert np.degrees(plan.geometry.angles) == pytest.approx(np.delete(DEGREES, bad))
 
@@ -92,6 +92,8 @@ def test_plates_seen_edge_on_and_beads_lose_no_view(shape, beam, count):
         ("flats", "no beam", darks(1)),
         ("flats", "blank", 0),
         ("flats", "saturated", flats(1, 2.3)),
+        ("flats", "unlike", flats(1, 0.5)),
+        ("flats", "unlike", views()[:1]),
         ("darks", "lit", flats(1)),
         ("darks", "blank", 0),
     ],
@@ -106,7 +108,7 @@ def test_bad_flats_and_darks_are_left_out(role, fault, frame):
 
 def test_flats_that_all_lack_beam_give_way_to_the_views_own_level():
     found, _, said = prepared(opened(white=darks(3)))
-    assert "3 flats that hold no beam" in said and distance(found, CLEAN) < 0.2
+    assert "3 flats as without beam" in said and distance(found, CLEAN) < 0.2
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
@@ -176,7 +178,28 @@ def test_flats_of_a_steady_beam_are_pooled(tmp_path):
     assert prepared(scan)[1].preparation.frames.flat_places is None
 
 
+def test_a_beam_that_jumps_between_the_flats_is_followed_by_the_air():
+    jumping = photons(np.exp(-CLEAN) * np.where(np.arange(45) < 20, 0.9, 1.2)[:, None, None])
+    found, _, said = prepared(opened(jumping))
+    assert distance(found, CLEAN) < NOISE and "the beam changes by 3" in said
+
+
+def test_a_zinger_far_above_the_beam_is_repaired_unasked():
+    frames = views()
+    frames[7, 1, 30] = 65535
+    assert distance(prepared(opened(frames))[0], CLEAN) < NOISE
+
+
+def test_flats_and_darks_in_each_others_place_are_refused():
+    with pytest.raises(ValueError, match="check --darks and --flats"):
+        prepared(opened(None, darks(), flats()))
+
+
 def test_a_clipped_beam_is_named():
+    assert (
+        "saturated at 21000"
+        in prepared(opened(views().clip(max=21000), flats().clip(max=21000)))[2]
+    )
     scan = opened(photons(2.6 * np.exp(-CLEAN)), flats(level=2.6))
     assert "flats' values are saturated at 65535" in prepared(scan)[2]
 

@@ -45,6 +45,7 @@ class Scan:
     notes: The warnings that reading gave.
     own_angles: Those in the scan's file or its files' names, before they were judged.
     places: Each view's place in a numbered series that has gaps.
+    first_number: That of the series' first file, if some seem to be missing before it.
     flat_places: How many views were taken before each flat, if that is known.
     axis_angle: The tilt axis, in degrees anticlockwise from the columns, by a header.
     drawn: "up" or "down", if viewers of the format agree on how its rows run.
@@ -65,6 +66,7 @@ class Scan:
     notes: tuple[str, ...] = ()
     own_angles: Angles | None = field(default=None, repr=False)
     places: np.ndarray | None = field(default=None, repr=False)
+    first_number: int | None = None
     flat_places: np.ndarray | None = field(default=None, repr=False)
     axis_angle: float | None = None
     drawn: str | None = None

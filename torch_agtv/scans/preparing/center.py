@@ -1,4 +1,4 @@
-"""What a few sinograms, (rows, views, bins), show of the rotation axis and of the alignment."""
+"""What a few sinograms, (rows, views, bins), show of the rotation axis."""
 
 import warnings
 from typing import NamedTuple
@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_agtv.operators.coverage import coverage
-
-_JITTER = 1.5  # bins
 
 
 class Views(NamedTuple):
@@ -51,7 +49,7 @@ def is_level(sinograms: np.ndarray) -> bool:
     )
 
 
-def _centroid_fit(views: Views) -> tuple[float, np.ndarray] | None:
+def centroid_fit(views: Views) -> tuple[float, np.ndarray] | None:
     """A whole object's centroid circles the axis: that bin, and each view's miss of the circle."""
     profiles = views.sinograms.mean(0, dtype=float)
     bins = np.arange(profiles.shape[1])
@@ -139,7 +137,7 @@ def _by_reverse_rays(views: Views, near: float | None) -> float | None:
 def estimate(views: Views, whole: bool, near: float | None = None) -> float | None:
     """By rays and their reverses where there are many; else by a `whole` object's centroid."""
     arc = _arc(views)
-    fit = _centroid_fit(views) if whole else None
+    fit = centroid_fit(views) if whole else None
     centroid = fit[0] if fit and 0 <= fit[0] <= views.sinograms.shape[2] - 1 else None
     if centroid is not None and arc < (1.5 if np.isinf(views.span) else 1.05) * np.pi:
         return centroid
@@ -156,41 +154,3 @@ def find_center(views: Views, whole: bool) -> float:
         stacklevel=3,
     )
     return (views.sinograms.shape[2] - 1) / 2
-
-
-def _shifts(profiles: np.ndarray) -> np.ndarray:
-    """Each view's shift from the one before, by cross-correlation over (rows, views, bins)."""
-    bins = profiles.shape[2]
-    spectra = np.fft.rfft((profiles - profiles.mean(2, keepdims=True)) * np.hanning(bins))
-    frequency = np.fft.rfftfreq(bins)
-    cross = (spectra[:, 1:] * spectra[:, :-1].conj()).sum(0) * frequency * np.exp(-30 * frequency)
-    return (np.fft.irfft(cross, bins).argmax(1) + bins // 2) % bins - bins // 2
-
-
-def warn_if_unaligned(views: Views, whole: bool) -> None:
-    order = np.argsort(views.angles)
-    if len(order) < 8:
-        return
-    rows, count, bins = views.sinograms.shape
-    width = max(1, bins // 16)  # in cells, so that the noise does not hide it
-    cells = views.sinograms[..., : bins // width * width].reshape(rows, count, -1, width).mean(3)
-    stored, by_angle = (np.abs(np.diff(cells[:, o], axis=1)).mean() for o in (slice(None), order))
-    if by_angle > 1.5 * stored:
-        warnings.warn(
-            "the views vary smoothly as stored but not in the order of their angles; if the stack "
-            "has been sorted, give its sorted angles with --angles",
-            stacklevel=3,
-        )
-        return
-    if fit := _centroid_fit(views) if whole else None:
-        jitter = np.diff(fit[1][order]).std() / 2**0.5
-    elif np.median(np.diff(views.angles[order])) < np.radians(5):
-        jitter = 0.6 * np.median(np.abs(np.diff(_shifts(views.sinograms[:, order]))))
-    else:
-        return
-    if jitter > _JITTER:
-        warnings.warn(
-            f"the views look unaligned: they jump by about {jitter:.1f} bins. This program does "
-            "not align a tilt series; do that first, and check --tilt-axis and the angles' order",
-            stacklevel=3,
-        )

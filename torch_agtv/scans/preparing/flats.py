@@ -42,6 +42,13 @@ def without_zingers(
     return np.where(hit, _expected(frames, views), frames) if hit.any() else frames, hit.sum((1, 2))
 
 
+def beyond_the_beam(views: np.ndarray, beam: np.ndarray) -> np.ndarray:
+    """Zingers in the views that no sample explains: far above the beam, and in one view only."""
+    with np.errstate(invalid="ignore"):
+        around = np.minimum(np.roll(views, 1, 1), np.roll(views, -1, 1))
+        return (views > 1.5 * beam + 8 * np.sqrt(beam)) & (around < 1.2 * beam)
+
+
 def mean(frames: np.ndarray) -> np.ndarray:
     good = np.isfinite(frames)
     return np.where(good, frames, 0).sum(1, keepdims=True) / good.sum(1, keepdims=True)
@@ -57,34 +64,29 @@ def at_views(flats: np.ndarray, places: np.ndarray, views: np.ndarray) -> np.nda
     return means[:, before] + share.astype(np.float32) * (means[:, after] - means[:, before])
 
 
-def places(
-    flats: np.ndarray,
-    good: np.ndarray,
-    levels: np.ndarray,
-    stated: np.ndarray | None,
-    views: np.ndarray,
-) -> list[int] | None:
-    """When each flat was taken, if the beam changed; if not, their pooled mean has less noise.
+def changed(
+    flats: np.ndarray, good: np.ndarray, levels: np.ndarray, times: np.ndarray, views: np.ndarray
+) -> bool:
+    """Whether the beam did between the groups of flats; if not, their pooled mean has less noise.
 
-    `levels` are the flats' and `views` the views' brightness, NaN where they are left out.
+    `levels` are the flats' means and `views` the views', NaN where they are left out.
     """
-    found = _before_and_after(levels, good, views) if stated is None else stated
-    if found is None or len(groups := np.unique(found[good])) < 2:
-        return None
-    first, last = (levels[good & (found == each)].mean() for each in groups[[0, -1]])
+    if len(groups := np.unique(times[good])) < 2:
+        return False
+    first, last = (levels[good & (times == each)].mean() for each in groups[[0, -1]])
     step, seen = np.log(last / first), views[views > 0]
     if len(groups) == 2 and abs(step) > 0.005 and len(seen):
         own = np.log(np.median(seen[-3:]) / np.median(seen[:3]))
         if abs(own) < abs(step) / 3:  # the beam changed only after the views
-            return None
-    parts = [np.nan_to_num(flats[:, good & (found == each)]).astype(float) for each in groups]
+            return False
+    parts = [np.nan_to_num(flats[:, good & (times == each)]).astype(float) for each in groups]
     whole = np.concatenate(parts, 1).mean(1)
     between = sum(p.shape[1] * np.square(p.mean(1) - whole) for p in parts) / (len(parts) - 1)
     within = sum(p.shape[1] * p.var(1) for p in parts) / max(1, good.sum() - len(parts))
-    return found.tolist() if np.median(between) > 1.5 * np.median(within) else None
+    return bool(np.median(between) > 1.5 * np.median(within))
 
 
-def _before_and_after(levels: np.ndarray, good: np.ndarray, views: np.ndarray) -> np.ndarray | None:
+def before_and_after(levels: np.ndarray, good: np.ndarray, views: np.ndarray) -> np.ndarray | None:
     """Flats without times, whose level has one step that the views make from first to last."""
     logs, seen = np.log(levels[good]), np.log(views[views > 0])
     if len(logs) < 2 or len(seen) < 4:

@@ -12,13 +12,11 @@ from torch_agtv.scans.scan import Scan, listed
 _CELLS = 32
 _CEILINGS = {255, *(2**k - 2**j for k in (10, 12, 14, 15, 16) for j in (0, 2, 4))}
 _MEANING = {
-    "saturated": "are saturated",
-    "blank": "are blank, or were never written",
-    "dark": "are dark",
-    "empty": "show no sample",
-    "exposure": "are far brighter or dimmer than their neighbours",
-    "no beam": "hold no beam",
-    "lit": "hold beam",
+    "blank": "blank, or never written",
+    "empty": "without the sample",
+    "exposure": "far brighter or dimmer than the next",
+    "no beam": "without beam",
+    "unlike": "unlike the others",
 }
 
 Faults = dict[str, list[int]]
@@ -32,8 +30,9 @@ class Frames:
         left_out: For "views", "flats" and "darks", the frames by their fault, counted from 0.
         flat_places: How many views precede each flat, if the flats are interpolated.
         signal: What the values are, if not what the scan says.
-        checked: Whether zingers are kept out of the flats and darks.
+        checked: Whether zingers are repaired.
         zingers: The flats in which some were seen.
+        air: The line integral that each used view gives for air, if the beam was unsteady.
     """
 
     left_out: dict[str, Faults] = field(default_factory=dict)
@@ -41,22 +40,28 @@ class Frames:
     signal: str | None = None
     checked: bool = False
     zingers: Sequence[int] = ()
+    air: Sequence[float] = ()
 
     def kept(self, role: str, count: int) -> np.ndarray:
         bad = [frame for frames in self.left_out.get(role, {}).values() for frame in frames]
         return np.setdiff1d(np.arange(count), np.array(bad, int))
 
     def notes(self) -> list[str]:
-        return [
-            f"left out {len(frames)} {role} that {_MEANING[fault]} ({listed(frames)}, counted "
-            "from 0); --no-check-frames keeps them"
+        notes = [
+            f"left out {len(frames)} {role[:-1] if len(frames) == 1 else role} as "
+            f"{_MEANING.get(fault, fault)} ({listed(frames)}, counted from 0); --no-check-frames "
+            "keeps all"
             for role, faults in self.left_out.items()
             for fault, frames in faults.items()
-        ] + [
-            f"flats {listed(each)} have zingers, which are repaired"
-            for each in [self.zingers]
-            if each
         ]
+        if self.zingers:
+            notes.append(f"flats {listed(self.zingers)} have zingers, which are repaired")
+        if self.air:
+            notes.append(
+                f"the beam changes by {np.expm1(np.ptp(self.air)):.0%} in ways that the flats do "
+                "not show; each view is scaled by the air beside the sample"
+            )
+        return notes
 
 
 def _cells(frames: np.ndarray) -> np.ndarray:
@@ -129,61 +134,106 @@ def _odd_exposures(levels: np.ndarray, good: np.ndarray, angles: np.ndarray) -> 
     return odd
 
 
+def _ceiling(views: np.ndarray, flats: np.ndarray | None) -> float:
+    """The value at which the detector clips, or NaN. Noise-free air is level too, but no fault."""
+    top = max(np.fmax.reduce(each, None) for each in (views, flats) if each is not None)
+    if top in _CEILINGS:
+        return float(top)
+    if top < 100 or top % 1 or (views == top).mean() < 0.01:
+        return np.nan
+    bends = np.diff(np.where(views < top, views, np.nan), 2, axis=1)
+    turns = bends[:, 1:] * bends[:, :-1]
+    return float(top) if (turns < 0).sum() > 0.65 * np.isfinite(turns).sum() else np.nan
+
+
+def _sift_darks(sieve: _Sieve, darks: np.ndarray, views: np.ndarray) -> np.ndarray | float:
+    """Gives the cells' dark level."""
+    levels = darks.mean((0, 2))
+    least, (dim, bright) = levels[sieve.good].min(), np.percentile(views, [1, 99])
+    if least >= bright - 0.2 * (bright - dim):
+        raise ValueError("the darks are as bright as the views; check --darks and --flats")
+    sieve.drop("lit", levels - least > 0.1 * (bright - least))
+    return np.median(darks[:, sieve.good], 1, keepdims=True)
+
+
+def _sift_flats(
+    sieve: _Sieve,
+    flats: np.ndarray,
+    beams: np.ndarray,
+    stated: np.ndarray | None,
+    views: np.ndarray,
+) -> list[int] | None:
+    """Gives the flats' places. `beams` are their cells, and `views` the views' means."""
+    levels, good = beams.mean((0, 2)), sieve.good
+    sieve.drop("no beam", (levels < 0.05 * np.nanmedian(views)) | _below_a_gap(levels, good))
+    if not good.any():
+        return None
+    times = fields.before_and_after(levels, good, views) if stated is None else stated
+    for group in [good.copy()] if times is None else [good & (times == t) for t in set(times)]:
+        if group.sum() >= 3:
+            usual = np.median(beams[:, group], 1, keepdims=True)
+            off = np.abs(beams - usual).mean((0, 2)) / usual.mean()
+            sieve.drop("unlike", group & (off > 0.08 + 5 * np.median(off[group])))
+    changed = times is not None and fields.changed(flats, good, levels, times, views)
+    return times.tolist() if changed and times is not None else None
+
+
+def _sift_empty(sieve: _Sieve, integrals: np.ndarray) -> None:
+    """A whole sample shows in every view as much as in any other."""
+    content = (integrals - np.percentile(integrals, 5, axis=2, keepdims=True)).mean((0, 2))
+    empty = _below_a_gap(content, sieve.good) & sieve.good
+    sieve.drop("empty", empty & (len(empty) >= 8) & (empty.sum() <= sieve.good.sum() / 2))
+
+
 def inspect(
     scan: Scan, signal: str, views: np.ndarray, flats: np.ndarray | None, darks: np.ndarray | None
 ) -> Frames:
     assert scan.angles is not None
     lit = signal != "integrals"
     flats, darks = (flats, darks) if signal == "counts" else (None, None)
-    top = max(np.fmax.reduce(each, None) for each in (views, flats) if each is not None)
-    ceiling = float(top) if top in _CEILINGS else np.nan
-    roles = {"views": views, "flats": flats, "darks": darks}
+    ceiling = _ceiling(views, flats)
     sieves = {
         role: _Sieve(frames, ceiling, lit and role != "darks")
-        for role, frames in roles.items()
+        for role, frames in (("views", views), ("flats", flats), ("darks", darks))
         if frames is not None
     }
-    sieve, cells = sieves["views"], _cells(views)
-    if darks is not None:
-        levels, good = _cells(darks).mean((0, 2)), sieves["darks"].good
-        least = levels[good].min() if good.any() else 0
-        sieves["darks"].drop("lit", levels - least > 0.1 * (np.percentile(cells, 95) - least))
-        dark = np.median(_cells(darks)[:, good], 1, keepdims=True) if good.any() else 0
-    else:
-        dark = 0
+    sieve, cells, places, hit = sieves["views"], _cells(views), None, []
+    dark: np.ndarray | float = 0.0
+    if darks is not None and sieves["darks"].good.any():
+        dark = _sift_darks(sieves["darks"], _cells(darks), cells)
     cells = cells - dark
     brightest = np.percentile(cells, 95, axis=(0, 2))
     if lit:
         sieve.drop("dark", _below_a_gap(brightest, sieve.good))
-    places = None
-    if flats is not None:
-        beams, good = _cells(flats) - dark, sieves["flats"].good
-        levels = beams.mean((0, 2))
-        unlit = levels < 0.05 * np.median(cells[:, sieve.good].mean((0, 2)))
-        sieves["flats"].drop("no beam", unlit | _below_a_gap(levels, good))
-        if good.any():
+    if flats is not None and sieve.good.any():
+        beams, seen = _cells(flats) - dark, np.where(sieve.good, cells.mean((0, 2)), np.nan)
+        places = _sift_flats(sieves["flats"], flats, beams, scan.flat_places, seen)
+        if (good := sieves["flats"].good).any():
             beam = np.median(beams[:, good], 1, keepdims=True)
-            cells = cells / np.where(beam > 0.05 * beam.mean(), beam, np.inf)
-            cells = np.where(cells == 0, 1, cells)
-            bright = np.where(sieve.good, brightest, np.nan)
-            places = fields.places(flats, good, levels, scan.flat_places, bright)
+            cells = np.divide(cells, beam, out=np.ones_like(cells), where=beam > 0.05 * beam.mean())
+            found = fields.zingers(flats[:, good], views[:, sieve.good], None).any((0, 2))
+            hit = np.flatnonzero(good)[found].tolist()
     if signal in ("counts", "transmission"):
         sieve.drop("exposure", _odd_exposures(brightest, sieve.good, scan.angles))
         cells = np.log(cells.clip(min=1e-4 * max(cells.max(), 1e-30)))
-    cells = -cells if lit else cells
-    content = (cells - np.percentile(cells, 5, axis=2, keepdims=True)).mean((0, 2))
-    empty = _below_a_gap(content, sieve.good) & sieve.good
-    sieve.drop("empty", empty & (len(empty) >= 8) & (empty.sum() <= sieve.good.sum() / 2))
+    _sift_empty(sieve, -cells if lit else cells)
     for role, each in sieves.items():
-        if lit and each.good.any() and (share := each.clipped[each.good].mean()) > 0.01:
+        share = np.percentile(each.clipped[each.good], 75, method="lower") if each.good.any() else 0
+        if lit and share > 0.01:
             warnings.warn(
                 f"{share:.0%} of the {role}' values are saturated at {ceiling:g}, which makes the "
                 "volume's values wrong; shorten the exposure",
                 stacklevel=2,
             )
-    hit: list[int] = []
-    if flats is not None and (good := sieves["flats"].good).any():
-        found = fields.zingers(flats[:, good], views[:, sieve.good], None).any((0, 2))
-        hit = np.flatnonzero(good)[found].tolist()
     faults = {role: each.faults for role, each in sieves.items() if each.faults}
     return Frames(faults, places, None if signal == scan.signal else signal, True, hit)
+
+
+def air_levels(sinograms: np.ndarray) -> list[float]:
+    """Each view's level at the detector's ends, if that is what makes the views' totals vary."""
+    profiles = sinograms.mean(0, dtype=float)
+    width = max(2, profiles.shape[1] // 25)
+    left, right = profiles[:, :width].mean(1), profiles[:, -width:].mean(1)
+    air, totals = (left + right) / 2, profiles.mean(1)
+    plain = air.std() > max(0.01, 2 * (left - right).std(), 0.01 * abs((totals - air).mean()))
+    return air.tolist() if plain and (totals - air).std() < totals.std() / 4 else []

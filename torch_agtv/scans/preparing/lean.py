@@ -80,17 +80,25 @@ class Line(NamedTuple):
 def measure(views: center.Views, rows: np.ndarray, whole: bool) -> Line | None:
     content = np.abs(views.sinograms - np.median(views.sinograms, 2, keepdims=True)).mean((1, 2))
     full = np.flatnonzero(content > 0.2 * content.max())
-    if len(full) < 4 or (near := center.estimate(views, whole)) is None:
+    if len(full) < 2 or (near := center.estimate(views, whole)) is None:
         return None
-    found = {
-        rows[i]: center.estimate(views._replace(sinograms=views.sinograms[i : i + 1]), whole, near)
+    # Few rows show no scatter, so each is then measured twice, by half of the views.
+    halves = [slice(None)] if len(full) >= 4 else [slice(0, None, 2), slice(1, None, 2)]
+    found = [
+        (
+            rows[i],
+            center.estimate(
+                center.Views(views.sinograms[i, None, h], views.angles[h], views.span), whole, near
+            ),
+        )
         for i in full
-    }
-    points = np.array([pair for pair in found.items() if pair[1] is not None], float)
+        for h in halves
+    ]
+    points = np.array([pair for pair in found if pair[1] is not None], float)
     if len(points) < 4:
         return None
     at, centres = points.T
-    a, b = np.triu_indices(len(at), 1)
+    a, b = np.nonzero(at[:, None] < at)
     misses = centres - np.median((centres[b] - centres[a]) / (at[b] - at[a])) * at
     misses = np.abs(misses - np.median(misses))
     good = misses <= np.sort(misses)[max(3, len(at) * 3 // 4 - 1)] * 2

@@ -92,7 +92,11 @@ class Preparation:
                 beam = flats.mean(frames)
             else:
                 beam = flats.at_views(frames, np.array(self.frames.flat_places)[kept], self.views)
-        return np.where(beam > dark, (values - dark) / (beam - dark), np.nan), zingers
+        values, beam = values - dark, np.asarray(beam - dark)
+        usable = beam > 0
+        if self.frames.checked and len(self.kept("flats")):
+            usable = usable & ~flats.beyond_the_beam(values, beam)
+        return np.where(usable, values / beam, np.nan), zingers
 
     def _integrals(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | int]:
         """Unbinned rows, (rows, views, bins), which values are of no use, and the zingers."""
@@ -103,7 +107,7 @@ class Preparation:
             if self.signal == "counts":
                 values, zingers = self._transmission(values, start, stop)
             if self.signal in ("counts", "transmission"):
-                values = -np.log(values)
+                values = -np.log(values) - np.array(self.frames.air or [0], np.float32)[:, None]
             if self.signal == "bright-field":
                 values = (self.reference - values) / (self.reference if self.is_dose else 1)
         return np.ascontiguousarray(values, np.float32), bad | ~np.isfinite(values), zingers

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_agtv.scans.preparing import center, frames, lean
+from torch_agtv.scans.preparing import center, frames, lean, order
 from torch_agtv.scans.preparing.center import Views, ends
 from torch_agtv.scans.preparing.frames import Frames
 from torch_agtv.scans.preparing.lean import Lean
@@ -66,8 +66,8 @@ def calibrated(preparation: Preparation, known: Frames | None = None) -> Prepara
     preparation.prefetch(preparation.sampled_rows())
     stored = _stored(preparation, preparation.scan.stack)
     preparation = dataclasses.replace(preparation, frames=known or _frames(preparation, stored))
-    warn(preparation.frames.notes())
     if len(preparation.views) < 2:
+        warn(preparation.frames.notes())
         raise ValueError("fewer than 2 views are usable; check the scan, or lower --every")
     values = np.ma.masked_invalid(stored[:, preparation.views])
     if preparation.signal == "counts" and not len(preparation.kept("flats")):
@@ -78,6 +78,16 @@ def calibrated(preparation: Preparation, known: Frames | None = None) -> Prepara
         means = values.mean((0, 2)).filled(values.mean())[:, None].astype(np.float32)
         is_dose = bool((means[:, 0] > values.std((0, 2)).filled(0) / 2).all())
         preparation = dataclasses.replace(preparation, reference=means, is_dose=is_dose)
+    if (
+        not known
+        and preparation.frames.checked
+        and preparation.signal in ("counts", "transmission")
+    ):
+        found = dataclasses.replace(
+            preparation.frames, air=frames.air_levels(sample(preparation).sinograms)
+        )
+        preparation = dataclasses.replace(preparation, frames=found)
+    warn(preparation.frames.notes())
     if preparation.settings.background == "auto":
         offset = float(np.median(ends(sample(preparation).sinograms)))
         return dataclasses.replace(preparation, offset=offset)
@@ -156,7 +166,7 @@ def outline(preparation: Preparation, sinograms: np.ndarray) -> Outline:
             stacklevel=4,
         )
     views = _views(preparation, sinograms)
-    center.warn_if_unaligned(views, whole)
+    order.warn_if_unaligned(views, whole)
     if (axis := settings.center) is None:
         axis = center.find_center(views, whole) * n + (n - 1) / 2
     bins, binned = sinograms.shape[2], (axis - (n - 1) / 2) / n

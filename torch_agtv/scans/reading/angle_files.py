@@ -77,7 +77,7 @@ def load_angles(path: Path) -> Angles:
 def mdoc_labels(path: Path) -> tuple[float, tuple[int, ...] | None, float | None]:
     """The pixel size in Å or 0, the images' width and height, and the tilt axis's angle."""
     text = _text(path)
-    pixel = re.search(r"PixelSpacing\s*=\s*(\d+\.?\d*)\s*$", text, re.I | re.M)
+    pixel = re.search(r"PixelSpacing\s*=\s*(\d+\.?\d*)(?!\S)", text, re.I)
     size = re.search(r"ImageSize\s*=\s*(\d{1,9})\s+(\d{1,9})", text, re.I)
     axis = AXIS_TITLE.search(text)
     return (

@@ -43,6 +43,11 @@ def with_angles(
         if span is not None:
             count = views if scan.places is None else scan.places[-1] + 1
             chosen = Angles(np.linspace(*span, count), "as given")
+            if scan.first_number and not own:
+                scan = scan.noting(
+                    f"the files' numbers begin at {scan.first_number}; if earlier ones are "
+                    "missing, the range must start at this one's angle"
+                )
         elif isinstance(given, str | os.PathLike):
             chosen = load_angles(file := Path(given).absolute())
         else:

@@ -1,6 +1,7 @@
 """A folder of numbered TIFF files, with its flats and darks."""
 
 import dataclasses
+import re
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,9 @@ import numpy as np
 
 from torch_agtv.scans.reading import names, roles, tiff
 from torch_agtv.scans.scan import Angles, Scan, listed
-from torch_agtv.scans.stack import Joined, Source, Stack
+from torch_agtv.scans.stack import LONGEST_SIDE, Joined, Source, Stack
+
+_PART = re.compile(r"[ _@]x?#(?=(\.ome)?$)")
 
 
 class _Series(NamedTuple):
@@ -34,14 +37,19 @@ def _grouped(folder: Path) -> dict[str, list[Path]]:
     for path in files:
         home = "" if path.parent == folder else f"{path.parent.name}/"
         groups.setdefault(home + names.pattern(path.stem), []).append(path)
+    for name, paths in list(groups.items()):  # cameras go on from a.tif with a_1.tif
+        rest = next((n for n in groups if n != name and _PART.sub("", n) == name), None)
+        if rest and len(paths) == 1 and tiff.source(paths[0]).shape[0] > 1:
+            groups[rest] += groups.pop(name)
     if not groups:
         raise ValueError(f"{folder} holds no .tif or .tiff files")
     return groups
 
 
 def _series(paths: list[Path]) -> _Series:
-    order = names.order([path.stem for path in paths])
-    paths = [paths[i] for i in order.files]
+    first = [path for path in paths if names.pattern(path.stem) != names.pattern(paths[0].stem)]
+    order = names.order([path.stem for path in paths if path not in first])
+    paths = first + [paths[i] for i in order.files]
     parts: list[Source] = [tiff.source(path) for path in paths]
     ((usual, _),) = Counter(part.shape[1:] for part in parts).most_common(1)
     for path, part in zip(paths, parts, strict=True):
@@ -97,7 +105,7 @@ def read(folder: Path, role: str) -> Scan:
     if strays:
         shown = ", ".join(sorted(path.name for path in strays)[:4])
         scan = scan.noting(
-            f"left out {len(strays)} files that are not of the series {main}: {shown}"
+            f"left out what is not of the series {main}: {shown}" + ", ..." * (len(strays) > 4)
         )
     return _with_numbers(scan, views, fields)
 
@@ -108,7 +116,7 @@ def _with_numbers(scan: Scan, views: _Series, fields: dict[str, dict[str, _Serie
         own = Angles(order.degrees, "the file names", "degrees" if order.labelled else "unknown")
         scan = dataclasses.replace(scan, own_angles=own)
     if order.numbers is None:
-        if len(pages) > 1 and order.degrees is None:
+        if len(order.files) > 1 and order.degrees is None:
             return scan.noting(
                 f"the files have no running number, and are taken in the order of all their "
                 f"numbers, from {views.paths[0].name} to {views.paths[-1].name}"
@@ -123,9 +131,13 @@ def _with_numbers(scan: Scan, views: _Series, fields: dict[str, dict[str, _Serie
         if scan.flats and flats[0] is not None and len(flats[0]) == scan.flats.shape[0]:
             scan = dataclasses.replace(scan, flat_places=np.searchsorted(index, flats[0]))
         index = index - np.searchsorted(np.sort(taken), index)
-    ((step, _),) = Counter(np.diff(index)).most_common(1)
+    ((step, regular),) = Counter(np.diff(index)).most_common(1)
     places = (index - index[0]) / step
-    if (places % 1).any() or not len(places) <= places[-1] < 4 * len(places):
+    if step == 1 and 1 < index[0] < len(index) and (pages == 1).all():
+        scan = dataclasses.replace(scan, first_number=int(index[0]))
+    if not len(places) <= places[-1] < LONGEST_SIDE or (places % 1).any():
+        return scan
+    if regular < len(places) / 2 and places[-1] > 4 * len(places):  # times, not a count
         return scan
     numbers = range(int(order.numbers[0]), int(order.numbers[-1]), int(step))
     missing = set(numbers) - set(order.numbers) - (set() if index is order.numbers else set(taken))

@@ -71,15 +71,10 @@ def _with_fields(scan: Scan, contents: Contents, name: str, role: str) -> Scan:
                 source, _order(contents, keys[0], (0, 1, 2) if plain else scan.stack.order)
             )
             scan = scan.with_field(wanted, stack, ", ".join(keys), places)
-    unused = [
-        k for k in others.values() if found[k].ndim == 3 and roles.role_of(k, name) == "views"
-    ]
-    unused = [
-        key
-        for key in unused
-        if found[key].id != found[name].id and len(found[key]) < len(found[name])
-    ]
-    if unused and not scan.flats and role == "views":
+    stacks = [key for key in others.values() if found[key].ndim == 3 and found[key] != found[name]]
+    unused = [key for key in stacks if roles.role_of(key, name) == "views"]
+    counts = found[name].dtype.kind in "iu" or any(len(found[k]) < len(found[name]) for k in unused)
+    if unused and counts and not scan.flats and role == "views":
         scan = scan.noting(
             f"there are no flats, but the file also holds {', '.join(unused[:4])}; if those are "
             f"flats, pass --flats {contents.path.name}:{unused[0]}"

@@ -81,6 +81,10 @@ def order(names: list[str]) -> Order:
     if not keys or _distinct(np.stack(keys, 1)) < len(names):
         raise ValueError(f"files named as {names[0]} repeat a number; keep one file for each view")
     files = np.lexsort(keys[::-1])
+    if index is not None and len(files) > 9:  # such as a last file that is numbered 9999
+        steps = np.diff(index[files])
+        if (steps[:-1] == 1).all() and steps[-1] > len(files):
+            files = files[:-1]
     return Order(
         files.tolist(),
         None if index is None else index[files],

@@ -63,6 +63,7 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "left_out": preparation.frames.left_out,
         "flats_with_zingers": list(preparation.frames.zingers),
         "flats_interpolated": preparation.frames.flat_places is not None,
+        "scaled_by_air": bool(preparation.frames.air),
         "notes": list(scan.notes),
         "axes": scan.stack.order,
         "rows": scan.facts()["rows"],
