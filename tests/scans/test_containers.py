@@ -100,7 +100,9 @@ def test_flats_are_found_under_other_names_and_in_other_scans(tmp_path):
     items = {"img_tomo": FRAMES, "img_bkg": white, "img_bkg_avg": white[:1], "img_dark": black}
     named = save_h5(tmp_path / "named.h5", items)
     keyed = save_h5(tmp_path / "a.nxs", {"data": np.r_[black, white], "image_key": [2, 2, 1, 1, 1]})
-    for scan in (open_scan(named), open_scan(FRAMES, flats=named), open_scan(FRAMES, flats=keyed)):
+    with pytest.warns(UserWarning, match="img_bkg is taken as the flats"):
+        own = open_scan(named)
+    for scan in (own, open_scan(FRAMES, flats=named), open_scan(FRAMES, flats=keyed)):
         assert np.array_equal(values(scan.stack), FRAMES)
         assert np.array_equal(values(scan.flats), white) and np.array_equal(
             values(scan.darks), black
@@ -109,6 +111,12 @@ def test_flats_are_found_under_other_names_and_in_other_scans(tmp_path):
     with pytest.warns(UserWarning, match="--flats odd.h5:b"):
         open_scan(odd, dataset="a")
     assert np.array_equal(values(open_scan(odd, dataset="a", flats=f"{odd}:b").flats), white)
+
+
+@pytest.mark.parametrize("name", ["exchange/normalised", "process/data"])
+def test_a_corrected_dataset_does_not_get_the_raw_ones_flats(name, tmp_path):
+    items = {"exchange/data": FRAMES, "exchange/data_white": FRAMES[:2], name: FRAMES / 999}
+    assert open_scan(save_h5(tmp_path / "a.h5", items), dataset=name).flats is None
 
 
 def test_each_dataset_follows_its_own_axes(tmp_path):

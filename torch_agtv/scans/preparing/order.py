@@ -40,8 +40,8 @@ def _disorder(views: Views, order: np.ndarray) -> str | None:
     scrambled = nearest < 0.35 * any_two and jumps.mean() > 0.7 * any_two
     if scrambled or jumps[-1] > max(0.7 * any_two, 3 * jumps[-2]):
         return (
-            "the views look unaligned, or out of order: those of adjacent angles are unlike. If the "
-            "stack is in the order in which it was taken, give the angles in that order"
+            "the views look unaligned, or out of order: those of adjacent angles are unlike. If "
+            "the stack is in the order in which it was taken, give the angles in that order"
         )
     return None
 

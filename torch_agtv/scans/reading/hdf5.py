@@ -2,6 +2,7 @@
 
 import dataclasses
 import posixpath
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,34 +51,54 @@ def _order(contents: Contents, name: str, usual: tuple[int, ...]) -> tuple[int, 
     return tuple(map(axes.index, ("theta", "y", "x"))) if known else usual
 
 
+def _alike(contents: Contents, name: str, frame: tuple[int, ...]) -> list[str]:
+    """The datasets with frames of that size, each once, the nearest to `name` first."""
+    found, alike = contents.datasets, {contents.datasets[name].id: name}
+    for key in labels.nearest(found, name):
+        shape, own = found[key].shape, key.startswith((f"{name}_white", f"{name}_dark"))
+        if len(shape) in (2, 3) and (own or frame in (shape[-2:], shape[::2], shape[:2])):
+            alike.setdefault(found[key].id, key)
+    return list(alike.values())
+
+
+def _belongs(key: str, name: str, rivals: list[str]) -> bool:
+    """Whether those flats or darks go with the views `name`, and not with other views."""
+    group = posixpath.dirname(key)
+    theirs = (
+        key.startswith(f"{each}_") or posixpath.dirname(name) != group == posixpath.dirname(each)
+        for each in rivals
+    )
+    return key.startswith(f"{name}_") or not any(theirs)
+
+
 def _with_fields(scan: Scan, contents: Contents, name: str, role: str) -> Scan:
     """Flats and darks are datasets of the frames' size, named as such, nearest to the views."""
-    found, frame = contents.datasets, scan.stack.shape[1:]
-    unnamed = name if roles.role_of(name) != role or role == "views" else ""
-    others: dict[object, str] = {}
-    for key in labels.nearest(found, name):
-        own = key.startswith((f"{name}_white", f"{name}_dark"))
-        if found[key].ndim in (2, 3) and (own or set(frame) <= {1, *found[key].shape}):
-            others.setdefault(found[key].id, key)
+    found, unnamed = contents.datasets, name if role == "views" else ""
+    named = {
+        key: roles.role_of(key, unnamed) for key in _alike(contents, name, scan.stack.shape[1:])
+    }
+    rivals = [k for k in named if named[k] == "views" and k != name and found[k].ndim == 3]
     for wanted in ("flats", "darks"):
-        keys = [key for key in others.values() if roles.role_of(key, unnamed) == wanted]
+        keys = [key for key in named if named[key] == wanted and _belongs(key, name, rivals)]
         keys = [key for key in keys if posixpath.dirname(key) == posixpath.dirname(keys[0])]
         keys = [key for key in keys if not roles.words(key) & {"avg", "mean", "std"}] or keys[:1]
         if keys:
-            named = [(key, contents.images(key)) for key in keys]
-            source, places = roles.in_time(named, scan.stack.shape[0])
-            plain = found[keys[0]].ndim == 2
-            stack = Stack(
-                source, _order(contents, keys[0], (0, 1, 2) if plain else scan.stack.order)
+            source, places = roles.in_time(
+                [(k, contents.images(k)) for k in keys], scan.stack.shape[0]
             )
+            usual = (0, 1, 2) if found[keys[0]].ndim == 2 else scan.stack.order
+            stack = Stack(source, _order(contents, keys[0], usual))
             scan = scan.with_field(wanted, stack, ", ".join(keys), places)
-    stacks = [key for key in others.values() if found[key].ndim == 3 and found[key] != found[name]]
-    unused = [key for key in stacks if roles.role_of(key, name) == "views"]
-    counts = found[name].dtype.kind in "iu" or any(len(found[k]) < len(found[name]) for k in unused)
-    if unused and counts and not scan.flats and role == "views":
-        scan = scan.noting(
-            f"there are no flats, but the file also holds {', '.join(unused[:4])}; if those are "
-            f"flats, pass --flats {contents.path.name}:{unused[0]}"
+    if flats := scan.origins.get("flats"):
+        plain = flats.startswith(f"{name}_") or (
+            re.search("flat|white|open", flats, re.I) and not rivals
+        )
+        note = f"{flats} is taken as the flats; if it is not, pass --flats or --signal"
+        return scan if plain else scan.noting(note)
+    if rivals and (found[name].dtype.kind in "iu" or len(found[rivals[0]]) < len(found[name])):
+        return scan.noting(
+            f"there are no flats, but the file also holds {', '.join(rivals[:4])}; if those are "
+            f"flats, pass --flats {contents.path.name}:{rivals[0]}"
         )
     return scan
 
@@ -93,6 +114,29 @@ def _with_flat_angles(scan: Scan, contents: Contents, name: str) -> Scan:
     sign = np.sign(steps.sum())
     places = np.searchsorted(sign * own.values, sign * at)
     return dataclasses.replace(scan, flat_places=places) if np.ptp(places) else scan
+
+
+def _image_key(contents: Contents, name: str, frames: int) -> np.ndarray | None:
+    """NXtomo's alignment frames are views in `image_key`, and -1 in `image_key_control`."""
+    keys, control = (
+        labels.per_frame(contents, name, frames, f"(^|/)image_key{end}$")
+        for end in ("", "_control")
+    )
+    if (key := keys or control) is None:
+        return None
+    marks, finer = contents.numbers(key), contents.numbers(control or key)
+    return np.where(finer == -1, -1, marks) if len(finer) == len(marks) else marks
+
+
+def _with_broken_links(scan: Scan, contents: Contents, name: str, keyed: bool) -> Scan:
+    """Beamline files have many; only those to something that is lacking matter."""
+    for link, missing in contents.broken.items():
+        if link.endswith("/image_key") and not keyed:
+            raise ValueError(f"{link} in {contents.path} links to {missing}, which is missing")
+        lost = "own_angles" if labels.ANGLE_NAMES.search(link) else roles.role_of(link, name)
+        if lost != "views" and getattr(scan, lost) is None:
+            scan = scan.noting(f"{link} links to {missing}, which is missing")
+    return scan
 
 
 def _with_image_key(scan: Scan, keys: np.ndarray, name: str, role: str) -> Scan:
@@ -127,26 +171,11 @@ def read(path: Path, wanted: str | None, role: str) -> Scan:
             return dataclasses.replace(scan, files=tuple(dict.fromkeys(contents.files)))
         scan = labels.with_axes(scan, contents, name)
         frames = scan.stack.shape[0 if contents.datasets[name].ndim == 3 else 1]
-        keyed = [
-            labels.per_frame(contents, name, frames, f"(^|/)image_key{e}$")
-            for e in ("", "_control")
-        ]
-        marks = [contents.numbers(key) for key in keyed if key]
-        if not marks or _KEYS["flats"] not in marks[0]:
+        keys = _image_key(contents, name, frames)
+        if keys is None or _KEYS["flats"] not in keys:
             scan = _with_fields(scan, contents, name, role)
         scan = _with_flat_angles(labels.with_angles(scan, contents, name, frames), contents, name)
-        if marks:
-            keys = (
-                np.where(marks[-1] == -1, -1, marks[0])
-                if len(marks[-1]) == len(marks[0])
-                else marks[0]
-            )
-            scan = _with_image_key(scan, keys, name, role)
-        for link, missing in contents.broken.items():
-            lost = "own_angles" if labels.ANGLE_NAMES.search(link) else roles.role_of(link, name)
-            if link.endswith("/image_key") and not marks:
-                raise ValueError(f"{link} in {path} links to {missing}, which is missing")
-            if lost != "views" and getattr(scan, lost) is None:
-                scan = scan.noting(f"{link} links to {missing}, which is missing")
+        scan = scan if keys is None else _with_image_key(scan, keys, name, role)
+        scan = _with_broken_links(scan, contents, name, keys is not None)
         scan = labels.with_pixel(scan, contents, name)
         return dataclasses.replace(scan, files=tuple(dict.fromkeys(contents.files)))

@@ -51,7 +51,7 @@ def _axes(contents: Contents, name: str) -> list[_Axis | None]:
     for i, length in enumerate(contents.datasets[name].shape):
         group, listing = (posixpath.join(home, each) for each in (f"axis-{i}", f"dim{i + 1}"))
         labels, values = dict(getattr(contents.file.get(group), "attrs", {})), None
-        if listing in contents.datasets:
+        if listing in contents.datasets and contents.datasets[listing].dtype.kind in "iuf":
             labels, values = dict(contents.datasets[listing].attrs), contents.numbers(listing)
             if len(values) == 2:
                 values = values[0] + (values[1] - values[0]) * np.arange(length)

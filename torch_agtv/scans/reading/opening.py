@@ -53,6 +53,8 @@ def open_scan(
     checks.one_of("tilt_axis", tilt_axis, ("vertical", "horizontal"))
     path = Path(source).absolute() if _is_path(source) else None
     scan = _with_mdoc(_read(source, dataset, "views"), path)
+    if flats is not None or signal is not None:  # that settles the doubts about the flats
+        scan = dataclasses.replace(scan, notes=tuple(n for n in scan.notes if "--flats" not in n))
     for role, given in (("flats", flats), ("darks", darks)):
         scan = scan if given is None else _with_field(scan, role, given)
     order = _order(axes, tilt_axis, scan.stack)
@@ -112,7 +114,6 @@ def _with_field(scan: Scan, role: str, given: Any) -> Scan:
         given, dataset = parts.groups()
     extra = _read(given, dataset, role)
     if role == "flats":
-        scan = dataclasses.replace(scan, notes=tuple(n for n in scan.notes if "--flats" not in n))
         scan = (
             scan.with_field("darks", extra.darks, name) if extra.darks and not scan.darks else scan
         )

@@ -31,13 +31,14 @@ from torch_agtv.solver.system import System, sampling
 WIDEST = 2**14
 """No detector may have more bins after binning."""
 _TUNING_ROWS = 6
+_USUAL_GAP = 0.1
 
 
 class Plan:
     """Args:
     choices: Those of a run that is resumed.
     folder: For rows of compressed frames; by default the system's temporary one.
-    dry: Only look: measure one run of rows, and tune nothing.
+    dry: Only look: find no weights, and guess the slabs' overlap.
     """
 
     def __init__(
@@ -53,15 +54,14 @@ class Plan:
         self.scan, self.settings = scratch.with_scratch(scan, folder), settings
         self._check()
         self.preparation = Preparation(self.scan, settings)
-        self.rows, self._runs = self._rows(), self.preparation.run_rows()
-        self._runs = self._runs[len(self._runs) // 2 :][:1] if dry else self._runs
-        self._prefetch(dry)
+        self.rows, self._dry = self._rows(), dry
+        self._prefetch()
         if choices is None:
             choices, sample = self._survey()
         else:
             preparation = survey.calibrated(self.preparation, Frames(**choices.frames))
             self.preparation = dataclasses.replace(preparation, lean=Lean(*choices.lean))
-        self._prefetch(dry)
+        self._prefetch()
         self.geometry, kept = grid.geometry_of(self.preparation, choices.outline)
         signed = self.preparation.signal == "bright-field"
         state = build_model(self.geometry, settings, signed, choices.constants).state_dict()
@@ -83,12 +83,12 @@ class Plan:
         choices = dataclasses.replace(self.choices, **found)  # type: ignore[arg-type]
         self.solver = dataclasses.replace(self.solver, choices=choices)
 
-    def _prefetch(self, dry: bool) -> None:
-        margin = slabs.WIDEST_OVERLAP * self.rows.step
-        solved = range(self.rows[0] - margin, self.rows[-1] + self.rows.step + margin)
-        self.preparation.prefetch(
-            self.preparation.sampled_rows() + self._runs + [solved] * (not dry)
-        )
+    def _prefetch(self) -> None:
+        margin, ranges = slabs.WIDEST_OVERLAP * self.rows.step, self.preparation.sampled_rows()
+        if not self._dry:
+            solved = range(self.rows[0] - margin, self.rows[-1] + self.rows.step + margin)
+            ranges += [*self.preparation.run_rows(), solved]
+        self.preparation.prefetch(ranges)
 
     def _survey(self) -> tuple[Choices, survey.Sample]:
         upright, sample = survey.upright(survey.calibrated(self.preparation))
@@ -97,7 +97,7 @@ class Plan:
         return Choices(*outline, dataclasses.asdict(upright.frames), upright.lean), sample
 
     def _read_runs(self) -> list[np.ndarray]:
-        runs = [rows for _, rows, _ in self.preparation.each_of(self._runs)]
+        runs = [rows for _, rows, _ in self.preparation.each_of(self.preparation.run_rows())]
         return runs or [survey.sample(self.preparation).sinograms]
 
     def _choose(self, sample: np.ndarray) -> None:
@@ -108,8 +108,10 @@ class Plan:
             row = torch.from_numpy(fullest[None])
             warn_if_signed(measure(System(model.radon, row), row, None), "--no-nonnegative")
         if settings.dims == 3 and total > 1 and knows_volumes(settings):
-            levels = self.solver.levels(self._read_runs(), 3)
-            overlap = slabs.reach(levels[-1], sampling(self.geometry).missing)
+            levels = () if self._dry else self.solver.levels(self._read_runs(), 3)
+            overlap = slabs.reach(
+                levels[-1] if levels else _USUAL_GAP, sampling(self.geometry).missing
+            )
             size, rays = self.geometry.image_size, math.prod(self.geometry.sinogram_size)
             model = self.solver.model(stacked(self.geometry, 2))
             per_row = memory_needed(model, math.prod(size), rays)
@@ -120,7 +122,9 @@ class Plan:
                 if settings.memory is not None:
                     raise
                 warnings.warn(f"{error}. The slices are solved one by one", stacklevel=4)
-        return self._settle(levels=self.solver.levels(list(sample[:, None]), 2))
+        return self._settle(
+            levels=() if self._dry else self.solver.levels(list(sample[:, None]), 2)
+        )
 
     def _tune(self, most: int, device: str) -> list[tuple[float, float]]:
         """On up to `most` adjacent rows from the fullest part of the sample."""

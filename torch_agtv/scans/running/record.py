@@ -100,5 +100,5 @@ def facts(plan: Plan) -> dict[str, str]:
         "lean": leaning + origin(settings.lean) if lean.slope else "none",
         "sample": field + origin(settings.truncated),
         "volume": f"{' x '.join(map(str, plan.shape))} voxels of {sizes} {unit or 'bins'}",
-        "slabs": f"{len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
+        "slabs": f"about {len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
     }
