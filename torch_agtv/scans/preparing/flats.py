@@ -25,13 +25,12 @@ def zingers(frames: np.ndarray, views: np.ndarray, beam: np.ndarray | float | No
     with np.errstate(all="ignore"):
         expected = _expected(frames, views)
         excess, alone = np.nan_to_num(frames - expected), frames.shape[1] == 1
-        noise = 1.05 * np.median(np.abs(np.diff(excess)), 2, keepdims=True)
-        noise = np.maximum(
-            noise.max(1, keepdims=True), np.sqrt(np.abs(expected)) * (expected < 100)
-        )
+        steps = np.diff(excess, axis=2) if alone else np.diff(np.diff(excess, axis=1)) / 2**0.5
+        noise = 1.05 * np.median(np.abs(steps), (1, 2), keepdims=True)
+        noise = np.maximum(noise, np.sqrt(np.abs(expected)) * (expected < 100))  # few counts
         scale = np.abs(expected if beam is None else beam) * (4 if alone else 1)
-        narrow = excess - _smooth(excess) > 8 * noise + 0.05 * scale
-        return (narrow & (excess > 0)) | (excess > 8 * noise + 0.5 * scale)
+        narrow = excess - _smooth(excess) > 9 * noise + 0.05 * scale
+        return (narrow & (excess > 0)) | (excess > 9 * noise + 0.5 * scale)
 
 
 def without_zingers(

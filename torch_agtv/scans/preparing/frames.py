@@ -122,12 +122,12 @@ def are_counts(views: np.ndarray) -> bool:
     return bool((whole or level) and profile.max() < beam + 0.3 * depth)
 
 
-def _odd_exposures(levels: np.ndarray, good: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Single views whose open beam is off, among neighbours in time or else in angle."""
+def _odd_levels(levels: np.ndarray, good: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Single views whose log level is off, among their neighbours both in time and in angle."""
     odd = good & (good.sum() >= 8)
     for order in (np.arange(len(good)), np.argsort(angles, kind="stable")) if odd.any() else ():
         order = order[good[order]]
-        logs = np.log(levels[order].clip(min=1e-30))
+        logs = levels[order]
         usual = np.median(np.lib.stride_tricks.sliding_window_view(logs, 7), 1)
         off = np.abs(logs - np.pad(usual, 3, mode="edge"))
         odd[order] &= off > 0.2 + 10 * np.median(np.abs(np.diff(logs)))
@@ -214,8 +214,10 @@ def inspect(
             found = fields.zingers(flats[:, good], views[:, sieve.good], None).any((0, 2))
             hit = np.flatnonzero(good)[found].tolist()
     if signal in ("counts", "transmission"):
-        sieve.drop("exposure", _odd_exposures(brightest, sieve.good, scan.angles))
         cells = np.log(cells.clip(min=1e-4 * max(cells.max(), 1e-30)))
+        logs = np.log(brightest.clip(min=1e-30)), cells.mean((0, 2))
+        top, mean = (_odd_levels(each, sieve.good, scan.angles) for each in logs)
+        sieve.drop("exposure", top & mean)
     _sift_empty(sieve, -cells if lit else cells)
     for role, each in sieves.items():
         share = np.percentile(each.clipped[each.good], 75, method="lower") if each.good.any() else 0

@@ -9,7 +9,7 @@ from torch_agtv.operators.fbp import fft_length
 from torch_agtv.scans.preparing import center
 
 _TAPS = 3  # of a Lanczos kernel, on each side
-_LEAST_TRAVEL = 0.5  # bins, over the rows that hold the sample
+_MANY_ROWS, _STEEP, _STEEPEST = 8, 0.2, math.tan(math.radians(60))
 
 
 class Lean(NamedTuple):
@@ -72,18 +72,26 @@ class Line(NamedTuple):
     slope: float  # bins per row
     error: float  # the slope's standard error
     length: float  # in rows
+    rows: int
+    least: float  # the travel, in bins, that the centres' own bias could give
 
-    def is_plain(self, errors: float) -> bool:
-        return abs(self.slope) > max(_LEAST_TRAVEL / self.length, errors * self.error)
+    def is_likely(self) -> bool:
+        return max(self.least / self.length, self.error) < abs(self.slope) < _STEEPEST
+
+    def is_plain(self) -> bool:
+        """A wrong lean spoils every slice, so a steep one or one from few rows needs more proof."""
+        errors = 8 if self.rows >= _MANY_ROWS and abs(self.slope) < _STEEP else 30
+        return self.is_likely() and abs(self.slope) > errors * self.error
 
 
 def measure(views: center.Views, rows: np.ndarray, whole: bool) -> Line | None:
     content = np.abs(views.sinograms - np.median(views.sinograms, 2, keepdims=True)).mean((1, 2))
     full = np.flatnonzero(content > 0.2 * content.max())
-    if len(full) < 2 or (near := center.estimate(views, whole)) is None:
+    firm = whole or center.is_full_turn(views)  # else only the first and last views tell
+    if len(full) < (2 if firm else 4) or (near := center.estimate(views, whole)) is None:
         return None
-    # Few rows show no scatter, so each is then measured twice, by half of the views.
-    halves = [slice(None)] if len(full) >= 4 else [slice(0, None, 2), slice(1, None, 2)]
+    # Few rows show too little scatter, so each is then measured twice, by half of the views.
+    halves = [slice(None)] if len(full) >= _MANY_ROWS else [slice(0, None, 2), slice(1, None, 2)]
     found = [
         (
             rows[i],
@@ -102,10 +110,12 @@ def measure(views: center.Views, rows: np.ndarray, whole: bool) -> Line | None:
     misses = centres - np.median((centres[b] - centres[a]) / (at[b] - at[a])) * at
     misses = np.abs(misses - np.median(misses))
     good = misses <= np.sort(misses)[max(3, len(at) * 3 // 4 - 1)] * 2
+    good |= len(full) < _MANY_ROWS
     slope, offset = np.polyfit(at[good], centres[good], 1)
     scatter = np.sqrt(np.square(centres - slope * at - offset)[good].sum() / (good.sum() - 2))
     error = scatter / (at[good].std() * good.sum() ** 0.5)
-    return Line(float(slope), float(error), float(np.ptp(at[good])))
+    least = 0.5 if firm else 2
+    return Line(float(slope), float(error), float(np.ptp(at[good])), len(set(at[good])), least)
 
 
 def unsteadiness(sinograms: np.ndarray) -> float:

@@ -126,7 +126,7 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
     whole, n = _extent(preparation, rows.sinograms)[2], preparation.settings.binning
     line = lean.measure(_views(preparation, rows.sinograms), rows.rows / n, whole)
     for _ in range(_REFINEMENTS):
-        if line is None or not line.is_plain(errors=1):
+        if line is None or not line.is_likely():
             return 0
         rows = _leaning(preparation, line.slope)[1]
         if (
@@ -138,7 +138,7 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
         )
         if abs(rest.slope) * rest.length < 0.05:
             break
-    return line.slope if line and line.is_plain(errors=8) else 0
+    return line.slope if line and line.is_plain() else 0
 
 
 def upright(preparation: Preparation) -> tuple[Preparation, Sample]:
