@@ -92,6 +92,11 @@ def test_a_lean_shows_in_very_few_rows(count):
     assert plan.preparation.lean.slope == pytest.approx(1.5, abs=0.05)
 
 
+def test_rows_with_centres_of_their_own_are_named():
+    rows = [ellipse_sinogram(ParallelBeam(48, 40, det_count=64, det_offset=d)) for d in (-2, 2)]
+    assert "own --center" in prepared(open_scan(np.stack(rows, 1), angles=np.arange(40) * 4.5))[2]
+
+
 TILTS = np.arange(-60, 61, 3.0)
 
 

@@ -7,6 +7,7 @@ from torch_agtv import checks
 from torch_agtv.scans.scan import ANGSTROMS
 
 MODELS = ("default", "paper", "pretrained")
+STEEPEST_LEAN = 60  # degrees
 _TUNABLE = ("background", "strength")
 
 
@@ -86,8 +87,8 @@ class Settings:
         object.__setattr__(self, "rows", (start, stop))
         object.__setattr__(self, "model", os.fspath(self.model))
         checks.one_of("dims", self.dims, (2, 3))
-        if abs(self.lean or 0) > 60:
-            raise ValueError(f"lean is {self.lean:g} degrees; beyond 60, change the tilt axis")
+        if abs(self.lean or 0) > STEEPEST_LEAN:
+            raise ValueError(f"lean is {self.lean:g} degrees; check it, and the tilt axis")
         if self.strength == "auto" and self.gamma is not None:
             raise ValueError("strength 'auto' tunes the automatic gamma; leave out one of the two")
         if self.unit is not None:

@@ -9,7 +9,8 @@ from torch_agtv.operators.fbp import fft_length
 from torch_agtv.scans.preparing import center
 
 _TAPS = 3  # of a Lanczos kernel, on each side
-_MANY_ROWS, _STEEP, _STEEPEST = 8, 0.2, math.tan(math.radians(60))
+_MANY_ROWS, _STEEP = 8, 0.2
+_WIDEST_STEP = math.radians(3.5)
 
 
 class Lean(NamedTuple):
@@ -76,7 +77,7 @@ class Line(NamedTuple):
     least: float  # the travel, in bins, that the centres' own bias could give
 
     def is_likely(self) -> bool:
-        return max(self.least / self.length, self.error) < abs(self.slope) < _STEEPEST
+        return abs(self.slope) > max(self.least / self.length, self.error)
 
     def is_plain(self) -> bool:
         """A wrong lean spoils every slice, so a steep one or one from few rows needs more proof."""
@@ -88,7 +89,9 @@ def measure(views: center.Views, rows: np.ndarray, whole: bool) -> Line | None:
     content = np.abs(views.sinograms - np.median(views.sinograms, 2, keepdims=True)).mean((1, 2))
     full = np.flatnonzero(content > 0.2 * content.max())
     firm = whole or center.is_full_turn(views)  # else only the first and last views tell
-    if len(full) < (2 if firm else 4) or (near := center.estimate(views, whole)) is None:
+    if not firm and (len(full) < 4 or np.median(np.diff(np.sort(views.angles))) > _WIDEST_STEP):
+        return None
+    if len(full) < 2 or (near := center.estimate(views, whole)) is None:
         return None
     # Few rows show too little scatter, so each is then measured twice, by half of the views.
     halves = [slice(None)] if len(full) >= _MANY_ROWS else [slice(0, None, 2), slice(1, None, 2)]

@@ -13,6 +13,7 @@ from torch_agtv.scans.preparing.frames import Frames
 from torch_agtv.scans.preparing.lean import Lean
 from torch_agtv.scans.preparing.prepare import Preparation
 from torch_agtv.scans.scan import warn
+from torch_agtv.scans.settings import STEEPEST_LEAN
 from torch_agtv.scans.stack import Stack
 
 _REFINEMENTS = 4
@@ -127,6 +128,14 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
     line = lean.measure(_views(preparation, rows.sinograms), rows.rows / n, whole)
     for _ in range(_REFINEMENTS):
         if line is None or not line.is_likely():
+            return 0
+        if abs(Lean(line.slope).degrees) > STEEPEST_LEAN:
+            if line.is_plain():
+                warnings.warn(
+                    f"the centre moves by {line.slope:.1f} bins from row to row, too much for a "
+                    "lean; reconstruct each row with its own --center",
+                    stacklevel=4,
+                )
             return 0
         rows = _leaning(preparation, line.slope)[1]
         if (
