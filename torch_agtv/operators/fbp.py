@@ -24,12 +24,8 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def fft_length(least: int) -> int:
-    """An even length of at least `least` that has only small factors.
-
-    MKL transforms some short lengths differently in one thread and in several; those are avoided.
-    """
-    odds = (1, 3, 5, 9, 15) if least > 64 else (9, 15)
-    return min(odd * 2 ** max(1, math.ceil(math.log2(least / odd))) for odd in odds)
+    """An even length of at least `least` that has only small factors."""
+    return min(odd * 2 ** max(1, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 9, 15))
 
 
 def ramp_response(length: int) -> np.ndarray:
@@ -42,6 +38,10 @@ def ramp_response(length: int) -> np.ndarray:
 
 def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     """Filter the last dimension, zero-padded to `length`."""
+    if length <= 64:  # MKL's real transforms of short lengths round by the thread count
+        response = torch.cat([response, response[..., 1:-1].flip(-1).conj()], -1)
+        spectrum = torch.fft.fft(torch.complex(rows, torch.zeros_like(rows)), length)
+        return torch.fft.ifft(spectrum * response).real.contiguous()
     return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)
 
 
