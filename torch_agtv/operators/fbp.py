@@ -38,7 +38,7 @@ def ramp_response(length: int) -> np.ndarray:
 
 def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     """Filter the last dimension, zero-padded to `length`."""
-    if length <= 64:  # MKL's real transforms of short lengths round by the thread count
+    if length <= 64 and rows.is_cpu:  # MKL's short real transforms round by the thread count
         response = torch.cat([response, response[..., 1:-1].flip(-1).conj()], -1)
         spectrum = torch.fft.fft(torch.complex(rows, torch.zeros_like(rows)), length)
         return torch.fft.ifft(spectrum * response).real.contiguous()
