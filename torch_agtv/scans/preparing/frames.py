@@ -9,7 +9,6 @@ import numpy as np
 from torch_agtv.scans.preparing import flats as fields
 from torch_agtv.scans.scan import Scan, listed
 
-_CELLS = 32
 _CEILINGS = {255, *(2**k - 2**j for k in (10, 12, 14, 15, 16) for j in (0, 2, 4))}
 _MEANING = {
     "blank": "blank, or never written",
@@ -64,9 +63,9 @@ class Frames:
         return notes
 
 
-def _cells(frames: np.ndarray) -> np.ndarray:
+def in_cells(frames: np.ndarray, count: int = 32) -> np.ndarray:
     """Means over runs of bins, which noise and bad pixels hardly move."""
-    width = max(1, frames.shape[2] // _CELLS)
+    width = max(1, frames.shape[2] // count)
     runs = frames[..., : frames.shape[2] // width * width].reshape(*frames.shape[:2], -1, width)
     means = np.ma.masked_invalid(runs).mean(3)
     return means.filled(np.ma.median(means) if means.count() else 0)
@@ -110,7 +109,7 @@ class _Sieve:
 
 def are_counts(views: np.ndarray) -> bool:
     """Whether a sample casts a shadow on a bright and steady beam, as no line integrals do."""
-    cells = _cells(views)
+    cells = in_cells(views)
     profile = np.median(cells.mean(0), 0)
     beam, inner = profile[[0, -1]].mean(), profile[[1 % len(profile), -2 % len(profile)]].mean()
     depth = beam - profile.min()
@@ -197,16 +196,16 @@ def inspect(
         for role, frames in (("views", views), ("flats", flats), ("darks", darks))
         if frames is not None
     }
-    sieve, cells, places, hit = sieves["views"], _cells(views), None, []
+    sieve, cells, places, hit = sieves["views"], in_cells(views), None, []
     dark: np.ndarray | float = 0.0
     if darks is not None and sieves["darks"].good.any():
-        dark = _sift_darks(sieves["darks"], _cells(darks), cells)
+        dark = _sift_darks(sieves["darks"], in_cells(darks), cells)
     cells = cells - dark
     brightest = np.percentile(cells, 95, axis=(0, 2))
     if lit:
         sieve.drop("dark", _below_a_gap(brightest, sieve.good))
     if flats is not None and sieve.good.any():
-        beams, seen = _cells(flats) - dark, np.where(sieve.good, cells.mean((0, 2)), np.nan)
+        beams, seen = in_cells(flats) - dark, np.where(sieve.good, cells.mean((0, 2)), np.nan)
         places = _sift_flats(sieves["flats"], flats, beams, scan.flat_places, seen)
         if (good := sieves["flats"].good).any():
             beam = np.median(beams[:, good], 1, keepdims=True)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from torch_agtv.scans.preparing.center import Views, centroid_fit
+from torch_agtv.scans.preparing.frames import in_cells
 
 _JITTER = 1.5  # bins
 _MOST_COMPARED = 200
@@ -20,10 +21,8 @@ def _shifts(profiles: np.ndarray) -> np.ndarray:
 
 
 def _disorder(views: Views, order: np.ndarray) -> str | None:
-    rows, count, bins = views.sinograms.shape
-    width = max(1, bins // 16)  # in cells, so that the noise does not hide it
-    cells = views.sinograms[..., : bins // width * width].reshape(rows, count, -1, width).mean(3)
-    cells = cells.transpose(1, 0, 2).reshape(count, -1)
+    count = len(order)
+    cells = in_cells(views.sinograms, 16).transpose(1, 0, 2).reshape(count, -1)
     stored, by_angle = (np.abs(np.diff(cells[o], axis=0)).mean(1) for o in (slice(None), order))
     if by_angle.mean() > 1.25 * stored.mean():
         return (

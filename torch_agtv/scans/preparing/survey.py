@@ -64,7 +64,6 @@ def _frames(preparation: Preparation, views: np.ndarray) -> Frames:
 
 def calibrated(preparation: Preparation, known: Frames | None = None) -> Preparation:
     """With the frames to use, and the levels of the beam and the background."""
-    preparation.prefetch(preparation.sampled_rows())
     stored = _stored(preparation, preparation.scan.stack)
     preparation = dataclasses.replace(preparation, frames=known or _frames(preparation, stored))
     if len(preparation.views) < 2:

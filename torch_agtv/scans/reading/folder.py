@@ -67,9 +67,8 @@ def _roles(groups: dict[str, list[Path]]) -> dict[str, str]:
     return found if len(set(found.values())) > 1 else {name: roles.role_of(name) for name in groups}
 
 
-def _main(folder: Path, groups: dict[str, list[Path]], role: str) -> str:
+def _main(folder: Path, groups: dict[str, list[Path]], own: dict[str, str], role: str) -> str:
     """The series of that role; a far larger one whose name only sounds like another outranks it."""
-    own = _roles(groups)
     size = {name: sum(path.stat().st_size for path in paths) for name, paths in groups.items()}
     ranked = sorted(groups, key=size.__getitem__, reverse=True)
     fitting = [n for n in ranked if own[n] == role] or [n for n in ranked if own[n] == "views"]
@@ -85,14 +84,15 @@ def _main(folder: Path, groups: dict[str, list[Path]], role: str) -> str:
 
 def read(folder: Path, role: str) -> Scan:
     groups = _grouped(folder)
-    main = _main(folder, groups, role)
-    wanted = role != "views" and _roles(groups)[main] == role
+    told = _roles(groups)
+    main = _main(folder, groups, told, role)
+    wanted = role != "views" and told[main] == role
     views, files = _series(groups[main]), tuple(sorted(p for g in groups.values() for p in g))
     scan = Scan(Stack(views.source), files, "a folder of TIFF files", drawn="down")
     scan, strays = tiff.with_pixel(scan, views.paths[0]), set(files) - set(views.paths)
     fields: dict[str, dict[str, _Series]] = {"flats": {}, "darks": {}}
     for name, paths in groups.items():
-        if (own := _roles(groups)[name] if wanted else roles.role_of(name, main)) in fields:
+        if (own := told[name] if wanted else roles.role_of(name, main)) in fields:
             fields[own][name] = _series(paths)
             strays -= set(fields[own][name].paths)
     for own, found in fields.items():

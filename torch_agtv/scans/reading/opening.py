@@ -97,9 +97,11 @@ def _with_mdoc(scan: Scan, path: Path | None) -> Scan:
     for each in beside(path, (".mdoc",)):
         if each.stem in (stem, Path(stem).stem) and path.suffix.lower() != ".ali":
             pixel, size, axis = mdoc_labels(each)
-            if size in (None, scan.stack.shape[:0:-1]) and not scan.pixel_size:
+            if size not in (None, scan.stack.shape[:0:-1]):
+                continue
+            if not scan.pixel_size:
                 scan = units.with_pixel(scan, pixel, None, "A", each.name)
-            if size in (None, scan.stack.shape[:0:-1]) and scan.axis_angle is None:
+            if scan.axis_angle is None:
                 scan = dataclasses.replace(scan, axis_angle=axis)
     return scan
 
@@ -113,10 +115,8 @@ def _with_field(scan: Scan, role: str, given: Any) -> Scan:
     ):
         given, dataset = parts.groups()
     extra = _read(given, dataset, role)
-    if role == "flats":
-        scan = (
-            scan.with_field("darks", extra.darks, name) if extra.darks and not scan.darks else scan
-        )
+    if role == "flats" and extra.darks and not scan.darks:
+        scan = scan.with_field("darks", extra.darks, name)
     if not getattr(extra, role) and extra.own_angles and np.ptp(extra.own_angles.degrees) > 10:
         scan = scan.noting(
             f"{name} looks like a scan without {role}, yet its views are used as {role}; check it"
