@@ -4,14 +4,17 @@ import argparse
 import inspect
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_agtv import scans
+from torch_agtv.scans.reading.opening import TILT_AXES
 from torch_agtv.scans.scan import ANGSTROMS, SIGNALS, Scan
+from torch_agtv.scans.settings import LAYOUTS
 from torch_agtv.version import __version__
 
+_SWITCH = argparse.BooleanOptionalAction
 _USER_ERRORS = (
     ValueError,
     TypeError,
@@ -36,11 +39,19 @@ def _rows(text: str) -> tuple[int | None, int | None]:
     return start, stop
 
 
-def _number_or_auto(text: str) -> float | str:
-    try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number, nor 'auto'") from None
+def _number_or(*words: str) -> Callable[[str], float | str]:
+    """A number, or one of the words; without any, whatever else is given."""
+
+    def parse(text: str) -> float | str:
+        try:
+            return text if text in words else float(text)
+        except ValueError:
+            if not words:
+                return text
+            choices = ", ".join(map(repr, words))
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number, nor {choices}") from None
+
+    return parse
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
@@ -52,26 +63,44 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--signal", choices=SIGNALS, help="default: counts if there are flats, else integrals")
     add("--dataset", metavar="NAME", help="the projections in an HDF5 file")
     add("--axes", metavar="ORDER", help="as stored; default: views,rows,bins or views,bins")
-    add("--tilt-axis", choices=("vertical", "horizontal"), help="default: vertical")
+    add(
+        "--tilt-axis",
+        type=_number_or(*TILT_AXES),
+        metavar="DEGREES",
+        help="with IMOD's sign, or vertical (default), horizontal or header",
+    )
     add("--flats", metavar="FILE[:DATASET]", help="open-beam images, or a scan that has some")
     add("--darks", metavar="FILE[:DATASET]", help="images without beam")
-    add("--mirror", action=argparse.BooleanOptionalAction, help="reverse the rows: the other hand")
+    add("--mirror", action=_SWITCH, help="reverse the rows: the other hand")
+
+
+def _add_views(group: Any) -> None:
+    add = group.add_argument
+    add("--exclude-views", action="append", metavar="LIST", help="from 1, such as 1-3,41")
+    add("--check-frames", action=_SWITCH, help="leave out bad frames; default: on")
+    add("--background", type=_number_or("auto"), metavar="LEVEL", help="to subtract, or 'auto'")
+    add("--despike", action="store_true", help="also repair outlying pixels")
 
 
 def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
-    switch = argparse.BooleanOptionalAction
-    add = parser.add_argument_group("preparing").add_argument
+    _add_views(group := parser.add_argument_group("preparing"))
+    add = group.add_argument
     add("--center", type=float, metavar="BIN", help="the axis, from 0; default: found")
     add("--lean", type=float, metavar="DEGREES", help="the axis's; default: found")
-    add("--half-acquisition", action=switch, help="the axis is near one end; default: found")
-    add("--check-frames", action=switch, help="leave out bad frames; default: on")
+    add("--half-acquisition", action=_SWITCH, help="the axis is near one end; default: found")
     add("--rows", type=_rows, metavar="A:B", help="only rows A to B - 1")
     add("--every", type=int, metavar="N", help="use every Nth view")
     add("--bin", dest="binning", type=int, metavar="N", help="average N x N pixels")
-    add("--background", type=_number_or_auto, metavar="LEVEL", help="subtract a number, or 'auto'")
     add("--stripes", type=int, nargs="?", const=5, metavar="BINS", help="remove rings (5 bins)")
-    add("--despike", action="store_true", help="also repair outlying pixels")
-    add("--truncated", action=switch, help="the sample is wider than the detector; default: found")
+    add("--truncated", action=_SWITCH, help="the sample is wider than the detector; default: found")
+    add = parser.add_argument_group("tilt series").add_argument
+    add("--align", action="store_true", help="align the views first, without markers")
+    add("--alignment", metavar="FILE", help="apply IMOD's .xf or AreTomo's .aln")
+    add("--alignment-scale", type=float, metavar="X", help="of its shifts; default: found")
+    add("--dose", type=_number_or(), help="each tilt's in e/A^2, a file, or 'mdoc'")
+    add("--voltage", type=float, metavar="KV", help="for --dose; default: the .mdoc's, or 300")
+    add("--low-dose", action=_SWITCH, help="the views are nearly all noise; default: found")
+    add("--halves", nargs="*", metavar="STACK", help="also from alternate tilts, or two stacks")
     add = parser.add_argument_group("geometry").add_argument
     add("--thickness", type=int, metavar="BINS", help="the slab's height; default: the width")
     add("--pixel-size", type=float, metavar="LENGTH", help="a bin's width; the unit of distances")
@@ -80,10 +109,14 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--det-distance", type=float, metavar="LENGTH", help="fan beam: axis to detector")
     add = parser.add_argument_group("solving").add_argument
     add("--model", help="default, paper, pretrained, or a saved state dict")
-    add("--strength", type=_number_or_auto, help="above 1 is smoother; 'auto' tunes on a few rows")
+    add(
+        "--strength",
+        type=_number_or("auto"),
+        help="above 1 is smoother; 'auto' tunes on a few rows",
+    )
     add("--lam", type=float, help="the wavelet weight; default: automatic")
     add("--gamma", type=float, help="the graph weight; default: automatic")
-    add("--nonnegative", action=switch, help="default: on, except for bright-field")
+    add("--nonnegative", action=_SWITCH, help="default: on, except for bright-field")
     add("--dims", type=int, choices=(2, 3), help="2 solves each slice alone; default: 3")
     add("--memory", type=float, metavar="GB", help="for each slab; default: 24 rows, within 7 GB")
     add("--device", help="cpu (default), cuda, cuda:1, mps")
@@ -91,6 +124,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on this dask scheduler's workers")
     add = parser.add_argument_group("writing").add_argument
     add("-o", "--output", required=writes, help=".mrc, .tif, .h5 or .npy")
+    add("--layout", choices=LAYOUTS, help="xy: sections as IMOD shows them; default: xz")
     add("--preview", nargs="?", const="", metavar="PNG", help="a picture (default: OUTPUT as .png)")
     add("--force", action="store_true", help="replace an output, or an unfinished different run")
     add("--quiet", action="store_true", help="no progress bar")
@@ -117,11 +151,18 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("-o", "--output", type=Path, default=Path("agtv-demo.png"))
     for name, run, summary in (
         ("info", _info, "A dry run: what a reconstruction would find, and its warnings."),
-        ("reconstruct", _reconstruct, "Reconstruct a scan. A tilt series must be aligned already."),
+        ("reconstruct", _reconstruct, "Reconstruct a scan."),
     ):
         made = command(name, run, summary)
         _add_input(made)
         _add_reconstruction(made, writes=run is _reconstruct)
+    made = command("align", _align, "Align a tilt series without markers.")
+    _add_input(made)
+    _add_views(made.add_argument_group("preparing"))
+    add = made.add_argument_group("writing").add_argument
+    add("-o", "--output", required=True, help=".xf; a .tlt and a .png are written beside it")
+    add("--force", action="store_true", help="replace them")
+    add("--quiet", action="store_true", help="print nothing")
     return parser
 
 
@@ -130,7 +171,27 @@ def _among(options: dict[str, Any], function: Any) -> dict[str, Any]:
 
 
 def _open(options: dict[str, Any]) -> Scan:
+    if options.get("align") or "alignment" in options:
+        options.setdefault("tilt_axis", "header")
     return scans.open_scan(**_among(options, scans.open_scan))
+
+
+def _settings(options: dict[str, Any]) -> scans.Settings:
+    given = _among(options, scans.Settings)
+    given["exclude_views"] = ",".join(given.get("exclude_views", ()))
+    if "halves" in given:
+        given["halves"] = given["halves"] or True
+    return scans.Settings(**given)
+
+
+def _align(options: dict[str, Any]) -> None:
+    output, scan = Path(options["output"]), _open(options | {"align": True})
+    picture, force = output.with_suffix(".png"), "force" in options
+    found = scans.align(scan, output, _settings(options), preview=picture, force=force)
+    if "quiet" not in options:
+        print(
+            f"wrote {output}, its .tlt and {picture}: the tilt axis is at {found.axis:.2f} degrees"
+        )
 
 
 def _demo(options: dict[str, Any]) -> None:
@@ -140,14 +201,14 @@ def _demo(options: dict[str, Any]) -> None:
 
 
 def _info(options: dict[str, Any]) -> None:
-    settings = scans.Settings(**_among(options, scans.Settings))
+    settings = _settings(options)
     print(scans.dry_run(_open(options), options.get("output"), settings))
 
 
 def _reconstruct(options: dict[str, Any]) -> None:
     if options.get("preview") == "":
         options["preview"] = Path(options["output"]).with_suffix(".png")
-    settings = scans.Settings(**_among(options, scans.Settings))
+    settings = _settings(options)
     options["progress"] = not options.get("quiet")
     volume = scans.reconstruct(
         _open(options), settings=settings, **_among(options, scans.reconstruct)
@@ -156,9 +217,14 @@ def _reconstruct(options: dict[str, Any]) -> None:
     found = f"centre {volume.record['center']:.2f}"
     if volume.record["lean"]:
         found += f", the axis's lean {volume.record['lean']:.3f} degrees"
+    if volume.record["tilt_axis"] is not None:
+        found += f", the tilt axis at {volume.record['tilt_axis']:.2f} degrees"
     if volume.record["tuning"]:
         found += f", strength {volume.record['strength']:g}"
     print(f"wrote {options['output']}: {shape} voxels, {found}")
+    if "fsc" in volume.record:
+        stem = Path(options["output"]).stem
+        print(f"wrote {stem}_even, {stem}_odd and {stem}_fsc; {volume.record['fsc']['note']}")
     if volume.record["rows"] != "as stored":
         print(f"rows: {volume.record['rows']}")
 

@@ -8,6 +8,7 @@ from torch_agtv import checks
 
 __all__ = [
     "fourier_ring_correlation",
+    "fourier_shell_correlation",
     "intensity_profile",
     "psnr",
     "radial_power_spectrum",
@@ -85,12 +86,15 @@ def intensity_profile(
     return values.view(*image.shape[:-2], count)
 
 
-def _ring_means(values: Tensor) -> tuple[Tensor, Tensor]:
-    side = min(values.shape[-2:])
-    rows, columns = (torch.fft.fftfreq(n, device=values.device) for n in values.shape[-2:])
-    ring = (torch.hypot(rows[:, None], columns) * side).round().long().flatten()
-    totals = values.new_zeros(*values.shape[:-2], side + 1).index_add(-1, ring, values.flatten(-2))
-    count = side // 2 + 1
+def _ring_means(values: Tensor, axes: int = 2) -> tuple[Tensor, Tensor]:
+    size = values.shape[-axes:]
+    side = min([each for each in size if each > 1] or [1]) if axes == 3 else min(size)
+    squares = torch.meshgrid(
+        *(torch.fft.fftfreq(n, device=values.device) ** 2 for n in size), indexing="ij"
+    )
+    ring = (sum(squares[1:], squares[0]).sqrt() * side).round().long().flatten()
+    totals = values.new_zeros(*values.shape[:-axes], side + 1)
+    totals, count = totals.index_add(-1, ring, values.flatten(-axes)), side // 2 + 1
     frequency = torch.arange(count, device=values.device, dtype=values.dtype) / side
     return frequency, totals[..., :count] / ring.bincount()[:count]
 
@@ -102,8 +106,19 @@ def radial_power_spectrum(image: Tensor) -> tuple[Tensor, Tensor]:
 
 def fourier_ring_correlation(image: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
     """(cycles per pixel, correlation on that ring); zero where either image has no power."""
-    a, b = (torch.fft.fft2(each, norm="ortho") for each in _pair(image, other))
+    return _correlation(*_pair(image, other), 2)
+
+
+def fourier_shell_correlation(volume: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    """The same on the shells of (..., D, H, W) volumes."""
+    return _correlation(*_pair(checks.real_tensor("volume", volume, 3), other), 3)
+
+
+def _correlation(image: Tensor, other: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    a, b = (
+        torch.fft.fftn(each, dim=tuple(range(-axes, 0)), norm="ortho") for each in (image, other)
+    )
     frequency, (cross, first, second) = _ring_means(
-        torch.stack([(a * b.conj()).real, a.abs().square(), b.abs().square()])
+        torch.stack([(a * b.conj()).real, a.abs().square(), b.abs().square()]), axes
     )
     return frequency, cross / (first.sqrt() * second.sqrt()).clamp(min=1e-30)

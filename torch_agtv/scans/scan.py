@@ -31,6 +31,16 @@ class Angles:
         return np.degrees(self.values) if self.unit == "radians" else self.values
 
 
+@dataclass(frozen=True)
+class Turn:
+    """What was asked of the views' orientation, and what has been done to the stack."""
+
+    axis: float | None = None  # in degrees, by which the views are still to be turned
+    transposed: bool = False
+    reversed: bool = False  # the rows, after that
+    mirror: bool | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Attributes:
@@ -49,6 +59,7 @@ class Scan:
     flat_places: How many views were taken before each flat, if that is known.
     axis_angle: The tilt axis, in degrees anticlockwise from the columns, by a header.
     drawn: "up" or "down", if viewers of the format agree on how its rows run.
+    angles_given: Whether the user named the angles.
     """
 
     stack: Stack
@@ -70,6 +81,8 @@ class Scan:
     flat_places: np.ndarray | None = field(default=None, repr=False)
     axis_angle: float | None = None
     drawn: str | None = None
+    angles_given: bool = False
+    turn: Turn = Turn()
 
     def noting(self, note: str) -> "Scan":
         return replace(self, notes=(*self.notes, note))

@@ -1,4 +1,4 @@
-"""Rows of compressed frames, inflated once and kept in a temporary file."""
+"""Temporary files: for rows of compressed frames, and for arrays that are read across."""
 
 import dataclasses
 import math
@@ -18,6 +18,39 @@ _IN_MEMORY = _BLOCK = 2**26  # bytes
 _CHEAP_ROWS = 8  # a piece with no more rows is inflated for a slab or two
 
 
+def _temporary(owner: object, folder: Path | None) -> tempfile.SpooledTemporaryFile[bytes]:
+    file = tempfile.SpooledTemporaryFile(
+        _IN_MEMORY, prefix=".", dir=str(folder) if folder else None
+    )
+    weakref.finalize(owner, file.close)
+    return file
+
+
+class Spool:
+    """A float32 array, (frames, rows, bins), that is written and read by frames or by rows."""
+
+    def __init__(self, shape: tuple[int, ...], folder: Path | None) -> None:
+        self.shape, self._file = shape, _temporary(self, folder)
+        if 4 * math.prod(shape) > _IN_MEMORY:
+            self._file.rollover()
+
+    def _seek(self, frame: int, row: int) -> None:
+        self._file.seek(4 * (frame * self.shape[1] + row) * self.shape[2])
+
+    def write(self, values: np.ndarray, frame: int = 0, row: int = 0) -> None:
+        for index, each in enumerate(values, frame):
+            self._seek(index, row)
+            self._file.write(each.astype(np.float32, copy=False).tobytes())
+
+    def read(self, frames: Iterable[int], rows: range | None = None) -> np.ndarray:
+        rows, frames = range(self.shape[1]) if rows is None else rows, list(frames)
+        values = np.empty((len(frames), len(rows), self.shape[2]), np.float32)
+        for frame, each in zip(frames, values, strict=True):
+            self._seek(frame, rows.start)
+            self._file.readinto(each.data)
+        return values
+
+
 class Scratch:
     """A source with some of its rows along `axis` at hand. It stays in this process."""
 
@@ -26,8 +59,7 @@ class Scratch:
     def __init__(self, source: Source, axis: int, folder: Path | None) -> None:
         self.source, self.axis, self.shape = source, axis, source.shape
         self._folder = folder or Path(tempfile.gettempdir())
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, prefix=".", dir=str(self._folder))  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._file = _temporary(self, self._folder)
         self._row = tuple(side for each, side in enumerate(self.shape) if each != axis)
         self._slots: dict[int, int] = {}
 

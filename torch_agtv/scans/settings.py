@@ -1,12 +1,16 @@
 """Everything that decides a volume's values, apart from the scan itself."""
 
 import os
+import re
 from dataclasses import dataclass
+from typing import Any
 
 from torch_agtv import checks
 from torch_agtv.scans.scan import ANGSTROMS
+from torch_agtv.scans.stack import LONGEST_SIDE
 
 MODELS = ("default", "paper", "pretrained")
+LAYOUTS = ("xz", "xy")
 STEEPEST_LEAN = 60  # degrees
 _TUNABLE = ("background", "strength")
 
@@ -42,6 +46,18 @@ class Settings:
         dims: 3 joins the slices in one graph; 2 solves each alone.
         memory: The GB that solving a slab may take, which sets its rows. By default a slab keeps 24
             rows, or as many as fit in 7 GB.
+        alignment: IMOD's .xf or AreTomo's .aln file, to apply to the views.
+        alignment_scale: Multiplies an .xf file's shifts, if it is for another binning; judged from
+            the data if None.
+        align: Align the views first, without markers.
+        exclude_views: Numbers from 1, as in IMOD: a sequence, or text such as "1-3,41".
+        dose: For dose weighting, in e/Å²: that of each tilt, a file, or "mdoc" for the scan's own.
+        voltage: In kV, for dose weighting; by default the .mdoc's, or 300.
+        low_dose: Whether the views are nearly all noise, and the sample a slab; judged from signed
+            data if None.
+        halves: Also make two independent volumes: from alternate views if True, or from these two
+            stacks.
+        layout: "xz" keeps (rows, height, width); "xy" gives sections as IMOD shows them.
     """
 
     center: float | None = None
@@ -67,13 +83,28 @@ class Settings:
     lean: float | None = None
     half_acquisition: bool | None = None
     check_frames: bool = True
+    alignment: str | None = None
+    alignment_scale: float | None = None
+    align: bool = False
+    exclude_views: Any = ()
+    dose: float | str | None = None
+    voltage: float | None = None
+    low_dose: bool | None = None
+    halves: Any = False
+    layout: str = "xz"
 
     def __post_init__(self) -> None:
         rules = {
             ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
             ("center", "background", "lean"): checks.finite,
-            ("pixel_size", "source_distance", "memory"): checks.positive,
+            (
+                "pixel_size",
+                "source_distance",
+                "memory",
+                "alignment_scale",
+                "voltage",
+            ): checks.positive,
             ("det_distance", "strength", "lam", "gamma"): lambda name, value: checks.positive(
                 name, value, or_zero=True
             ),
@@ -97,3 +128,49 @@ class Settings:
             raise ValueError("unit names the unit of pixel_size; give that too")
         if (self.source_distance is None) != (self.det_distance is None):
             raise ValueError("a fan beam needs both source_distance and det_distance")
+        self._check_tilt_series()
+
+    def _check_tilt_series(self) -> None:
+        checks.one_of("layout", self.layout, LAYOUTS)
+        object.__setattr__(self, "exclude_views", _view_numbers(self.exclude_views))
+        for name in ("alignment", "dose"):
+            if isinstance(value := getattr(self, name), os.PathLike):
+                object.__setattr__(self, name, os.fspath(value))
+        if not isinstance(self.dose, str):
+            checks.store(self, "dose", checks.positive)
+        if not isinstance(self.halves, bool):
+            paths = () if isinstance(self.halves, str | os.PathLike) else tuple(self.halves)
+            if len(paths) != 2:
+                raise ValueError("halves takes two stacks, or none for alternate views")
+            object.__setattr__(self, "halves", tuple(map(os.fspath, paths)))
+        if self.align and self.alignment is not None:
+            raise ValueError("give either an alignment or align, not both")
+        if self.alignment_scale is not None and self.alignment is None:
+            raise ValueError("alignment_scale scales a file's shifts; give the alignment too")
+        if self.align and self.center is not None:
+            raise ValueError("align puts the axis in the middle; leave out center")
+        if self.source_distance is not None and (self.align or self.low_dose):
+            raise ValueError("align and low_dose are for parallel beams; leave out the distances")
+        if self.low_dose and not self.allows_low_dose:
+            raise ValueError(
+                "low_dose has its own signed model in three dimensions; leave out model, lam, "
+                "gamma, nonnegative and dims"
+            )
+
+    @property
+    def allows_low_dose(self) -> bool:
+        own = self.lam is None and self.gamma is None and not self.nonnegative
+        return own and self.model == "default" and self.dims == 3 and self.source_distance is None
+
+
+def _view_numbers(given: Any) -> tuple[int, ...]:
+    if not isinstance(given, str):
+        many = given if hasattr(given, "__iter__") else [given]
+        return tuple(sorted({checks.whole("exclude_views, which counts from 1,", n) for n in many}))
+    found: list[int] = []
+    for part in re.sub(r"\s*-\s*", "-", given).replace(",", " ").split():
+        ends = sorted(map(int, part.split("-"))) if re.fullmatch(r"\d+(-\d+)?", part) else None
+        if ends is None or ends[-1] > LONGEST_SIDE:
+            raise ValueError(f"exclude_views has {part!r}; list views from 1, such as 1-3,41")
+        found += range(ends[0], ends[-1] + 1)
+    return _view_numbers(found)

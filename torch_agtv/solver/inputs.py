@@ -26,6 +26,7 @@ class Keywords(NamedTuple):
     graph: Any = None
     neighbours: Tensor | None = None
     levels: Levels | None = None
+    ridge: Weight = None
 
 
 class Batch:

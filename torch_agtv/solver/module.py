@@ -252,6 +252,7 @@ class AGTVReconstructor(nn.Module):
             gamma: γ likewise, or with a value for each pixel, (..., H, W).
             ray_weights: Non-negative weights that broadcast to the sinogram; zero masks a ray.
             support: A mask, (..., H, W), outside which the image is zero.
+            ridge: Adds Σ ridge x² to the objective; shaped as `gamma` is.
             initial: The first image, in place of FBP.
             guide: The image that the graph is built from, in place of the iterate.
             graph: A `Graph` or `GraphGradient` to keep throughout, with Eq. 1's l1 over its edges.

@@ -39,7 +39,7 @@ class Sparsity(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimise Σ weights (Ax - data)² + lam ‖Φ*x‖₁ + gamma ‖∇_G x‖, over feasible x.
+    """Minimise Σ weights (Ax - data)² + lam ‖Φ*x‖₁ + gamma ‖∇_G x‖ + Σ ridge x², over feasible x.
 
     A value for each sample has the shape (B, 1, 1), with as many axes as the images and the data.
     """
@@ -52,6 +52,7 @@ class Problem(NamedTuple):
     gamma: Tensor  # for each sample, or each pixel
     nonnegative: bool
     support: Tensor | None
+    ridge: Tensor | None = None  # for each sample, or each pixel
     graph: tuple[Gradient, ...] = ()
     radius: Any = None  # gamma as (B, N)
 
@@ -96,6 +97,8 @@ class Problem(NamedTuple):
         terms = [self.weights * residual.square()]
         if self.wavelet is not None:
             terms.append(self.lam * self.wavelet.transform(image).abs())
+        if self.ridge is not None:
+            terms.append(self.ridge * image.square())
         totals = [each.flatten(1).sum(1) for each in terms]
         totals += [gradient.variation(image.flatten(1), self.radius) for gradient in self.graph]
         return torch.stack(totals).sum(0)

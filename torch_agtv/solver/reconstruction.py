@@ -107,6 +107,9 @@ class _Posed:
         support, paper = batch.image("support", given.support), model.iterations.method == "paper"
         if support is not None and paper:
             raise ValueError("Algorithm 1 has no constraints; use the default method with support")
+        if given.ridge is not None and paper:
+            raise ValueError("Algorithm 1 has no ridge; use the default method")
+        ridge = None if given.ridge is None else batch.weight("ridge", given.ridge, per_pixel=True)
         self.problem = Problem(
             system,
             measured.data,
@@ -116,6 +119,7 @@ class _Posed:
             rule.gamma * model.strength if gamma is None else gamma / units.weight,
             model.nonnegative,
             None if support is None else support != 0,
+            None if ridge is None else ridge * (units.image / units.weight),
         )
         start = units.normalised("initial", given.initial)
         if start is None:

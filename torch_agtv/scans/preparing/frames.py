@@ -101,6 +101,11 @@ class _Sieve:
         self.drop("saturated", self.clipped > 0.3 + 1.5 * np.percentile(self.clipped, 25))
         self.drop("blank", _blank(frames, partly))
 
+    def overlook(self, frames: Sequence[int]) -> None:
+        self.good[list(frames)] = False
+        left = {fault: sorted(set(each) - set(frames)) for fault, each in self.faults.items()}
+        self.faults = {fault: each for fault, each in left.items() if each}
+
     def drop(self, fault: str, which: np.ndarray) -> None:
         if (which := which & self.good).any():
             self.faults[fault] = np.flatnonzero(which).tolist()
@@ -185,8 +190,14 @@ def _sift_empty(sieve: _Sieve, integrals: np.ndarray) -> None:
 
 
 def inspect(
-    scan: Scan, signal: str, views: np.ndarray, flats: np.ndarray | None, darks: np.ndarray | None
+    scan: Scan,
+    signal: str,
+    views: np.ndarray,
+    flats: np.ndarray | None,
+    darks: np.ndarray | None,
+    absent: Sequence[int],
 ) -> Frames:
+    """The `absent` views are left out already, so nothing is said of them."""
     assert scan.angles is not None
     lit = signal != "integrals"
     flats, darks = (flats, darks) if signal == "counts" else (None, None)
@@ -197,6 +208,7 @@ def inspect(
         if frames is not None
     }
     sieve, cells, places, hit = sieves["views"], in_cells(views), None, []
+    sieve.overlook(absent)
     dark: np.ndarray | float = 0.0
     if darks is not None and sieves["darks"].good.any():
         dark = _sift_darks(sieves["darks"], in_cells(darks), cells)

@@ -72,7 +72,7 @@ def warn_if_unaligned(views: Views, whole: bool) -> None:
         return
     if jitter > _JITTER:
         warnings.warn(
-            f"the views look unaligned: they jump by about {jitter:.1f} bins. This program does "
-            "not align a tilt series; do that first, and check --tilt-axis",
+            f"the views look unaligned: they jump by about {jitter:.1f} bins. For a tilt "
+            "series, pass --align or --alignment, and check --tilt-axis",
             stacklevel=3,
         )

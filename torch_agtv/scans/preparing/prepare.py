@@ -14,6 +14,7 @@ from torch_agtv.scans.preparing.lean import Lean
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import Stack
+from torch_agtv.scans.tilts.series import Series
 
 _SURVEY_ROWS = 12
 _RUNS, _RUN_ROWS, _RUN_RAYS = 10, 6, 2**22
@@ -32,6 +33,8 @@ class Preparation:
         reference: What stands in for the flats: one open-beam level, or each view's mean.
         is_dose: Whether each view's mean is its dose, which then also scales its contrast.
         offset: Subtracted from the line integrals.
+        absent: The views that the user or an alignment leaves out.
+        series: The views, if they had to be handled whole; rows then come from there.
     """
 
     scan: Scan
@@ -41,6 +44,13 @@ class Preparation:
     is_dose: bool = False
     offset: float = 0.0
     lean: Lean = field(default_factory=Lean)
+    absent: tuple[int, ...] = ()
+    series: Series | None = None
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """The rows and the bins of an upright view, before binning."""
+        return self.series.size if self.series else self.scan.stack.shape[1:]
 
     @property
     def signal(self) -> str:
@@ -50,6 +60,7 @@ class Preparation:
     def views(self) -> np.ndarray:
         """Those that are used."""
         good = self.frames.kept("views", self.scan.stack.shape[0])
+        good = np.setdiff1d(good, np.array(self.absent, int))
         return good[good % self.settings.every == 0]
 
     @property
@@ -59,7 +70,7 @@ class Preparation:
 
     @property
     def row_binning(self) -> int:
-        return min(self.settings.binning, self.scan.stack.shape[1])
+        return min(self.settings.binning, self.size[0])
 
     def stored(self, stack: Stack, start: int, stop: int) -> np.ndarray:
         """All frames, as (rows, frames, bins)."""
@@ -126,7 +137,8 @@ class Preparation:
             "positive, or their flats equal their darks; check --signal, or skip them by --rows"
         )
 
-    def _repaired(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    def repaired(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Stored rows, neither moved nor binned, and how many values of each were repaired."""
         settings, (values, bad, zingers) = self.settings, self._integrals(start, stop)
         values = repair.filled(values, bad)
         for row in np.flatnonzero(bad.all((1, 2))):
@@ -140,19 +152,30 @@ class Preparation:
 
     def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
+        if self.series:
+            values, repaired = self.series.rows(self.binned(start, stop))
+            return values - np.float32(self.offset), repaired
         _, total, bins = self.scan.stack.shape
         first = max(start - (reach := self.lean.reach(bins)), 0)
-        values, repaired = self._repaired(first, min(stop + reach, total))
+        values, repaired = self.repaired(first, min(stop + reach, total))
         values = self.lean.upright(values, first, total, range(start, stop))
         rows, n = (stop - start) // self.row_binning, self.settings.binning
         values = values[..., : bins // n * n].reshape(rows, self.row_binning, -1, bins // n, n)
         repaired = repaired[start - first : stop - first].reshape(rows, -1).sum(1)
         return values.mean((1, 4)) - np.float32(self.offset), repaired
 
+    def binned(self, start: int, stop: int) -> range:
+        return range(start // self.row_binning, stop // self.row_binning)
+
+    def weights(self, start: int, stop: int) -> np.ndarray | None:
+        """Zero where `sinograms` come from outside a view; None if the views were not moved."""
+        moved = self.series and self.series.transforms is not None
+        return self.series.weights(self.binned(start, stop)) if self.series and moved else None
+
     def sampled_rows(self) -> list[range]:
         """A few binned rows, from across the detector."""
         step = self.row_binning
-        places = (np.arange(_SURVEY_ROWS) + 0.5) / _SURVEY_ROWS * (self.scan.stack.shape[1] // step)
+        places = (np.arange(_SURVEY_ROWS) + 0.5) / _SURVEY_ROWS * (self.size[0] // step)
         return [range(i * step, (i + 1) * step) for i in np.unique(places.astype(int)).tolist()]
 
     def run_rows(self) -> list[range]:
@@ -160,7 +183,7 @@ class Preparation:
 
         A small scan's runs hold every adjacent pair, since a sample of them would be noisy.
         """
-        (views, rows, bins), step = self.scan.stack.shape, self.row_binning
+        views, (rows, bins), step = self.scan.stack.shape[0], self.size, self.row_binning
         rows, rays = rows // step, views // self.settings.every * (bins // self.settings.binning)
         length = rows if rows < 2 * _RUN_ROWS else _RUN_ROWS
         most = max(_RUNS, _RUN_RAYS // max(1, length * rays))
@@ -170,6 +193,8 @@ class Preparation:
 
     def prefetch(self, ranges: Iterable[range]) -> None:
         """Have these rows at hand, if reading one means inflating all."""
+        if self.series:
+            return
         reach = self.lean.reach(self.scan.stack.shape[2])
         rows = (row for each in ranges for row in range(each.start - reach, each.stop + reach))
         scratch.prefetch(self.scan, rows)

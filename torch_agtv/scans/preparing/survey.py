@@ -39,7 +39,7 @@ def sample(preparation: Preparation) -> Sample:
     return Sample(np.mean(rows, 1), np.concatenate(sinograms), int(np.sum(repaired)))
 
 
-def _stored(preparation: Preparation, stack: Stack) -> np.ndarray:
+def stored_rows(preparation: Preparation, stack: Stack) -> np.ndarray:
     rows = preparation.sampled_rows()
     return np.concatenate([preparation.stored(stack, each.start, each.start + 1) for each in rows])
 
@@ -57,14 +57,14 @@ def _frames(preparation: Preparation, views: np.ndarray) -> Frames:
     if not settings.check_frames:
         return Frames(signal=None if signal == scan.signal else signal)
     flats, darks = (
-        _stored(preparation, each) if each else None for each in (scan.flats, scan.darks)
+        stored_rows(preparation, each) if each else None for each in (scan.flats, scan.darks)
     )
-    return frames.inspect(scan, signal, views, flats, darks)
+    return frames.inspect(scan, signal, views, flats, darks, preparation.absent)
 
 
 def calibrated(preparation: Preparation, known: Frames | None = None) -> Preparation:
     """With the frames to use, and the levels of the beam and the background."""
-    stored = _stored(preparation, preparation.scan.stack)
+    stored = stored_rows(preparation, preparation.scan.stack)
     preparation = dataclasses.replace(preparation, frames=known or _frames(preparation, stored))
     if len(preparation.views) < 2:
         warn(preparation.frames.notes())
@@ -152,6 +152,8 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
 def upright(preparation: Preparation) -> tuple[Preparation, Sample]:
     """With the axis's lean. A given centre holds for all rows, unless the lean is given too."""
     settings, rows = preparation.settings, sample(preparation)
+    if preparation.series:  # the tilt axis's angle stands for it
+        return preparation, rows
     if settings.lean is not None:
         slope = math.tan(math.radians(settings.lean))
     elif (slope := _measured_slope(preparation, rows)) and settings.center is not None:
@@ -174,8 +176,12 @@ def outline(preparation: Preparation, sinograms: np.ndarray) -> Outline:
             stacklevel=4,
         )
     views = _views(preparation, sinograms)
-    order.warn_if_unaligned(views, whole)
-    if (axis := settings.center) is None:
+    aligned, axis = settings.align or settings.alignment is not None, settings.center
+    if not aligned:
+        order.warn_if_unaligned(views, whole)
+    if axis is None and aligned:
+        axis = (preparation.size[1] - 1) / 2
+    elif axis is None:
         axis = center.find_center(views, whole) * n + (n - 1) / 2
     bins, binned = sinograms.shape[2], (axis - (n - 1) / 2) / n
     near, widened = int(binned > bins / 2), settings.half_acquisition

@@ -54,19 +54,21 @@ def decode(raw: bytes) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
-def _text(path: Path) -> str:
+def read_text(path: Path, what: str = "angle") -> str:
     if not path.is_file():
-        raise FileNotFoundError(f"the angle file {path} does not exist")
+        raise FileNotFoundError(f"the {what} file {path} does not exist")
     if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is over {_LARGEST_FILE >> 20} MB, too large for a list of angles")
+        raise ValueError(
+            f"{path} is over {_LARGEST_FILE >> 20} MB, too large for a list of {what}s"
+        )
     return decode(path.read_bytes())
 
 
 def load_angles(path: Path) -> Angles:
-    text = _text(path)
+    text = read_text(path)
     try:
         if path.suffix.lower() == ".mdoc":
-            values, title = _parse_mdoc(text), ""
+            values, title = [number(*each["tiltangle"]) for each in mdoc_sections(text)], ""
         else:
             values, title = _parse_log(text) or parse_table(text)
         return Angles(np.array(values), path.name, _unit(title))
@@ -76,7 +78,7 @@ def load_angles(path: Path) -> Angles:
 
 def mdoc_labels(path: Path) -> tuple[float, tuple[int, ...] | None, float | None]:
     """The pixel size in Å or 0, the images' width and height, and the tilt axis's angle."""
-    text = _text(path)
+    text = read_text(path)
     pixel = re.search(r"PixelSpacing\s*=\s*(\d+\.?\d*)(?!\S)", text, re.I)
     size = re.search(r"ImageSize\s*=\s*(\d{1,9})\s+(\d{1,9})", text, re.I)
     axis = AXIS_TITLE.search(text)
@@ -100,12 +102,12 @@ def _parse_log(text: str) -> tuple[list[float], str] | None:
     """The angles of a log whose lines label them, as in "Projection: 3  angle: 9.0"."""
     found: dict[tuple[str, str], list[tuple[int, str, str]]] = {}
     lines = [line.split("#")[0][:1000] for line in text.splitlines()]
-    for number, line in enumerate(lines, 1):
+    for place, line in enumerate(lines, 1):
         for label, value, unit in _LABELLED.findall(line) if _ANGLE_WORD.search(line) else ():
             label = " ".join(label.lower().split()[-2:])
             if _ANGLE_WORD.search(label) and not _COUNT_WORD.search(label):
                 kind = re.findall(r"[^\W\d]+", line)[0].lower()  # flats have lines of their own
-                found.setdefault((kind, label), []).append((number, value.rstrip(",)"), unit))
+                found.setdefault((kind, label), []).append((place, value.rstrip(",)"), unit))
     sizes = Counter({key: len({row[1] for row in rows}) for key, rows in found.items()})
     bare = sum(bool(re.fullmatch(r"[\d\s.,;|e+-]*\d[\s,;|]*", line)) for line in lines)
     if not sizes or sizes.most_common(1)[0][1] <= max(bare, 1):
@@ -114,35 +116,35 @@ def _parse_log(text: str) -> tuple[list[float], str] | None:
     if others and 2 * others[0][1] > most:
         raise ValueError(f"both {key[1]!r} and {others[0][0][1]!r} could be the angle; keep one")
     cells = [(n, re.sub(r"(?<=\d)(deg|rad)\w*$", "", cell)) for n, cell, _ in found[key]]
-    return [_number(*cell) for cell in cells], " ".join((key[1], *found[key][0][1:]))
+    return [number(*cell) for cell in cells], " ".join((key[1], *found[key][0][1:]))
 
 
-def _number(line: int, cell: str) -> float:
+def number(line: int, cell: str, what: str = "an angle") -> float:
     if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
-        raise ValueError(f"line {line} has {cell[:30]!r} where an angle should be; correct it")
+        raise ValueError(f"line {line} has {cell[:30]!r} where {what} should be; correct it")
     return value
 
 
-def _parse_mdoc(text: str) -> list[float]:
-    """In the order of ZValue, which is each tilt's place in the stack."""
-    tilts: dict[int, float | None] = {}
-    section = None
+def mdoc_sections(text: str) -> list[dict[str, tuple[int, str]]]:
+    """Each tilt's lines and values by lower-case key, in the order of ZValue: that of the stack."""
+    sections: dict[int, dict[str, tuple[int, str]]] = {}
+    place = None
     for line, content in enumerate(text.splitlines(), 1):
         key, _, value = (part.strip(' \t[]"') for part in content.partition("="))
         if content.lstrip().startswith("["):
-            section = int(_number(line, value)) if key.lower() == "zvalue" else None
-            if section in tilts:
-                raise ValueError(f"line {line} repeats ZValue {section}; remove one")
-            if section is not None:
-                tilts[section] = None
-        elif key.lower() == "tiltangle" and section is not None:
-            tilts[section] = _number(line, value)
-    if not tilts:
+            place = int(number(line, value)) if key.lower() == "zvalue" else None
+            if place in sections:
+                raise ValueError(f"line {line} repeats ZValue {place}; remove one")
+            if place is not None:
+                sections[place] = {}
+        elif place is not None:
+            sections[place][key.lower()] = line, value
+    if not sections:
         raise ValueError("it has no [ZValue] sections, so it does not describe a tilt series")
-    for section, tilt in tilts.items():
-        if tilt is None:
-            raise ValueError(f"ZValue {section} has no TiltAngle; add it")
-    return [tilt for _, tilt in sorted(tilts.items()) if tilt is not None]
+    for place, section in sections.items():
+        if "tiltangle" not in section:
+            raise ValueError(f"ZValue {place} has no TiltAngle; add it")
+    return [sections[place] for place in sorted(sections)]
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -184,21 +186,35 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def parse_table(text: str) -> tuple[list[float], str]:
-    """The angles in a list or a table, and the heading above them."""
+def _split(text: str) -> tuple[dict[int, str], str, str | None, list[Row]]:
+    """The lines with content, the last comment above them, their delimiter, and their cells."""
     lines: dict[int, str] = {}
     remark = ""
-    for number, line in enumerate(text.splitlines(), 1):
+    for place, line in enumerate(text.splitlines(), 1):
         content, *comment = re.split(r"#|^\s*(?:%|//|```|sep=)", line, maxsplit=1)
         if content.strip(' \t,;|"\0'):
-            lines[number] = content.rstrip("\0")
+            lines[place] = content.rstrip("\0")
         elif comment and not lines:
             remark = comment[0]
     delimiter = _delimiter(list(lines.values()))
-    rows = [(number, _cells(line, delimiter)) for number, line in lines.items()]
-    rows = [row for row in rows if row[1]]
+    rows = [(place, _cells(line, delimiter)) for place, line in lines.items()]
+    return lines, remark, delimiter, [row for row in rows if row[1]]
 
-    headed = delimiter is not None and all(delimiter in lines[number] for number, _ in rows)
+
+def numbers_in(text: str, what: str) -> tuple[list[tuple[int, list[float]]], list[str]]:
+    """Each line's numbers, and the cells of the heading above them."""
+    _, remark, delimiter, rows = _split(text)
+    first = next((i for i, row in enumerate(rows) if 2 * sum(_kinds(row)) > len(row[1])), None)
+    if first is None:
+        raise ValueError("it holds no lines of numbers")
+    found = [(n, [number(n, cell, what) for cell in cells if cell]) for n, cells in rows[first:]]
+    return found, rows[first - 1][1] if first else _cells(remark, delimiter)
+
+
+def parse_table(text: str) -> tuple[list[float], str]:
+    """The angles in a list or a table, and the heading above them."""
+    lines, remark, delimiter, rows = _split(text)
+    headed = delimiter is not None and all(delimiter in lines[place] for place, _ in rows)
     first = next((i for i, row in enumerate(rows) if all(_kinds(row))), len(rows))
     if not headed and first and len(rows) > first + 2:  # the empty cells may have no delimiters
         heading = re.split(r"[,;\t]", lines[rows[first - 1][0]])
@@ -221,7 +237,7 @@ def _kinds(row: Row) -> list[bool]:
 
 
 def _column(rows: list[Row], index: int) -> list[float]:
-    return [_number(line, cells[index] if index < len(cells) else "") for line, cells in rows]
+    return [number(line, cells[index] if index < len(cells) else "") for line, cells in rows]
 
 
 def _named_column(
@@ -254,7 +270,7 @@ def _unnamed(rows: list[Row]) -> list[float]:
     pairs = len(rows) > 2 and all(len(cells) == 2 and cells[0] for _, cells in rows)
     if pairs and _is_index(_column(rows, 0)):
         return _column(rows, 1)
-    values = [_number(line, cell) for line, cells in rows for cell in cells if cell]
+    values = [number(line, cell) for line, cells in rows for cell in cells if cell]
     steps = np.diff(values)
     one_column = all(sum(map(bool, cells)) == 1 for _, cells in rows)
     if len(rows) == 1 or one_column or (steps > 0).all() or (steps < 0).all():

@@ -12,7 +12,7 @@ from torch_agtv.scans.reading.angle_files import load_angles
 from torch_agtv.scans.scan import Angles, Scan, listed
 
 _BESIDE = (".tlt", ".rawtlt", ".mdoc")
-_ETOMO = re.compile(r"(_(pre)?ali|_orig|_fixed|_st|_ctfcorr|_erase|_filt|_bin\d+)+$")
+_ETOMO = re.compile(r"(_(pre)?ali|_orig|_fixed|_st|_ctfcorr|_erase|_filt|_bin\d+|\.[a-z]+)+$")
 _SAME = 0.5  # degrees
 _REFINED = 3.0  # the most that an alignment moves a tilt, beyond an offset of them all
 
@@ -33,6 +33,7 @@ def with_angles(
 ) -> Scan:
     if given is not None and span is not None:
         raise ValueError("give either the angles or their range, not both")
+    scan = dataclasses.replace(scan, angles_given=given is not None or span is not None)
     own, views, file = scan.own_angles, scan.stack.shape[0], None
     named = own if own and own.origin == "the file names" else None
     own = None if own and own.unit == "unknown" else own

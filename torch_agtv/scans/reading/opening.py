@@ -16,6 +16,7 @@ from torch_agtv.scans.reading.angles import beside, with_angles
 from torch_agtv.scans.scan import SIGNALS, Scan, warn
 from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
 
+TILT_AXES = ("vertical", "horizontal", "header")
 _AXES = ("views", "rows", "bins")
 
 
@@ -28,7 +29,7 @@ def open_scan(
     signal: str | None = None,
     dataset: str | None = None,
     axes: str | None = None,
-    tilt_axis: str = "vertical",
+    tilt_axis: str | float = "vertical",
     flats: Any = None,
     darks: Any = None,
     mirror: bool | None = None,
@@ -45,28 +46,29 @@ def open_scan(
             there are flats, and "integrals" if not, unless the values are plainly counts.
         dataset: The projections' name in an HDF5 file.
         axes: The stored order, if not "views,rows,bins" or, for one sinogram, "views,bins".
-        tilt_axis: "horizontal" if each slice is a column of the images.
+        tilt_axis: "horizontal" if each slice is a column of the images. Or the axis's angle in
+            degrees, with IMOD's sign, by which the views are turned; "header" takes the file's.
         flats: Open-beam images, given as `source` is or as "FILE:DATASET"; of another scan, its
             flats. Likewise `darks`.
         mirror: Reverse the rows, which gives the volume of the other hand.
     """
-    checks.one_of("tilt_axis", tilt_axis, ("vertical", "horizontal"))
+    if isinstance(tilt_axis, str):
+        checks.one_of("tilt_axis", tilt_axis, TILT_AXES)
+    else:
+        tilt_axis = checks.finite("tilt_axis", tilt_axis)
     path = Path(source).absolute() if _is_path(source) else None
     scan = _with_mdoc(_read(source, dataset, "views"), path)
     if flats is not None or signal is not None:  # that settles the doubts about the flats
         scan = dataclasses.replace(scan, notes=tuple(n for n in scan.notes if "--flats" not in n))
     for role, given in (("flats", flats), ("darks", darks)):
         scan = scan if given is None else _with_field(scan, role, given)
-    order = _order(axes, tilt_axis, scan.stack)
+    order = _order(axes, tilt_axis == "horizontal", scan.stack)
     stack = scan.stack.turned(order)
     flats, darks = (
         _matching(role, getattr(scan, role), order, stack) for role in ("flats", "darks")
     )
     scan = dataclasses.replace(scan, stack=stack, flats=flats, darks=darks)
-    if tilt_axis == "horizontal" and scan.pixel_size:
-        size, aspect = scan.pixel_size * scan.aspect, 1 / scan.aspect
-        scan = dataclasses.replace(scan, pixel_size=size, aspect=aspect)
-    scan = hand.oriented(scan, tilt_axis == "horizontal", mirror)
+    scan = hand.oriented(scan, tilt_axis, mirror)
     scan = scan.from_(signal="as given" if signal else "there are flats" if flats else "assumed")
     scan = dataclasses.replace(scan, signal=signal or ("counts" if flats else "integrals"))
     checks.one_of("signal", scan.signal, SIGNALS)
@@ -125,7 +127,7 @@ def _with_field(scan: Scan, role: str, given: Any) -> Scan:
     return dataclasses.replace(scan, files=scan.files + extra.files)
 
 
-def _order(axes: str | None, tilt_axis: str, stack: Stack) -> tuple[int, ...]:
+def _order(axes: str | None, horizontal: bool, stack: Stack) -> tuple[int, ...]:
     single = stack.shape[0] == 1
     names = axes.replace(" ", "").split(",") if axes else list(_AXES[:: 2 if single else 1])
     names = ["rows", *names] if single and len(names) == 2 else names
@@ -135,9 +137,9 @@ def _order(axes: str | None, tilt_axis: str, stack: Stack) -> tuple[int, ...]:
             "a single sinogram"
         )
     views, rows, bins = map(names.index, _AXES)
-    if tilt_axis == "horizontal" and single:
+    if horizontal and single:
         raise ValueError("one sinogram has no tilt axis; to swap its axes, pass axes bins,views")
-    return (views, bins, rows) if tilt_axis == "horizontal" else (views, rows, bins)
+    return (views, bins, rows) if horizontal else (views, rows, bins)
 
 
 def _matching(name: str, field: Stack | None, order: tuple[int, ...], stack: Stack) -> Stack | None:

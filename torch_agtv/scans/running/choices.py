@@ -22,6 +22,8 @@ class Choices:
     cut: Sequence[int] | None = None  # a `slabs.Cut`; None if the slices are solved each alone
     constants: int = migration.FORMAT  # the format whose shipped models the run uses
     tuning: Sequence[tuple[float, float]] = ()  # strengths that were tried, and their errors
+    transforms: Sequence[Any] | None = None  # IMOD's, for the views that are used
+    faint: dict[str, Any] | None = None  # the fields of a `Faint`, at a very low dose
 
     @property
     def outline(self) -> Outline:

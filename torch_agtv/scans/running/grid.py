@@ -15,10 +15,15 @@ from torch_agtv.scans.preparing.survey import Outline
 _MARGIN = 0.2  # of the width, added on each side of a truncated image
 
 
-def geometry_of(preparation: Preparation, outline: Outline) -> tuple[Geometry, tuple[int, int]]:
-    """The geometry to solve on, and the size of its middle that is kept."""
+def geometry_of(
+    preparation: Preparation, outline: Outline, faint_height: int | None = None
+) -> tuple[Geometry, tuple[int, int]]:
+    """The geometry to solve on, and the size of its middle that is kept.
+
+    `faint_height` is that of a slab at a very low dose, in voxels.
+    """
     settings, angles, n = preparation.settings, preparation.angles, preparation.settings.binning
-    bins = preparation.scan.stack.shape[2] // n
+    bins = preparation.size[1] // n
     offset = (outline.center - (n - 1) / 2) / n - (bins - 1) / 2
     width = bins + 2 * round(abs(offset)) * outline.widened
     kept = (max(1, settings.thickness // n) if settings.thickness else width, width)
@@ -27,7 +32,9 @@ def geometry_of(preparation: Preparation, outline: Outline) -> tuple[Geometry, t
         fan = {"source_distance": settings.source_distance, "det_distance": settings.det_distance}
     zoom = 1 + (settings.det_distance or 0) / (settings.source_distance or 1)
     more = [0, 0]
-    if outline.truncated:  # room for what lies outside the field, which would pile up at its rim
+    if faint_height:  # its views are high-passed, so what lies further out only adds to the noise
+        kept, more = (faint_height, width), [0, round(0.4 * min(faint_height, width / 2))]
+    elif outline.truncated:  # room for what lies outside the field, which would pile up at its rim
         more = [round(_MARGIN * width)] * 2
         if settings.thickness:  # a slab: tilted rays cross it far to the side
             slant = max(float(np.abs(np.cos(angles)).min()), 0.4)

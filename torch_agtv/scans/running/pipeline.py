@@ -1,12 +1,12 @@
 """Reconstructs a scan slab by slab."""
 
+import contextlib
 import dataclasses
-import hashlib
 import json
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,29 +16,32 @@ import torch
 from tqdm.auto import tqdm
 
 from torch_agtv import checks, migration
+from torch_agtv.scans.running import halves, layout, record, writers
 from torch_agtv.scans.running import preview as previews
-from torch_agtv.scans.running import record, writers
 from torch_agtv.scans.running.choices import Choices
 from torch_agtv.scans.running.cluster import connect, solve_slabs
 from torch_agtv.scans.running.plan import Plan
 from torch_agtv.scans.running.solving import Slab
-from torch_agtv.scans.running.store import Store, fingerprint
+from torch_agtv.scans.running.store import Store
+from torch_agtv.scans.running.targets import check_scan, check_target, identity_of
 from torch_agtv.scans.scan import Scan, as_lines
-from torch_agtv.scans.settings import MODELS, Settings
-from torch_agtv.scans.stack import ArraySource
+from torch_agtv.scans.settings import Settings
 
 PathLike = str | os.PathLike[str]
+_CURVES = (".txt", ".png")
 
 
 @dataclass(frozen=True)
 class Volume:
     """Attributes:
     record: The settings, what was found from the data, the voxel size and the version.
-    array: (rows, H, W), unless the volume went to a file.
+    array: (rows, H, W), or (z, y, x) in the layout "xy"; None if the volume went to a file.
+    halves: Their arrays likewise, if they were asked for. The record has their "fsc".
     """
 
     record: dict[str, Any]
     array: np.ndarray | None = None
+    halves: tuple[np.ndarray, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -75,14 +78,15 @@ class _Run:
     def slabs(self, plan: Plan, wanted: list[int]) -> Iterator[tuple[int, Slab]]:
         if not wanted:
             return
-        done = plan.shape[0] - sum(len(plan.slabs[slab]) for slab in wanted)
+        total = plan.shape[0] * len(plan.parts)
+        done = total - sum(len(plan.rows_of(slab)) for slab in wanted)
         with (
             connect(self.scheduler, self.workers) as client,
-            tqdm(total=plan.shape[0], initial=done, unit="row", disable=not self.progress) as bar,
+            tqdm(total=total, initial=done, unit="row", disable=not self.progress) as bar,
         ):
             for slab, result in solve_slabs(plan, wanted, self.device, client):
                 yield slab, result
-                bar.update(len(plan.slabs[slab]))
+                bar.update(len(plan.rows_of(slab)))
 
 
 def reconstruct(
@@ -108,68 +112,54 @@ def reconstruct(
         workers: Start this many local dask workers instead.
         force: Replace an existing output, or an unfinished run with other settings.
     """
-    if not isinstance(scan, Scan):
-        raise TypeError(f"scan is a {type(scan).__name__}; pass open_scan(path)")
+    check_scan(scan)
     run = _Run(str(device), scheduler, workers, progress)
-    picture = None if preview is None else Path(preview).absolute()
-    if picture is not None:
-        checks.one_of("the preview's extension", picture.suffix.lower(), previews.SUFFIXES)
+    picture = None if preview is None else previews.checked(preview)
     if output is not None:
         return _to_file(scan, Path(output).absolute(), settings, picture, run, force)
     if picture is not None:
-        _check_target(picture, scan, settings, force)
+        check_target(picture, scan, settings, force)
     plan = run.plan(scan, settings)
-    size = 8 * math.prod(plan.shape)
+    size = 8 * math.prod(plan.shape) * len(plan.parts)
     checks.fits_in_memory("the volume", size, torch.device("cpu"), "give an output file")
-    slabs = dict(run.slabs(plan, list(range(len(plan.slabs)))))
+    slabs = dict(run.slabs(plan, list(range(len(plan.slabs) * len(plan.parts)))))
+    found = _record(plan, slabs.__getitem__, sum(slabs[slab][1] for slab in plan.slabs_of(0)))
     if picture is not None:
         previews.save(plan, slabs.__getitem__, picture)
-    array = np.concatenate([slabs[index][0] for index in sorted(slabs)])
-    return Volume(record.record(plan, sum(count for _, count in slabs.values())), array)
+    arrays = [
+        np.concatenate([slabs.pop(slab)[0] for slab in plan.slabs_of(part)])
+        for part in range(len(plan.parts))
+    ]
+    if settings.layout == "xy":
+        arrays = [np.ascontiguousarray(layout.sections(plan, each)) for each in arrays]
+    return Volume(found, arrays[0], tuple(arrays[1:]))
 
 
-def _inputs(scan: Scan, settings: Settings) -> tuple[Path, ...]:
-    saved = settings.model not in MODELS and Path(settings.model).is_file()
-    return (*scan.files, Path(settings.model)) if saved else scan.files
-
-
-def _check_target(path: Path, scan: Scan, settings: Settings, force: bool) -> None:
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the folder {path.parent} does not exist; create it")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; name a file")
-    if path.exists() and any(path.samefile(each) for each in _inputs(scan, settings)):
-        raise FileExistsError(f"{path} is an input, which is never overwritten; pick another name")
-    if path.exists() and not force:
-        raise FileExistsError(f"{path} exists; pass --force to overwrite it")
-
-
-def _identity(scan: Scan, settings: Settings) -> dict[str, Any]:
-    digest = hashlib.sha256(fingerprint(_inputs(scan, settings)).encode())
-    for stack in filter(None, (scan.stack, scan.flats, scan.darks)):
-        digest.update(repr((scan.format, stack.shape, stack.order, stack.views)).encode())
-        if isinstance(stack.source, ArraySource):
-            for frame in stack.source.array:
-                digest.update(frame.tobytes())
-    angles = hashlib.sha256(b"" if scan.angles is None else scan.angles.tobytes()).hexdigest()
-    found = {"input": digest.hexdigest(), "angles": angles, "signal": scan.signal}
-    return found | {"row order": sorted(scan.stack.flipped)} | vars(settings)
+def _record(plan: Plan, get: Callable[[int], Slab], repaired: int) -> dict[str, Any]:
+    found = record.record(plan, repaired)
+    if len(plan.parts) > 1:
+        volumes = ((each for slab in plan.slabs_of(i) for each in get(slab)[0]) for i in (1, 2))
+        found["fsc"] = halves.correlation(volumes, plan.shape, found["voxel_size"][2])
+    return found
 
 
 def _to_file(
     scan: Scan, output: Path, settings: Settings, picture: Path | None, run: _Run, force: bool
 ) -> Volume:
-    write, sidecar = writers.writer_for(output), writers.sidecar_for(output)
-    _check_target(output, scan, settings, force)
-    if sidecar is not None:  # one of our own is left over from a volume that is gone
+    write, outputs = writers.writer_for(output), [output]
+    outputs += [output.with_stem(f"{output.stem}_{n}") for n in halves.NAMES if settings.halves]
+    curves = [output.with_name(f"{output.stem}_fsc{end}") for end in _CURVES if settings.halves]
+    check_target(output, scan, settings, force)
+    for sidecar in filter(None, map(writers.sidecar_for, outputs)):
+        # One of our own is left over from a volume that is gone.
         ours = sidecar.is_file() and b'"torch-agtv"' in sidecar.read_bytes()[:200]
-        _check_target(sidecar, scan, settings, force or ours)
+        check_target(sidecar, scan, settings, force or ours)
     record.warn_if_mirrored(scan, output)
-    identity, given = _identity(scan, settings), scan
+    identity, given = identity_of(scan, settings), scan
     with Store(output).locked() as store:
         earlier = store.resumable(identity, force)
-        if picture is not None:
-            _check_target(picture, scan, settings, force or store.has_placed(picture))
+        for path in filter(None, (picture, *outputs[1:], *curves)):
+            check_target(path, scan, settings, force or store.has_placed(path))
         choices = Choices(**migration.choices(earlier)) if earlier else None
         if choices and choices.constants == 1 and scan.stack.flipped:
             scan = scan.with_each_stack(
@@ -181,25 +171,33 @@ def _to_file(
                 stacklevel=3,
             )
         plan = run.plan(scan, settings, choices, store.folder)
-        store.begin(identity, dataclasses.asdict(plan.choices), 4 * math.prod(plan.shape))
-        counts = {slab: store.repaired_in(slab) for slab in range(len(plan.slabs))}
+        size = 4 * math.prod(plan.shape) * (len(outputs) + (settings.layout == "xy") / 2)
+        store.begin(identity, dataclasses.asdict(plan.choices), round(size))
+        counts = {slab: store.repaired_in(slab) for slab in range(len(plan.slabs) * len(outputs))}
         for slab, result in run.slabs(plan, [s for s, count in counts.items() if count is None]):
             store.put(slab, *result)
             counts[slab] = result[1]
-        if _identity(given, settings) != identity:
+        if identity_of(given, settings) != identity:
             store.clear()
             raise ValueError("the input changed during the run; run again once it is complete")
-        found = record.record(plan, sum(filter(None, counts.values())))
+        found = _record(plan, store.get, sum(counts[slab] or 0 for slab in plan.slabs_of(0)))
         # The output takes its place last, so that a run that fails before then can resume.
-        with store.draft(output) as path:
-            write(path, (each for slab in counts for each in store.get(slab)[0]), plan.shape, found)
-            _check_target(output, scan, settings, force)
+        with contextlib.ExitStack() as drafts:
+            for part, target in enumerate(outputs):
+                slabs = (store.get(slab)[0] for slab in plan.slabs_of(part))
+                own = found | {"half": halves.NAMES[part - 1]} if part else found
+                path = drafts.enter_context(store.draft(target))
+                write(path, layout.slices(plan, slabs, store.folder), found["shape"], own)
+                if beside := writers.sidecar_for(target):
+                    note = drafts.enter_context(store.draft(beside))
+                    note.write_text(json.dumps(own, indent=1) + "\n", "utf-8")
+            check_target(output, scan, settings, force)
             if picture is not None:
-                with store.draft(picture) as draft:
-                    previews.save(plan, store.get, draft)
-            if sidecar is not None:
-                with store.draft(sidecar) as note:
-                    note.write_text(json.dumps(found, indent=1) + "\n", "utf-8")
+                previews.save(plan, store.get, drafts.enter_context(store.draft(picture)))
+            if curves:
+                table, graph = (drafts.enter_context(store.draft(each)) for each in curves)
+                table.write_text(halves.as_text(found["fsc"], found["unit"]), "utf-8")
+                previews.save_correlation(found["fsc"], found["unit"], graph)
         store.clear()
     return Volume(found)
 

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +18,18 @@ from torch_agtv.scans.preparing import survey
 from torch_agtv.scans.preparing.frames import Frames
 from torch_agtv.scans.preparing.lean import Lean
 from torch_agtv.scans.preparing.prepare import DeadRows, Preparation
-from torch_agtv.scans.running import grid, slabs
+from torch_agtv.scans.running import grid, halves, slabs, trial
 from torch_agtv.scans.running.choices import Choices
+from torch_agtv.scans.running.faint import OVERLAP, ROWS, Faint
 from torch_agtv.scans.running.models import build_model, knows_volumes
-from torch_agtv.scans.running.solving import Slab, SlabSolver
+from torch_agtv.scans.running.solving import Rows, Slab, SlabSolver
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import ArraySource
+from torch_agtv.scans.tilts import low_dose, resampling
+from torch_agtv.scans.tilts.alignment import upright_size
+from torch_agtv.scans.tilts.dose import Dose, dose_of
+from torch_agtv.scans.tilts.low_dose import Layer
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
 from torch_agtv.solver.reconstruction import memory_needed
 from torch_agtv.solver.system import System, sampling
@@ -32,6 +38,32 @@ WIDEST = 2**14
 """No detector may have more bins after binning."""
 _TUNING_ROWS = 6
 _USUAL_GAP = 0.1
+_FAINT_MEMORY = 1.6e9  # bytes, for the rows that a slab keeps
+
+
+def check(scan: Scan, settings: Settings) -> None:
+    views, bins = scan.stack.shape[0], upright_size(scan.stack.shape[1:], scan.turn.axis or 0)[1]
+    if scan.angles is None:
+        raise ValueError("the scan has no angles; pass --angles FILE or --angle-range FIRST LAST")
+    if len(range(0, views, settings.every)) < 2:
+        raise ValueError(f"every {settings.every} of {views} views leaves fewer than 2; lower it")
+    if not 4 <= bins // settings.binning <= WIDEST:
+        raise ValueError(
+            f"{bins} bins, binned by {settings.binning}, must leave 4 to {WIDEST}; change --bin"
+        )
+    if settings.center is not None and not 0 <= settings.center <= bins - 1:
+        raise ValueError(f"center {settings.center:g} is off the detector's bins 0 to {bins - 1}")
+    width = bins // settings.binning
+    pixels = width * (settings.thickness or bins) // settings.binning
+    size = 400 * pixels + 100 * views * bins
+    checks.fits_in_memory(f"a slice {width} wide", size, torch.device("cpu"), "raise --bin")
+
+
+class Part(NamedTuple):
+    """Where a volume's rows come from."""
+
+    preparation: Preparation
+    views: np.ndarray | None  # all if None
 
 
 class Plan:
@@ -51,29 +83,33 @@ class Plan:
         folder: Path | None = None,
         dry: bool = False,
     ) -> None:
-        self.scan, self.settings = scratch.with_scratch(scan, folder), settings
-        self._check()
-        self.preparation = Preparation(self.scan, settings)
-        self.rows, self._dry = self._rows(), dry
-        self._prefetch()
+        self.preparation, given = resampling.begun(scratch.with_scratch(scan, folder), settings)
+        self.scan, self.settings = self.preparation.scan, settings
+        self._dry, self._folder = dry, folder
+        check(self.scan, settings)
+        self.dose: Dose | None = None
+        self.layer: Layer | None = None
         if choices is None:
-            choices, sample = self._survey()
+            choices, sample = self._survey(given)
         else:
-            preparation = survey.calibrated(self.preparation, Frames(**choices.frames))
-            self.preparation = dataclasses.replace(preparation, lean=Lean(*choices.lean))
+            self._take_up(choices)
+        self.rows = self._rows()
         self._prefetch()
-        self.geometry, kept = grid.geometry_of(self.preparation, choices.outline)
+        height = choices.faint and choices.faint["height"]
+        self.geometry, kept = grid.geometry_of(self.preparation, choices.outline, height or None)
         signed = self.preparation.signal == "bright-field"
         state = build_model(self.geometry, settings, signed, choices.constants).state_dict()
         self.solver = SlabSolver(self.geometry, kept, state, choices)
-        if not choices.levels:
-            self._choose(sample.sinograms)
+        if not choices.levels and not choices.cut:
+            self._choose_for_a_low_dose() if choices.faint else self._choose(sample.sinograms)
             self.sampled_repairs = sample.repaired
         self.dims, rows, self.overlap = self.choices.cut or slabs.separate(self.geometry.image_size)
-        if settings.strength == "auto" and not self.choices.tuning and not dry:
+        if settings.strength == "auto" and not (self.choices.tuning or choices.faint or dry):
             self._settle(tuning=self._tune(rows + 2 * self.overlap, device))
         self.shape = (len(self.rows), *kept)
         self.slabs = [self.rows[i : i + rows] for i in range(0, len(self.rows), rows)]
+        self.parts = [Part(self.preparation, None), *self._halves()]
+        """The volume, and then its halves. Their slabs are numbered on from each other's."""
 
     @property
     def choices(self) -> Choices:
@@ -84,17 +120,96 @@ class Plan:
         self.solver = dataclasses.replace(self.solver, choices=choices)
 
     def _prefetch(self) -> None:
-        margin, ranges = slabs.WIDEST_OVERLAP * self.rows.step, self.preparation.sampled_rows()
+        rows, ranges = self._rows(), self.preparation.sampled_rows()
         if not self._dry:
-            solved = range(self.rows[0] - margin, self.rows[-1] + self.rows.step + margin)
+            margin = slabs.WIDEST_OVERLAP * rows.step
+            solved = range(rows[0] - margin, rows[-1] + rows.step + margin)
             ranges += [*self.preparation.run_rows(), solved]
         self.preparation.prefetch(ranges)
 
-    def _survey(self) -> tuple[Choices, survey.Sample]:
-        upright, sample = survey.upright(survey.calibrated(self.preparation))
-        self.preparation = upright
-        outline = survey.outline(upright, sample.sinograms)
-        return Choices(*outline, dataclasses.asdict(upright.frames), upright.lean), sample
+    def _calibrate(self, known: Frames | None) -> None:
+        if self.scan.turn.axis is None:
+            self._prefetch()
+        else:
+            self.preparation.prefetch([range(self.scan.stack.shape[1])])
+        self.preparation = survey.calibrated(self.preparation, known)
+        if self.settings.dose is not None:
+            self.dose = dose_of(self.scan, self.settings, self.preparation.views)
+
+    def _survey(self, given: np.ndarray | None) -> tuple[Choices, survey.Sample]:
+        self._calibrate(None)
+        transforms = None
+        if self.scan.turn.axis is not None or self.dose:
+            stored = resampling.StoredViews(self.preparation, self._folder)
+            self.preparation = stored.moved(transforms := stored.transforms(given))
+        self.preparation, sample = survey.upright(self.preparation)
+        outline, faint = survey.outline(self.preparation, sample.sinograms), None
+        if trial.applies(self.preparation, outline, sample.sinograms):
+            self.preparation = self._finished(self.preparation, None, True, False)
+            found, self.layer = trial.measured(self.preparation, outline)
+            faint = vars(found)
+        self.preparation = self._finished(self.preparation, None, False, True)
+        frames, moves = dataclasses.asdict(self.preparation.frames), transforms is not None
+        return Choices(
+            *outline,
+            frames,
+            self.preparation.lean,
+            transforms=np.asarray(transforms).tolist() if moves else None,
+            faint=faint,
+        ), sample
+
+    def _take_up(self, choices: Choices) -> None:
+        self._calibrate(Frames(**choices.frames))
+        leaning = dataclasses.replace(self.preparation, lean=Lean(*choices.lean))
+        self.preparation = self._finished(leaning, choices.transforms, bool(choices.faint), False)
+        if choices.faint:
+            self.layer = trial.layer_of(self.preparation, choices.outline, choices.faint["noise"])
+        self.preparation = self._finished(self.preparation, None, False, True)
+
+    def _finished(
+        self, preparation: Preparation, transforms: Any, flat: bool, weighed: bool
+    ) -> Preparation:
+        """With its views moved, unless they are, and then flattened and dose-weighted if asked."""
+        dose = self.dose if weighed else None
+        if not preparation.series and (transforms is not None or flat or dose):
+            stored = resampling.StoredViews(preparation, self._folder)
+            preparation = stored.moved(None if transforms is None else np.array(transforms))
+        if preparation.series and flat:
+            low_dose.flatten(preparation.series)
+        if preparation.series and dose:
+            resampling.weigh(preparation.series, dose)
+        return preparation
+
+    def _halves(self) -> list[Part]:
+        if not self.settings.halves:
+            return []
+        if self.settings.halves is True:
+            return [Part(self.preparation, each) for each in halves.alternate(self.preparation)]
+        choices = self.choices
+        return [
+            Part(self._finished(each, choices.transforms, bool(choices.faint), True), None)
+            for each in halves.opened(self.preparation, self._folder)
+        ]
+
+    def _choose_for_a_low_dose(self) -> None:
+        assert self.choices.faint is not None
+        size, total = self.geometry.image_size, self.preparation.size[0] // self.rows.step
+        model, rays = self.solver.model(stacked(self.geometry, 2)), self.geometry.sinogram_size
+        per_row = 1.2 * memory_needed(model, math.prod(size), math.prod(rays))
+        usual = min(ROWS, max(round(_FAINT_MEMORY / per_row), 4 * OVERLAP))
+        cut = slabs.joined(
+            size, len(self.rows), total, OVERLAP, self.settings.memory, per_row, usual
+        )
+        found, tuning = trial.tried(
+            Faint(**self.choices.faint),
+            self.geometry,
+            lambda rows: self._read(
+                range(rows.start * self.rows.step, rows.stop * self.rows.step, self.rows.step)
+            ),
+            total,
+            self.settings.strength,
+        )
+        self._settle(cut=cut, faint=vars(found), tuning=tuning)
 
     def _read_runs(self) -> list[np.ndarray]:
         runs = [rows for _, rows, _ in self.preparation.each_of(self.preparation.run_rows())]
@@ -102,7 +217,7 @@ class Plan:
 
     def _choose(self, sample: np.ndarray) -> None:
         """The levels, and how the rows are cut into slabs."""
-        settings, total = self.settings, self.scan.stack.shape[1] // self.rows.step
+        settings, total = self.settings, self.preparation.size[0] // self.rows.step
         if (model := self.solver.model(self.geometry)).nonnegative:
             fullest = sample[np.square(sample, dtype=float).sum((1, 2)).argmax()]
             row = torch.from_numpy(fullest[None])
@@ -132,31 +247,8 @@ class Plan:
         count = min(len(run), most, _TUNING_ROWS)
         return self.solver.tune(run[(len(run) - count) // 2 :][:count], device)
 
-    def _check(self) -> None:
-        settings, (views, _, bins) = self.settings, self.scan.stack.shape
-        if self.scan.angles is None:
-            raise ValueError(
-                "the scan has no angles; pass --angles FILE or --angle-range FIRST LAST"
-            )
-        if len(range(0, views, settings.every)) < 2:
-            raise ValueError(
-                f"every {settings.every} of {views} views leaves fewer than 2; lower it"
-            )
-        if not 4 <= bins // settings.binning <= WIDEST:
-            raise ValueError(
-                f"{bins} bins, binned by {settings.binning}, must leave 4 to {WIDEST}; change --bin"
-            )
-        if settings.center is not None and not 0 <= settings.center <= bins - 1:
-            raise ValueError(
-                f"center {settings.center:g} is off the detector's bins 0 to {bins - 1}"
-            )
-        width = bins // settings.binning
-        pixels = width * (settings.thickness or bins) // settings.binning
-        size = 400 * pixels + 100 * views * bins
-        checks.fits_in_memory(f"a slice {width} wide", size, torch.device("cpu"), "raise --bin")
-
     def _rows(self) -> range:
-        (start, stop), total = self.settings.rows, self.scan.stack.shape[1]
+        (start, stop), total = self.settings.rows, self.preparation.size[0]
         step, start, stop = (
             self.preparation.row_binning,
             start or 0,
@@ -166,38 +258,55 @@ class Plan:
             raise ValueError(
                 f"rows {start}:{stop} must hold at least {step} of the scan's rows 0:{total}"
             )
+        start -= start % step * bool(self.preparation.series)  # its rows are binned already
         return range(start, stop - step + 1, step)
 
-    def _read(self, rows: range) -> tuple[np.ndarray, np.ndarray]:
-        return self.preparation.sinograms(rows[0], rows[-1] + rows.step)
+    def _read(self, rows: range, part: Part | None = None) -> Rows:
+        preparation, views = part or (self.preparation, None)
+        ends = rows[0], rows[-1] + rows.step
+        layer = self.layer and self.layer.within(
+            preparation.binned(*ends), self.geometry.image_size
+        )
+        found = Rows(*preparation.sinograms(*ends), preparation.weights(*ends), layer)
+        return found if views is None else found.of_views(views)
 
-    def _overlapping(self, rows: range) -> tuple[slice, np.ndarray, np.ndarray]:
-        """Where `rows` lie among those that are solved with them, and `_read` of them all."""
-        step, total = rows.step, self.scan.stack.shape[1]
+    def _overlapping(self, slab: int) -> tuple[SlabSolver, Rows]:
+        """A slab's rows, among those that are solved with them."""
+        part, rows = self.parts[slab // len(self.slabs)], self.rows_of(slab)
+        step, total = rows.step, self.preparation.size[0]
+        solver = self.solver if part.views is None else self.solver.of_views(part.views)
 
-        def within(first: int, last: int) -> tuple[slice, np.ndarray, np.ndarray]:
+        def within(first: int, last: int) -> Rows:
             most = self.overlap
             before, after = (min(most, room // step) for room in (rows[0] - first, last - rows[-1]))
             wider = range(rows[0] - before * step, rows[-1] + after * step + 1, step)
-            return slice(before, before + len(rows)), *self._read(wider)
+            return self._read(wider, part)._replace(kept=slice(before, before + len(rows)))
 
         try:
-            return within(0, total - step)
+            return solver, within(0, total - step)
         except DeadRows:  # they may lie outside the rows that were asked for
-            return within(self.rows[0], self.rows[-1])
+            return solver, within(self.rows[0], self.rows[-1])
 
-    def fbp(self, index: int) -> np.ndarray:
-        """One slice by FBP, for comparison."""
-        return self.solver.fbp(self._read(self.rows[index : index + 1])[0])[0]
+    def slabs_of(self, part: int) -> range:
+        return range(part * len(self.slabs), (part + 1) * len(self.slabs))
+
+    def rows_of(self, slab: int) -> range:
+        return self.slabs[slab % len(self.slabs)]
+
+    def fbp(self, rows: slice) -> np.ndarray:
+        """Some slices by FBP, for comparison."""
+        return self.solver.fbp(self._read(self.rows[rows]).sinograms)
 
     def solve(self, slab: int, device: str) -> Slab:
-        return self.solver.solve(*self._overlapping(self.slabs[slab]), device)
+        solver, rows = self._overlapping(slab)
+        return solver.solve(rows, device)
 
     def task(self, slab: int, device: str) -> Callable[[], Slab]:
         """For a worker. It reads the slab itself, unless the values are only in this process."""
-        stacks = filter(None, (self.scan.stack, self.scan.flats, self.scan.darks))
-        if any(isinstance(each.source, ArraySource | scratch.Scratch) for each in stacks):
-            return functools.partial(
-                self.solver.solve, *self._overlapping(self.slabs[slab]), device
-            )
+        scans = [part.preparation.scan for part in self.parts]
+        stacks = filter(None, (each for s in scans for each in (s.stack, s.flats, s.darks)))
+        local = any(isinstance(each.source, ArraySource | scratch.Scratch) for each in stacks)
+        if local or self.preparation.series:
+            solver, rows = self._overlapping(slab)
+            return functools.partial(solver.solve, rows, device)
         return functools.partial(self.solve, slab, device)

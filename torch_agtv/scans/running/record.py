@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from torch_agtv.scans.running import writers
+from torch_agtv.scans.running import layout, writers
 from torch_agtv.scans.running.plan import Plan
 from torch_agtv.scans.scan import Scan, listed
+from torch_agtv.scans.tilts.alignment import axis_of
+from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.version import __version__
 
 
@@ -31,11 +33,32 @@ def warn_if_mirrored(scan: Scan, output: Path) -> None:
         )
 
 
-def _voxel(plan: Plan) -> tuple[tuple[float, float, float], str | None]:
+def _voxel(plan: Plan) -> tuple[tuple[float, ...], str | None]:
     scan, settings = plan.scan, plan.settings
     width = plan.geometry.pixel_size * (1.0 if settings.pixel_size else scan.pixel_size or 1.0)
     depth = width * scan.aspect * plan.rows.step / settings.binning
-    return (depth, width, width), settings.unit if settings.pixel_size else scan.unit
+    return layout.reordered(
+        plan, (depth, width, width)
+    ), settings.unit if settings.pixel_size else scan.unit
+
+
+def _axis(plan: Plan) -> float | None:
+    transforms = plan.choices.transforms
+    return None if transforms is None else round(axis_of(np.array(transforms)), 4)
+
+
+def _tilt_series(plan: Plan) -> dict[str, str]:
+    found, settings = {}, plan.settings
+    if (axis := _axis(plan)) is not None:
+        shifts = "aligned without markers" if settings.align else settings.alignment or "no shifts"
+        found["axis"] = f"turned upright from {axis:.2f} degrees ({shifts})"
+    if dose := plan.dose:
+        least, most = dose.totals.min(), dose.totals.max()
+        found["dose"] = f"{least:.4g} to {most:.4g} e/A^2, {dose.voltage:g} kV"
+    if faint := plan.choices.faint:
+        content = "a crowded specimen" if faint["crowded"] else "particles in clear ice"
+        found["prior"] = f"for a very low dose, and {content}"
+    return found
 
 
 def record(plan: Plan, repaired: int) -> dict[str, Any]:
@@ -47,7 +70,7 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "format": writers.FORMAT,
         "version": __version__,
         "input": scan.files[0].name if scan.files else None,
-        "shape": plan.shape,
+        "shape": layout.reordered(plan, plan.shape),
         "voxel_size": voxel,
         "unit": unit,
         "settings": {"signal": preparation.signal} | vars(plan.settings) | {"dims": plan.dims},
@@ -55,7 +78,7 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "lean": preparation.lean.degrees,
         "truncated": choices.truncated,
         "half_acquisition": choices.widened,
-        "levels": dict(zip(choices.shared_levels().named(), choices.levels, strict=True)),
+        "levels": dict(zip(Levels.NAMES, choices.levels, strict=False)),
         "strength": choices.strength,
         "tuning": [list(tried) for tried in choices.tuning],
         "slab_rows": len(plan.slabs[0]),
@@ -69,6 +92,11 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "rows": scan.facts()["rows"],
         "angles_from": scan.angles_from,
         "degrees": np.degrees(plan.geometry.angles).round(6).tolist(),
+        "views": (preparation.views + 1).tolist(),
+        "tilt_axis": _axis(plan),
+        "transforms": choices.transforms and np.round(choices.transforms, 6).tolist(),
+        "doses": plan.dose and plan.dose.totals.tolist(),
+        "low_dose": choices.faint,
     }
 
 
@@ -99,6 +127,7 @@ def facts(plan: Plan) -> dict[str, str]:
         "centre": f"{choices.center:.2f}" + origin(settings.center),
         "lean": leaning + origin(settings.lean) if lean.slope else "none",
         "sample": field + origin(settings.truncated),
-        "volume": f"{' x '.join(map(str, plan.shape))} voxels of {sizes} {unit or 'bins'}",
+        "volume": f"{' x '.join(map(str, layout.reordered(plan, plan.shape)))} voxels of {sizes} {unit or 'bins'}",
         "slabs": f"about {len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
+        **_tilt_series(plan),
     }

@@ -36,13 +36,19 @@ def reach(gap: float, missing: float) -> int:
 
 
 def joined(
-    size: tuple[int, ...], rows: int, total: int, overlap: int, memory: float | None, per_row: float
+    size: tuple[int, ...],
+    rows: int,
+    total: int,
+    overlap: int,
+    memory: float | None,
+    per_row: float,
+    usual: int = _USUAL_ROWS,
 ) -> Cut:
     """For `rows` of the scan's `total`, which take `per_row` bytes each."""
     least = min(total, 1 + 2 * _LEAST_OVERLAP)
     fitting = int(((memory or _USUAL_MEMORY) - _PROGRAM) * 1e9 / per_row)
     if memory is None:  # with fewer, most of the work would go into the overlap
-        fitting = min(max(fitting, 4 * _LEAST_OVERLAP), _USUAL_ROWS + 2 * overlap)
+        fitting = min(max(fitting, 4 * _LEAST_OVERLAP), usual + 2 * overlap)
     elif fitting < least:
         raise MemoryError(
             f"a slab of {checks.by((least, *size))} voxels needs about "

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from torch_agtv.geometry import Geometry, stacked
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.running import grid
 from torch_agtv.scans.running.choices import Choices
+from torch_agtv.scans.running.faint import Faint
+from torch_agtv.scans.tilts.low_dose import Layer
 from torch_agtv.solver.automatic import budget
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.rule import Rule
@@ -23,6 +25,27 @@ from torch_agtv.solver.system import sampling
 
 Slab = tuple[np.ndarray, int]
 """Its slices, and how many of its values were repaired."""
+
+
+class Rows(NamedTuple):
+    """What a slab is solved from."""
+
+    sinograms: np.ndarray  # (rows, views, bins)
+    repaired: np.ndarray
+    weights: np.ndarray | None = None
+    layer: Layer | None = None
+    kept: slice = slice(None)
+
+    def of_views(self, views: np.ndarray) -> "Rows":
+        weights = None if self.weights is None else self.weights[:, views]
+        return self._replace(sinograms=self.sinograms[:, views], weights=weights)
+
+    def as_faint(self, device: str = "cpu") -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of `Faint.solve`."""
+        assert self.layer is not None
+        seen = np.ones_like(self.sinograms) if self.weights is None else self.weights
+        views, weights = (torch.from_numpy(each).transpose(0, 1) for each in (self.sinograms, seen))
+        return views.to(device), weights.to(device), self.layer.voxels().to(device)
 
 
 @contextlib.contextmanager
@@ -56,6 +79,11 @@ class SlabSolver:
 
     def model(self, geometry: Geometry) -> AGTVReconstructor:
         return AGTVReconstructor.from_state_dict(Radon(geometry), self.state)
+
+    def of_views(self, views: np.ndarray) -> "SlabSolver":
+        faint = self.choices.faint and vars(Faint(**self.choices.faint).of_views(views))
+        choices = dataclasses.replace(self.choices, faint=faint)
+        return dataclasses.replace(self, geometry=self.geometry.with_views(views), choices=choices)
 
     def _posed(self, rows: np.ndarray, dims: int) -> tuple[Geometry, Tensor]:
         """As a batch of slices, or as one volume."""
@@ -102,9 +130,19 @@ class SlabSolver:
         return list(tuning.errors.items())
 
     @torch.no_grad()
-    def solve(self, kept: slice, rows: np.ndarray, repaired: np.ndarray, device: str) -> Slab:
-        geometry, sinograms = self._posed(rows, self.dims)
+    def solve(self, rows: Rows, device: str) -> Slab:
+        if self.choices.faint:
+            images = Faint(**self.choices.faint).solve(self.geometry, *rows.as_faint(device))
+        else:
+            images = self._by_the_model(rows, device)
+        return self._crop(images[rows.kept]), int(rows.repaired[rows.kept].sum())
+
+    def _by_the_model(self, rows: Rows, device: str) -> Tensor:
+        geometry, sinograms = self._posed(rows.sinograms, self.dims)
         sinograms, model = sinograms.to(device), self.model(geometry).to(device)
+        weights = None if rows.weights is None else self._posed(rows.weights, self.dims)[1]
+        if weights is not None and not weights.flatten(self.dims == 2).any(-1).all():
+            weights = weights + 1e-6  # no view has some slice, which then follows the borders
         initial = self._fbp(geometry, sinograms) if self._is_extended else None
         model.strength = self.choices.strength or model.strength
         levels = self.choices.shared_levels()
@@ -115,5 +153,4 @@ class SlabSolver:
                 # Distant neighbours would depend on which rows the slab happens to hold.
                 model.graph = dataclasses.replace(model.graph, distant=0)
         with _sign_judged():
-            images = model(sinograms, levels=levels, initial=initial)
-        return self._crop(images[kept]), int(repaired[kept].sum())
+            return model(sinograms, levels=levels, initial=initial, ray_weights=weights)

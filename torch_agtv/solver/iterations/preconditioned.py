@@ -23,6 +23,7 @@ RELAX = 1.7
 
 class Steps(NamedTuple):
     primal: Tensor  # for each pixel
+    decay: Tensor | None  # the ridge's proximal map
     rays: Tensor  # a filter's response
     slack: Tensor
     slack_decay: Tensor
@@ -44,9 +45,15 @@ def step_sizes(problem: Problem, scales: StepScales) -> Steps:
         degrees = gradient.degrees().view(-1, *problem.system.image_size)
         curvature = curvature + 2 * dual_step * degrees
     slack = scales.slack_step
-    decay = 1 / (1 + 2 * slack * problem.weights)
     return Steps(
-        1 / curvature, ramp / (1 + slack * ramp), slack, decay, wavelet, graph, scales.warm
+        1 / curvature,
+        None if problem.ridge is None else curvature / (curvature + 2 * problem.ridge),
+        ramp / (1 + slack * ramp),
+        slack,
+        1 / (1 + 2 * slack * problem.weights),
+        wavelet,
+        graph,
+        scales.warm,
     )
 
 
@@ -60,7 +67,8 @@ def start(problem: Problem, state: State, steps: Steps) -> State:
 
 def step(problem: Problem, state: State, steps: Steps) -> State:
     system, (rays, slack, coefficients) = problem.system, state.carried
-    image = problem.feasible(state.primal.addcmul(steps.primal, state.pull, value=-1))
+    image = state.primal.addcmul(steps.primal, state.pull, value=-1)
+    image = problem.feasible(image if steps.decay is None else image * steps.decay)
     new_slack = slack.addcmul(steps.slack, rays) * steps.slack_decay
     ahead = state.primal.lerp(image, 2.0)
 

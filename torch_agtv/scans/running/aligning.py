@@ -1,0 +1,92 @@
+"""Aligns a tilt series, and writes the files that IMOD reads."""
+
+import contextlib
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torch_agtv import checks
+from torch_agtv.scans import scratch
+from torch_agtv.scans.preparing import survey
+from torch_agtv.scans.reading.alignment_files import as_xf
+from torch_agtv.scans.reading.angle_files import load_angles
+from torch_agtv.scans.running import preview as previews
+from torch_agtv.scans.running.plan import check
+from torch_agtv.scans.running.store import Store
+from torch_agtv.scans.running.targets import check_scan, check_target
+from torch_agtv.scans.scan import Scan
+from torch_agtv.scans.settings import Settings
+from torch_agtv.scans.tilts import resampling
+from torch_agtv.scans.tilts.alignment import Match
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Attributes:
+    transforms: (views, 2, 3), IMOD's (A | D) for every view of the stack.
+    axis: The tilt axis's angle in degrees, with IMOD's sign.
+    scores: Each view's correlation with what the others predict; NaN if it was left out, and so
+        has no shift.
+    """
+
+    transforms: np.ndarray
+    axis: float
+    scores: np.ndarray
+
+
+def align(
+    scan: Scan,
+    output: str | os.PathLike[str] | None = None,
+    settings: Settings = Settings(),
+    *,
+    preview: str | os.PathLike[str] | None = None,
+    force: bool = False,
+) -> Alignment:
+    """Find each view's shift and the tilt axis's angle, without markers.
+
+    Args:
+        scan: From `open_scan`, whose `tilt_axis` is the first guess; it may be 3 degrees off.
+        output: An .xf file to write; the tilts go into a .tlt file beside it.
+        settings: Those that choose the views and make line integrals of them count.
+        preview: A picture to save of the shifts and the scores.
+    """
+    check_scan(scan)
+    settings = dataclasses.replace(settings, align=True)
+    preparation = resampling.begun(scratch.with_scratch(scan, None), settings)[0]
+    check(preparation.scan, settings)
+    assert scan.angles is not None
+    degrees, texts = np.degrees(scan.angles), {}
+    if output is not None:
+        checks.one_of("the output's extension", (xf := Path(output).absolute()).suffix, (".xf",))
+        texts = {xf: ""}
+        if not _holds(tilts := xf.with_suffix(".tlt"), degrees):
+            texts[tilts] = "".join(f"{each:8.3f}\n" for each in degrees)
+    pictures = [] if preview is None else [previews.checked(preview)]
+    for path in (*texts, *pictures):
+        check_target(path, scan, settings, force)
+
+    preparation.prefetch([range(preparation.size[0])])
+    preparation = survey.calibrated(preparation)
+    found = resampling.StoredViews(preparation, None).matched()
+    match = Match(np.zeros((len(degrees), 2)), found.axis, np.full(len(degrees), np.nan))
+    match.shifts[preparation.views], match.scores[preparation.views] = found.shifts, found.scores
+
+    if output is not None:
+        texts[xf] = as_xf(match.transforms)
+    for first in [*texts, *pictures][:1]:
+        with Store(first).locked() as store, contextlib.ExitStack() as drafts:
+            for path, text in texts.items():
+                drafts.enter_context(store.draft(path)).write_text(text, "ascii")
+            for path in pictures:
+                previews.save_alignment(match, degrees, drafts.enter_context(store.draft(path)))
+    return Alignment(match.transforms, match.axis, match.scores)
+
+
+def _holds(path: Path, degrees: np.ndarray) -> bool:
+    """The file may be the one that the tilts came from."""
+    with contextlib.suppress(OSError, ValueError):
+        return bool(np.abs(load_angles(path).degrees - degrees).max() < 0.006)
+    return False

@@ -1,0 +1,51 @@
+"""Which files a run reads, and which it may write."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from torch_agtv.scans.running.store import fingerprint
+from torch_agtv.scans.scan import Scan
+from torch_agtv.scans.settings import MODELS, Settings
+from torch_agtv.scans.stack import ArraySource
+from torch_agtv.scans.tilts.dose import dose_files
+
+
+def check_scan(scan: Any) -> None:
+    if not isinstance(scan, Scan):
+        raise TypeError(f"scan is a {type(scan).__name__}; pass open_scan(path)")
+
+
+def _inputs(scan: Scan, settings: Settings) -> tuple[Path, ...]:
+    named = [Path(settings.model)] * (settings.model not in MODELS) + dose_files(scan, settings)
+    if settings.alignment is not None:
+        named += [Path(settings.alignment), Path(settings.alignment).with_suffix(".tlt")]
+    named += [] if isinstance(settings.halves, bool) else map(Path, settings.halves)
+    return *scan.files, *(each for each in named if each.is_file())
+
+
+def check_target(path: Path, scan: Scan, settings: Settings, force: bool) -> None:
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"the folder {path.parent} does not exist; create it")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file")
+    if path.exists() and any(path.samefile(each) for each in _inputs(scan, settings)):
+        raise FileExistsError(f"{path} is an input, which is never overwritten; pick another name")
+    if path.exists() and not force:
+        raise FileExistsError(f"{path} exists; pass --force to overwrite it")
+
+
+def identity_of(scan: Scan, settings: Settings) -> dict[str, Any]:
+    digest = hashlib.sha256(fingerprint(_inputs(scan, settings)).encode())
+    for stack in filter(None, (scan.stack, scan.flats, scan.darks)):
+        digest.update(repr((scan.format, stack.shape, stack.order, stack.views)).encode())
+        if isinstance(stack.source, ArraySource):
+            for frame in stack.source.array:
+                digest.update(frame.tobytes())
+    angles = hashlib.sha256(b"" if scan.angles is None else scan.angles.tobytes()).hexdigest()
+    found = {"input": digest.hexdigest(), "angles": angles, "signal": scan.signal}
+    return (
+        found
+        | {"row order": sorted(scan.stack.flipped), "tilt axis": vars(scan.turn)}
+        | vars(settings)
+    )
