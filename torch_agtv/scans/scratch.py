@@ -19,7 +19,7 @@ _CHEAP_ROWS = 8  # a piece with no more rows is inflated for a slab or two
 
 
 def _temporary(owner: object, folder: Path | None) -> tempfile.SpooledTemporaryFile[bytes]:
-    file = tempfile.SpooledTemporaryFile(
+    file = tempfile.SpooledTemporaryFile(  # noqa: SIM115
         _IN_MEMORY, prefix=".", dir=str(folder) if folder else None
     )
     weakref.finalize(owner, file.close)

@@ -17,6 +17,7 @@ from torch_agtv.geometry import Geometry, stacked
 from torch_agtv.graph.options import GraphOptions
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.tilts import images
+from torch_agtv.scans.tilts.beads import dense_parts
 from torch_agtv.scans.tilts.low_dose import BANDS
 from torch_agtv.solver.automatic.constants import SETTINGS
 from torch_agtv.solver.automatic.levels import Levels
@@ -76,21 +77,27 @@ class Faint:
         return solve(radon, views / unit, weights, layer) * (unit / plane.pixel_size)
 
     def _crowded(self, radon: Radon, views: Tensor, weights: Tensor, layer: Tensor) -> Tensor:
-        """The ridge keeps the signal in the layer, and lets go at dense parts such as gold."""
+        """The ridge keeps the signal in the layer, and lets go at particles."""
         angles = torch.tensor(radon.geometry.angles)[:, None, None]
         response = self._response(angles, views.shape[1:])
         noise = float(self._response(angles, (40, 40)).square().mean().sqrt())
         start, particles = self.first_image(radon, views)
+        rows, beads = dense_parts(radon.geometry.plane, views, weights, particles / self.contrast)
+        if len(rows):
+            some = Radon(stacked(radon.geometry.plane, len(rows)))
+            views = views.index_add(1, rows, some(beads), alpha=-1)
+            start[rows], particles[rows] = self.first_image(some, views[:, rows])
         views = images.filtered(views, response.to(views)).contiguous() / noise
         start, free = start * layer / noise, 1 + 0.2 * (particles / self.contrast).relu().square()
         steep = angles.cos().abs().clamp(min=0.3).to(views)
-        return noise * _model(radon, 20, step=0.5, local=3.5)(
+        volume = noise * _model(radon, 20, step=0.5, local=3.5)(
             views,
             gamma=2 * self.strength * layer.rsqrt(),
             ridge=60 * self.strength / (layer * free),
             ray_weights=weights * steep,
             **_fixed(start, start, 0),
         )
+        return volume.index_add_(0, rows, images.blurred(beads, (0.8, 0.8)))
 
     def _sparse(self, radon: Radon, views: Tensor, weights: Tensor, layer: Tensor) -> Tensor:
         """A strong penalty finds the particles and fills their wedge; then they are refitted."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_agtv import checks
 from torch_agtv.scans.running import layout, writers
 from torch_agtv.scans.running.plan import Plan
 from torch_agtv.scans.scan import Scan, listed
@@ -127,7 +128,7 @@ def facts(plan: Plan) -> dict[str, str]:
         "centre": f"{choices.center:.2f}" + origin(settings.center),
         "lean": leaning + origin(settings.lean) if lean.slope else "none",
         "sample": field + origin(settings.truncated),
-        "volume": f"{' x '.join(map(str, layout.reordered(plan, plan.shape)))} voxels of {sizes} {unit or 'bins'}",
+        "volume": f"{checks.by(layout.reordered(plan, plan.shape))} voxels of {sizes} {unit or 'bins'}",
         "slabs": f"about {len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
         **_tilt_series(plan),
     }

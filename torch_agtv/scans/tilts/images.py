@@ -17,7 +17,7 @@ _MARGIN = 12  # pixels, within which the filters here have died away
 def blurred(values: Tensor, widths: Sequence[float]) -> Tensor:
     """By Gaussians of these standard deviations along the last axes."""
     for axis, width in enumerate(widths, -len(widths)):
-        if width > 0:
+        if width > 0 and values.numel():
             places = torch.arange(values.shape[axis]).to(values)
             kernel = ((places[:, None] - places) / width).square_().mul_(-0.5)
             kernel = kernel.clamp_(min=-20).exp_().sub_(math.exp(-20)).relu_()  # no denormals
