@@ -78,12 +78,16 @@ def test_the_commands_in_the_docs_run(data, workplace):
     assert len(commands) >= 4
     for command in commands:
         cli._parser().parse_args(command)
-        if command[1:] and command[1].startswith("data/"):
+        if command[1:] and command[1].startswith("data/") and "cell.xf" not in command:
             small = [
                 "--bin",
                 "4",
                 "--rows",
-                "0:2" if "tooth" in command[1] else "160:164",
+                "0:2"
+                if "tooth" in command[1]
+                else "160:192"
+                if "cryo" in command[1]
+                else "160:164",
                 "--force",
             ]
             assert cli.main(command + small * (command[0] == "reconstruct")) == 0

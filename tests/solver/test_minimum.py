@@ -45,11 +45,13 @@ def test_the_minimum_of_equation_1_is_reached(method, count, constrained, device
     weights, support, given = torch.ones_like(sinogram), torch.ones(10, 10), {}
     if constrained:
         weights, support[:2] = (4 * torch.rand_like(sinogram) - 0.5).relu(), 0
-        given = {"ray_weights": weights, "support": support}
+        given = {"ray_weights": weights, "support": support, "ridge": torch.rand(10, 10)}
     a, phi, gradient = matrices(model, graph)
     x = cvxpy.Variable(100)
     fit = weights.flatten().numpy() @ cvxpy.square(a @ x - sinogram.flatten().numpy())
     objective = fit + LAM * cvxpy.norm1(phi @ x) + GAMMA * cvxpy.norm1(gradient @ x)
+    if constrained:
+        objective += given["ridge"].double().flatten().numpy() @ cvxpy.square(x)
     best = cvxpy.Problem(cvxpy.Minimize(objective), [x >= 0, x[:20] == 0] * constrained).solve(
         "CLARABEL"
     )

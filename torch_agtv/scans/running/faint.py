@@ -38,14 +38,14 @@ class Faint:
         coherence: How far adjacent views agree, in each of `BANDS`.
         height: The volume's, in voxels.
         contrast: The standard deviation of the specimen's particles in a first image.
-        crowded: Whether it is full of structure, as a cell is, or holds particles in clear ice.
+        sparse: The share of the prior for particles in clear ice; the rest is a crowded cell's.
     """
 
     noise: Sequence[float]
     coherence: Sequence[float]
     height: int
     contrast: float = 1.0
-    crowded: bool = True
+    sparse: float = 0.0
     strength: float = 1.0
 
     def of_views(self, views: Any) -> "Faint":
@@ -73,8 +73,13 @@ class Faint:
         """`views` and `seen` are (views, rows, bins), and `layer` is (rows, height, width)."""
         radon, unit = Radon(stacked(plane.in_pixels(), views.shape[1])), np.median(self.noise)
         weights = views.new_tensor((unit / np.array(self.noise)) ** 2)[:, None, None] * seen
-        solve = self._crowded if self.crowded else self._sparse
-        return solve(radon, views / unit, weights, layer) * (unit / plane.pixel_size)
+        # The two err in different ways, so in a blend each may smooth less.
+        own = replace(self, strength=self.strength * (0.6 if 0 < self.sparse < 1 else 1))
+        priors = ((1 - self.sparse, own._crowded), (self.sparse, own._sparse))
+        parts = [
+            part * solve(radon, views / unit, weights, layer) for part, solve in priors if part
+        ]
+        return sum(parts[1:], parts[0]) * (unit / plane.pixel_size)
 
     def _crowded(self, radon: Radon, views: Tensor, weights: Tensor, layer: Tensor) -> Tensor:
         """The ridge keeps the signal in the layer, and lets go at particles."""
@@ -121,18 +126,15 @@ class Faint:
             **_fixed(first, images.blurred(first, (0.5,) * 3), 0),
         )
 
-    def miss(self, plane: Geometry, views: Tensor, seen: Tensor, layer: Tensor) -> float:
-        """The share of every fourth view's detail that the others do not predict."""
+    def predicted(self, plane: Geometry, views: Tensor, seen: Tensor, layer: Tensor) -> Tensor:
+        """The detail of every fourth view, as the others predict it and as it is."""
         ranks, rows = np.argsort(plane.angles).argsort(), views.shape[1]
         used, hidden = (np.flatnonzero((ranks % 4 == 2) == each) for each in (False, True))
         volume = self.of_views(used).solve(plane.with_views(used), views[used], seen[used], layer)
         predicted = Radon(stacked(plane.with_views(hidden), rows))(volume)
         middle = slice(views.shape[2] // 8, -views.shape[2] // 8)
-        ours, theirs = [
-            images.high_passed(each, seen[hidden], 6)[..., middle].flatten()
-            for each in (predicted, views[hidden])
-        ]
-        return 1 - float(torch.cosine_similarity(ours, theirs, 0, 1e-30).relu()) ** 2
+        both = torch.stack([predicted, views[hidden]])
+        return images.high_passed(both, seen[hidden], 6)[..., middle].flatten(1)
 
 
 def _model(radon: Radon, iterations: int, step: float, **graph: Any) -> AGTVReconstructor:

@@ -57,7 +57,9 @@ def _tilt_series(plan: Plan) -> dict[str, str]:
         least, most = dose.totals.min(), dose.totals.max()
         found["dose"] = f"{least:.4g} to {most:.4g} e/A^2, {dose.voltage:g} kV"
     if faint := plan.choices.faint:
-        content = "a crowded specimen" if faint["crowded"] else "particles in clear ice"
+        content = {0: "a crowded specimen", 1: "particles in clear ice"}.get(
+            faint["sparse"], "particles in rough ice"
+        )
         found["prior"] = f"for a very low dose, and {content}"
     return found
 

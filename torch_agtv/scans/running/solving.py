@@ -141,7 +141,7 @@ class SlabSolver:
         geometry, sinograms = self._posed(rows.sinograms, self.dims)
         sinograms, model = sinograms.to(device), self.model(geometry).to(device)
         weights = None if rows.weights is None else self._posed(rows.weights, self.dims)[1]
-        if weights is not None and not weights.flatten(self.dims == 2).any(-1).all():
+        if weights is not None and not weights.flatten(3 - self.dims).any(-1).all():
             weights = weights + 1e-6  # no view has some slice, which then follows the borders
         initial = self._fbp(geometry, sinograms) if self._is_extended else None
         model.strength = self.choices.strength or model.strength

@@ -82,12 +82,20 @@ def tried(
     particles = faint.first_image(radon, views / unit)[1][layer >= 0.9 * layer.max()].abs()
     contrast = float(particles.clamp(max=8 * particles.median()).square().mean().sqrt()) + 1e-9
     faint = dataclasses.replace(faint, contrast=contrast)
-    priors = [dataclasses.replace(faint, crowded=each) for each in (True, False)]
-    faint = min(priors, key=lambda each: each.miss(*piece))
+    crowded, sparse = (dataclasses.replace(faint, sparse=s).predicted(*piece) for s in (0, 1))
+    misses = {share: _miss(crowded.lerp(sparse, share)) for share in (0.0, 0.5, 1.0)}
+    faint = dataclasses.replace(faint, sparse=min(misses, key=misses.__getitem__))
     if not isinstance(strength, str):
         return dataclasses.replace(faint, strength=1.0 if strength is None else strength), []
-    tuning = [(s, dataclasses.replace(faint, strength=s).miss(*piece) ** 0.5) for s in _STRENGTHS]
+    tuning = [
+        (s, _miss(dataclasses.replace(faint, strength=s).predicted(*piece))) for s in _STRENGTHS
+    ]
     return dataclasses.replace(faint, strength=min(tuning, key=lambda pair: pair[1])[0]), tuning
+
+
+def _miss(pair: torch.Tensor) -> float:
+    """The relative error of a prediction at its best scale."""
+    return (1 - float(torch.cosine_similarity(pair[0], pair[1], 0, 1e-30).relu()) ** 2) ** 0.5
 
 
 def _middle(

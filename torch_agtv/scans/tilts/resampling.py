@@ -44,6 +44,13 @@ def begun(scan: Scan, settings: Settings) -> tuple[Preparation, np.ndarray | Non
     return Preparation(scan, settings, absent=tuple(sorted(absent))), transforms
 
 
+def _unlike(scores: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Views that match far worse than those of nearby tilts."""
+    order = np.argsort(angles)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(scores[order], 3, "reflect"), 7)
+    return scores < 0.6 * np.median(nearby, 1)[order.argsort()]
+
+
 class StoredViews:
     """The line integrals of the views that are used, at their full size."""
 
@@ -84,7 +91,7 @@ class StoredViews:
                     f"{match.axis:.1f} degrees; check --tilt-axis, --signal and the angles"
                 ]
             )
-        elif len(poor := self.preparation.views[match.scores < 0.25 * usual]):
+        elif len(poor := self.preparation.views[_unlike(match.scores, self.preparation.angles)]):
             warn([f"views {listed(poor + 1)} match the others poorly; consider --exclude-views"])
         return match
 
