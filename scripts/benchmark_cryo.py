@@ -195,12 +195,14 @@ def needle(data, out):
     ):
         totals = (views := views - np.median(views)).sum((0, 2))
         first = np.argmax(totals > 0.8 * totals.max())  # the same rows of the needle in both
-        views = views[:, first - 20 : first + 76]
+        views = views[:, first + 16 : first + 40]
         volume = reconstruct(
-            open_scan(views[seen], angles=degrees[seen]), None, Settings(center=center)
+            open_scan(views[seen], angles=degrees[seen]),
+            None,
+            Settings(center=center, thickness=128),
         )
         geometry = ParallelBeam3D(
-            (96, 256, 256), scan.angles[~seen], det_count=256, det_offset=center - 127.5
+            (24, 128, 256), scan.angles[~seen], det_count=256, det_offset=center - 127.5
         )
         miss = Radon(geometry)(torch.tensor(volume.array)).numpy() - views[~seen]
         rows.append([name, f"{np.linalg.norm(miss) / np.linalg.norm(views[~seen]):.4f}"])

@@ -1,6 +1,6 @@
 """Differentiable tomographic reconstruction by Adaptive Graph Total Variation."""
 
-from torch_agtv.geometry import FanBeam, ParallelBeam, ParallelBeam3D
+from torch_agtv.geometry import ConeBeam, FanBeam, ParallelBeam, ParallelBeam3D
 from torch_agtv.graph.gradient import GraphGradient
 from torch_agtv.graph.graph import Graph, grid_graph
 from torch_agtv.graph.knn import knn_graph
@@ -14,6 +14,7 @@ from torch_agtv.version import __version__
 
 __all__ = [
     "AGTVReconstructor",
+    "ConeBeam",
     "FanBeam",
     "Graph",
     "GraphGradient",

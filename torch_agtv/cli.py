@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from torch_agtv import scans
 from torch_agtv.scans.reading.opening import TILT_AXES
 from torch_agtv.scans.scan import ANGSTROMS, SIGNALS, Scan
-from torch_agtv.scans.settings import LAYOUTS
+from torch_agtv.scans.settings import BEAMS, LAYOUTS
 from torch_agtv.version import __version__
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -55,7 +55,9 @@ def _number_or(*words: str) -> Callable[[str], float | str]:
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="INPUT", help="MRC, TIFF, a TIFF folder, HDF5 or .npy")
+    parser.add_argument(
+        "source", metavar="INPUT", help="MRC, TIFF, a TIFF folder, HDF5, .npy, .npz or .xtekct"
+    )
     add = parser.add_argument_group("reading").add_argument
     add("--angles", metavar="FILE", help=".tlt, .rawtlt, .mdoc, text, CSV, or 'header'")
     add("--angle-range", nargs=2, type=float, metavar=("FIRST", "LAST"), help="both included")
@@ -105,8 +107,11 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--thickness", type=int, metavar="BINS", help="the slab's height; default: the width")
     add("--pixel-size", type=float, metavar="LENGTH", help="a bin's width; the unit of distances")
     add("--unit", choices=list(ANGSTROMS), help="of --pixel-size")
-    add("--source-distance", type=float, metavar="LENGTH", help="fan beam: source to axis")
-    add("--det-distance", type=float, metavar="LENGTH", help="fan beam: axis to detector")
+    add("--beam", choices=BEAMS, help="default: the scanner's, or a fan if there are distances")
+    add("--source-distance", type=float, metavar="LENGTH", help="fan or cone: source to axis")
+    add("--det-distance", type=float, metavar="LENGTH", help="fan or cone: axis to detector")
+    add("--center-row", type=float, metavar="ROW", help="cone: the orbit's; default: the middle")
+    add("--reverse", action=_SWITCH, help="cone: it turns against its angles; default: found")
     add = parser.add_argument_group("solving").add_argument
     add("--model", help="default, paper, pretrained, or a saved state dict")
     add(
@@ -219,6 +224,8 @@ def _reconstruct(options: dict[str, Any]) -> None:
         found += f", the axis's lean {volume.record['lean']:.3f} degrees"
     if volume.record["tilt_axis"] is not None:
         found += f", the tilt axis at {volume.record['tilt_axis']:.2f} degrees"
+    if volume.record["reverse"]:
+        found += ", turning against its angles"
     if volume.record["tuning"]:
         found += f", strength {volume.record['strength']:g}"
     print(f"wrote {options['output']}: {shape} voxels, {found}")

@@ -292,6 +292,124 @@ class FanStack(Stack, FanBeam):
         Stack.__init__(self, image_size, angles, **options)
 
 
+@dataclass(frozen=True, init=False)
+class ConeBeam(FanBeam):
+    """Rays from a point source, which circles the volume's first axis, to a flat detector.
+
+    Its middle plane is a `FanBeam`, whose attributes describe the bins. The row index rises with
+    the slice index.
+
+    Args:
+        image_size: (D, H, W), or an int for a cube.
+        det_count: (rows, bins), or one number for both; by default they cover the volume.
+        det_spacing: Likewise; by default a pixel is one voxel wide at the axis.
+        det_offset: (rows, bins), or that of the bins. The orbit's plane meets the detector at row
+            `(rows - 1) / 2 + det_offset[0]`.
+    """
+
+    row_count: int
+    row_spacing: float
+    row_offset: float
+    elevation: float  # of the volume's middle above the orbit's plane
+    pitch: float = field(repr=False)  # how far the source rises in a turn; for `compat` alone
+
+    def __init__(
+        self,
+        image_size: Size,
+        angles: Angles,
+        *,
+        source_distance: float,
+        det_distance: float,
+        det_count: int | Sequence[int] | None = None,
+        det_spacing: float | Sequence[float] | None = None,
+        det_offset: float | Sequence[float] = 0.0,
+        pixel_size: float = 1.0,
+    ) -> None:
+        size = as_shape(image_size, 3)
+        rows, bins = _pair("det_count", det_count, det_count)
+        tall, wide = _pair("det_spacing", det_spacing, det_spacing)
+        lift, aside = _pair("det_offset", det_offset, 0.0)
+        super().__init__(
+            size[1:],
+            angles,
+            source_distance=source_distance,
+            det_distance=det_distance,
+            det_count=bins,
+            det_spacing=wide,
+            det_offset=aside,
+            pixel_size=pixel_size,
+        )
+        self._set(image_size=size, elevation=0.0, pitch=0.0)
+        self._set(row_spacing=checks.positive("det_spacing", tall or self.det_spacing))
+        self._set(row_offset=checks.finite("det_offset", lift))
+        reach = self.landings(self.radius)[1]
+        rows = math.ceil(2 * (reach + abs(self.row_offset))) if rows is None else rows
+        self._set(row_count=checks.whole("det_count", rows))
+        if abs(self.row_offset) >= self.row_count / 2 + reach:
+            raise ValueError(
+                f"det_offset {self.row_offset:g} puts the whole volume beside the detector's "
+                f"{self.row_count} rows; give the orbit's distance from the middle, in rows"
+            )
+        seen = self.det_spacing / self.magnification / self.pixel_size
+        if not 1 / 100 < seen < 100:
+            raise ValueError(
+                f"a bin of {self.det_spacing:g}, magnified {self.magnification:g} times, is "
+                f"{seen:.3g} voxels of {self.pixel_size:g} wide at the axis; give det_spacing, "
+                "pixel_size and both distances in one unit"
+            )
+
+    @property
+    def plane(self) -> Geometry:
+        return from_record(_values(self, FanBeam) | {"image_size": self.image_size[1:]})
+
+    @property
+    def sinogram_size(self) -> tuple[int, ...]:
+        return len(self.angles), self.row_count, self.det_count
+
+    @property
+    def center_row(self) -> float:
+        """The row that the orbit's plane meets."""
+        return (self.row_count - 1) / 2 + self.row_offset
+
+    def row_positions(self) -> np.ndarray:
+        return (np.arange(self.row_count) - self.center_row) * self.row_spacing
+
+    def landings(self, radius: float) -> tuple[float, float]:
+        """The lowest and the highest row, from `center_row`, of the volume within that radius."""
+        ends = self.elevation + np.array([-0.5, 0.5]) * self.image_size[0] * self.pixel_size
+        rows = np.outer(ends, self.span / (self.source_distance + np.array([-radius, radius])))
+        return float(rows.min()) / self.row_spacing, float(rows.max()) / self.row_spacing
+
+    def slices(self, start: int, stop: int) -> Self:
+        """The same scan of these slices, which may lie beyond the volume's ends."""
+        rise = (start + stop - self.image_size[0]) / 2 * self.pixel_size
+        size = (stop - start, *self.image_size[1:])
+        return self._with(image_size=size, elevation=self.elevation + rise)
+
+    def rows_from(self, first: float, count: int) -> Self:
+        """The same scan by `count` rows, the first of them this many from the orbit's."""
+        return self._with(row_count=count, row_offset=-first - (count - 1) / 2)
+
+    def lifted(self, elevation: float, pitch: float = 0.0) -> Self:
+        return self._with(elevation=elevation, pitch=pitch)
+
+    def in_pixels(self) -> Self:
+        names = ("row_spacing", "elevation", "pitch")
+        return super().in_pixels()._with(**{n: vars(self)[n] / self.pixel_size for n in names})
+
+    def refined(self, factor: int) -> Self:
+        rows = {"row_count": self.row_count * factor, "row_offset": self.row_offset * factor}
+        return super().refined(factor)._with(row_spacing=self.row_spacing / factor, **rows)
+
+
+def _pair(name: str, value: Any, for_rows: Any) -> tuple[Any, Any]:
+    if np.ndim(value) == 0:
+        return for_rows, value
+    if len(value) != 2:
+        raise ValueError(f"{name} is {value!r}; give one number, or (rows, bins)")
+    return value[0], value[1]
+
+
 def stacked(plane: Geometry, depth: int) -> Geometry:
     """`depth` slices, a pixel apart, that are each scanned as `plane` is."""
     kind = FanStack if isinstance(plane, FanBeam) else ParallelBeam3D
@@ -299,7 +417,9 @@ def stacked(plane: Geometry, depth: int) -> Geometry:
     return from_record(as_record(plane) | volume | {"kind": kind.__name__})
 
 
-_KINDS = {kind.__name__: kind for kind in (ParallelBeam3D, FanStack, FanBeam, ParallelBeam)}
+_KINDS = {
+    kind.__name__: kind for kind in (ConeBeam, ParallelBeam3D, FanStack, FanBeam, ParallelBeam)
+}
 
 
 def _values(geometry: Geometry, kind: type[Geometry]) -> dict[str, Any]:
@@ -321,7 +441,9 @@ def as_shape(image_size: Any, axes: int | None = None) -> tuple[int, ...]:
     """(H, W) or (D, H, W), with that many `axes` if they are given. An int is every side."""
     sides = tuple(image_size) if np.ndim(image_size) else (image_size,) * (axes or 2)
     if len(sides) not in ((axes,) if axes else (2, 3)):
-        wanted = {2: "(H, W); ParallelBeam3D takes volumes", 3: "(D, H, W)"}.get(axes or 0)
+        wanted = {2: "(H, W); ParallelBeam3D and ConeBeam take volumes", 3: "(D, H, W)"}.get(
+            axes or 0
+        )
         raise ValueError(
             f"image_size is {image_size!r}, but must be an int or {wanted or '(H, W) or (D, H, W)'}"
         )

@@ -5,8 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_agtv import checks
-from torch_agtv.operators.fbp import WINDOWS, FilteredBackprojection
-from torch_agtv.operators.linear import MapModule
+from torch_agtv.operators.fbp import WINDOWS
+from torch_agtv.operators.fdk import filtered_backprojection
+from torch_agtv.operators.linear import LinearMap, MapModule
 from torch_agtv.operators.radon import Radon, as_radon, checked_sinogram
 
 
@@ -21,8 +22,8 @@ class FBP(MapModule):
         super().__init__(radon.geometry, radon.backend, filter, float(cutoff))
         self.radon = radon
 
-    def _build(self, *arguments: Any) -> FilteredBackprojection:
-        return FilteredBackprojection(*arguments)
+    def _build(self, *arguments: Any) -> LinearMap:
+        return filtered_backprojection(*arguments)
 
     def forward(self, sinogram: Tensor) -> Tensor:
         return self._maps(checked_sinogram(sinogram, self._maps.domain))

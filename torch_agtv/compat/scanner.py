@@ -24,17 +24,25 @@ class _Smear(LinearMap):
         self.scan, self.domain, self.range = scan, scan.sinogram_size, scan.image_size
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
+        if isinstance(scan := self.scan, geometry.ConeBeam):
+            name = "cone_project" if transpose else "cone_backproject"
+            gain = scan.magnification**2 / (scan.det_spacing * scan.row_spacing)
+            return kernels.kernel(name, "auto", batch.device)(scan, batch, True) * gain
         smear = kernels.kernel("smear_transpose" if transpose else "smear", "auto", batch.device)
         return smear(self.scan, batch, 1) * (self.scan.magnification / self.scan.det_spacing)
 
 
 @functools.lru_cache(maxsize=32)
 def _operators(
-    size: tuple[int, int], angles: tuple[float, ...], options: tuple[tuple[str, Any], ...]
+    size: tuple[int, ...], angles: tuple[float, ...], options: tuple[tuple[str, Any], ...]
 ) -> tuple[Radon, _Smear]:
     settings = dict(options)
     kind = geometry.FanBeam if "source_distance" in settings else geometry.ParallelBeam
-    scan = kind(size, angles, **settings)
+    if len(size) == 3:
+        height = settings.pop("elevation"), settings.pop("pitch")
+        scan: Any = geometry.ConeBeam(size, angles, **settings).lifted(*height)
+    else:
+        scan = kind(size, angles, **settings)
     return Radon(scan), _Smear(scan)
 
 
@@ -48,14 +56,14 @@ class Scanner:
     def _detector(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _pair(self, size: tuple[int, int], angles: Tensor, **more: Any) -> tuple[Radon, _Smear]:
+    def _pair(self, size: tuple[int, ...], angles: Tensor, **more: Any) -> tuple[Radon, _Smear]:
         if angles.requires_grad and torch.is_grad_enabled():
             warnings.warn("angles get no gradient; pass angles.detach()", stacklevel=3)
         options = tuple((self._detector() | more).items())
         return _operators(size, tuple(angles.tolist()), options)
 
     def _backproject(
-        self, sinogram: Tensor, size: tuple[int, int], angles: Tensor, **more: Any
+        self, sinogram: Tensor, size: tuple[int, ...], angles: Tensor, **more: Any
     ) -> Tensor:
         radon, smear = self._pair(size, angles, **more)
         return smear(as_sinogram(sinogram, radon.geometry.sinogram_size))

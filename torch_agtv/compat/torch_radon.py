@@ -1,4 +1,4 @@
-"""The 2-D classes of both torch-radon APIs, for CPU and GPU. See `docs/torch-radon.md`."""
+"""The projector classes of both torch-radon APIs, for CPU and GPU. See `docs/torch-radon.md`."""
 
 from typing import Any
 
@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torch_agtv import checks
 from torch_agtv.compat.scanner import Scanner, as_angles
-from torch_agtv.compat.volume import Grid, Volume2D
+from torch_agtv.compat.volume import Grid, Volume2D, Volume3D
 from torch_agtv.graph.patches import coordinates
 from torch_agtv.operators import radon
+from torch_agtv.operators.custom import Operator
 
-__all__ = ["FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D"]
+__all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]
 
 
 class Radon(Scanner):
@@ -78,17 +79,21 @@ class RadonFanbeam(Radon):
         return super()._detector() | fan
 
 
+def _spread(angles: Any) -> Tensor:
+    if isinstance(angles, tuple) and len(angles) == 3:
+        count = checks.whole("the count in (start, end, count)", angles[2])
+        angles = np.linspace(angles[0], angles[1], count, endpoint=False)
+    return as_angles(angles)
+
+
 class ParallelBeam(Scanner):
     """Version 2's parallel beam. A tuple of three is (start, end, count), without the end."""
 
     def __init__(
         self, det_count: int, angles: Any, det_spacing: float = 1.0, volume: Volume2D | None = None
     ) -> None:
-        if isinstance(angles, tuple) and len(angles) == 3:
-            count = checks.whole("the count in (start, end, count)", angles[2])
-            angles = np.linspace(angles[0], angles[1], count, endpoint=False)
         self.det_count, self.det_spacing = det_count, det_spacing
-        self.angles, self.volume = as_angles(angles), volume or Volume2D()
+        self.angles, self.volume = _spread(angles), volume or Volume2D()
 
     def _detector(self) -> dict[str, Any]:
         return {"det_count": self.det_count, "det_spacing": self.det_spacing}
@@ -149,3 +154,80 @@ class FanBeam(ParallelBeam):
     def _detector(self) -> dict[str, Any]:
         fan = {"source_distance": self.src_dist, "det_distance": self.det_dist}
         return super()._detector() | fan
+
+
+class ConeBeam(Scanner):
+    """Version 2's cone beam. Unlike in its fan, the source starts before the first row."""
+
+    def __init__(
+        self,
+        det_count_u: int,
+        angles: Any,
+        src_dist: float | None = None,
+        det_dist: float | None = None,
+        det_count_v: int = -1,
+        det_spacing_u: float = 1.0,
+        det_spacing_v: float = -1.0,
+        pitch: float = 0.0,
+        base_z: float = 0.0,
+        volume: Volume3D | None = None,
+    ) -> None:
+        self.det_count_u, self.det_spacing_u = det_count_u, det_spacing_u
+        self.det_count_v = det_count_v if det_count_v > 0 else det_count_u
+        self.det_spacing_v = det_spacing_v if det_spacing_v > 0 else det_spacing_u
+        self.src_dist = det_count_u if src_dist is None else src_dist
+        self.det_dist = self.src_dist if det_dist is None else det_dist
+        self.pitch, self.base_z = pitch, base_z
+        self.angles, self.volume = _spread(angles), volume or Volume3D()
+
+    def _detector(self) -> dict[str, Any]:
+        return {
+            "source_distance": self.src_dist,
+            "det_distance": self.det_dist,
+            "det_count": (self.det_count_v, self.det_count_u),
+            "det_spacing": (self.det_spacing_v, self.det_spacing_u),
+        }
+
+    def _operators(self, volume: Volume3D, angles: Any) -> tuple[Grid, radon.Radon, Any]:
+        """Ours at π - t has the same source, and its bins in the other order."""
+        grid, chosen = Grid(volume), self.angles if angles is None else as_angles(angles)
+        height = {
+            "elevation": volume.center[2] - self.base_z - self.pitch / 2,
+            "pitch": -self.pitch,
+        }
+        turned = np.pi - chosen.cpu().double()
+        return grid, *self._pair(grid.size, turned, pixel_size=grid.pixel_size, **height)
+
+    def as_radon(self) -> Operator:
+        """This scan as a `torch_agtv.Operator`; without a size, the volume is as the detector."""
+        volume = self.volume
+        if not volume.has_size():
+            volume = Volume3D(volume.center, volume.voxel_size)
+            volume.set_size(self.det_count_v, self.det_count_u, self.det_count_u)
+        grid, ours, _ = self._operators(volume, None)
+        if not grid.is_plain or self.pitch:
+            raise ValueError("reconstruction needs a circle, and cubic voxels about the axis")
+        return Operator(
+            lambda volume: ours(volume).flip(-1),
+            lambda views: ours.adjoint(views.flip(-1)),
+            image_size=grid.size,
+            geometry=ours.geometry,
+            fbp=lambda views: ours.fbp(views.flip(-1), "hann"),
+        )
+
+    def forward(self, x: Tensor, angles: Any = None, exec_cfg: Any = None) -> Tensor:
+        """Project, and remember the volume's size for `backward`."""
+        x = checks.real_tensor("x", x, 3)
+        self.volume.set_size(*x.shape[-3:])
+        grid, project, _ = self._operators(self.volume, angles)
+        return project(grid.enter(x)).flip(-1)
+
+    def backward(
+        self,
+        sinogram: Tensor,
+        angles: Any = None,
+        volume: Volume3D | None = None,
+        exec_cfg: Any = None,
+    ) -> Tensor:
+        grid, _, smear = self._operators(volume or self.volume, angles)
+        return grid.leave(smear(radon.as_sinogram(sinogram, smear.domain).flip(-1)))

@@ -1,12 +1,14 @@
-"""torch-radon's `Volume2D`, and its place on a centred grid of square pixels."""
+"""torch-radon's volumes, and their place on a centred grid of square pixels."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv import checks
+from torch_agtv.geometry import as_shape
 from torch_agtv.kernels.constants import constant
 
 
@@ -26,21 +28,39 @@ class Volume2D:
         return self.height > 0 and self.width > 0
 
 
-class Grid:
-    """The centred, square-pixel grid that covers a volume; values move by area of overlap."""
+class Volume3D:
+    """Where a volume lies. Both triples are (x, y, z)."""
 
-    def __init__(self, volume: Volume2D) -> None:
+    def __init__(
+        self,
+        center: Sequence[float] = (0.0, 0.0, 0.0),
+        voxel_size: Sequence[float] = (1.0, 1.0, 1.0),
+    ) -> None:
+        self.center, self.voxel_size = center, voxel_size
+        self.depth = self.height = self.width = -1
+
+    def set_size(self, depth: int, height: int, width: int) -> None:
+        self.depth, self.height, self.width = as_shape((depth, height, width))
+
+    def has_size(self) -> bool:
+        return min(self.depth, self.height, self.width) > 0
+
+
+class Grid:
+    """The square-pixel grid about the axis that covers a volume; values move by their overlap."""
+
+    def __init__(self, volume: Volume2D | Volume3D) -> None:
         if not volume.has_size():
-            raise ValueError(
-                "the image's size is unknown; call forward first, or volume.set_size(height, width)"
-            )
+            raise ValueError("the image's size is unknown; call forward first, or volume.set_size")
         self.pixel_size = min(checks.positive("voxel_size", side) for side in volume.voxel_size)
-        self.is_plain = not any(volume.center) and max(volume.voxel_size) == self.pixel_size
-        self.size = (volume.height, volume.width)
+        self.is_plain = not any(volume.center[:2]) and max(volume.voxel_size) == self.pixel_size
+        depth = (volume.depth,) if isinstance(volume, Volume3D) else ()
+        self.size: tuple[int, ...] = (*depth, volume.height, volume.width)
         if not self.is_plain:
-            axes = zip(self.size, volume.center[::-1], volume.voxel_size[::-1], strict=True)
+            middles = (*[0.0] * len(depth), volume.center[1], volume.center[0])
+            axes = zip(self.size, middles, volume.voxel_size[::-1], strict=True)
             self._overlaps = [self._overlap(*axis) for axis in axes]
-            self.size = (len(self._overlaps[0]), len(self._overlaps[1]))
+            self.size = tuple(map(len, self._overlaps))
 
     def _overlap(self, count: int, center: float, step: float) -> np.ndarray:
         given = (center + (np.arange(count + 1) - count / 2) * step) / self.pixel_size
@@ -50,8 +70,12 @@ class Grid:
 
     def _resampled(self, image: Tensor, matrices: list[np.ndarray]) -> Tensor:
         dtype: torch.dtype = checks.working_dtype(image.dtype)
-        rows, columns = (constant(each, image.device, dtype) for each in matrices)
-        return (rows @ image.to(dtype) @ columns.T).to(image.dtype)
+        values = image.to(dtype)
+        for axis, matrix in enumerate(matrices, -len(matrices)):
+            values = (values.movedim(axis, -1) @ constant(matrix.T, image.device, dtype)).movedim(
+                -1, axis
+            )
+        return values.to(image.dtype)
 
     def enter(self, image: Tensor) -> Tensor:
         return image if self.is_plain else self._resampled(image, self._overlaps)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_agtv.geometry import FanBeam, Geometry
+from torch_agtv.geometry import ConeBeam, FanBeam, Geometry
 
 
 class Rays(NamedTuple):
@@ -87,4 +87,30 @@ def footprints(geometry: Geometry) -> Footprints:
         scale,
         inverse_source,
         taps=max(1, math.ceil(2 * reach.max() / nearest - 1e-12)),
+    )
+
+
+class Heights(NamedTuple):
+    """Where a cone's slices land; across the axis, a voxel has the footprint of its plane's pixel.
+
+    Slice `k` lands on the fractional row `center + scale * (k + first[view]) / depth`. A ray takes
+    the two slices nearest to it, with linear weights; filtered backprojection the two nearest rows.
+    """
+
+    first: np.ndarray
+    center: float
+    scale: float
+    slant: np.ndarray  # (rows, bins): a ray's length over that of its shadow on the plane
+
+
+@functools.lru_cache(maxsize=8)
+def heights(geometry: ConeBeam) -> Heights:
+    unit = geometry.in_pixels()
+    sources = unit.pitch * np.array(unit.angles) / (2 * math.pi)
+    rise = unit.row_positions()[:, None] / np.hypot(unit.span, unit.bin_positions())
+    return Heights(
+        unit.elevation - (unit.image_size[0] - 1) / 2 - sources,
+        unit.center_row,
+        unit.magnification / unit.row_spacing,
+        np.hypot(1, rise),
     )

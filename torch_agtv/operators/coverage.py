@@ -33,8 +33,11 @@ def coverage(angles: tuple[float, ...], period: float) -> Coverage:
     return Coverage(((gaps + np.roll(gaps, 1)) / 2 / repeats)[group], wedges)
 
 
-def ray_shares(geometry: Geometry) -> np.ndarray:
-    """The angle that each ray stands for, (views, bins or 1); a line's rays together count once."""
+def ray_shares(geometry: Geometry, offset: bool = False) -> np.ndarray:
+    """The angle that each ray stands for, (views, bins or 1); a line's rays together count once.
+
+    With `offset`, that holds also where a fan's detector has only one of them.
+    """
     weights, wedges = coverage(geometry.angles, geometry.period)
     if not isinstance(geometry, FanBeam):
         return weights[:, None]
@@ -51,5 +54,17 @@ def ray_shares(geometry: Geometry) -> np.ndarray:
         return result
 
     views = np.array(geometry.angles)[:, None]
-    own = presence(views) + 1e-12
-    return weights[:, None] * own / (own + presence(views + np.pi - 2 * fan))
+    here, there = _on_detector(geometry) if offset else (1.0, 1.0)
+    own = (presence(views) + 1e-12) * here
+    return weights[:, None] * own / (own + presence(views + np.pi - 2 * fan) * there)
+
+
+def _on_detector(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin and for its mirror image: one well inside, falling smoothly to zero."""
+    bins, count, aside = np.arange(geometry.det_count), geometry.det_count, abs(geometry.det_offset)
+    taper = max(min(count - 2 * aside, 4 * aside + 8), 1)
+    here, there = (
+        np.sin(np.pi / 2 * (np.minimum(at + 0.5, count - 0.5 - at) / taper).clip(0, 1)) ** 2
+        for at in (bins, 2 * geometry.center - bins)
+    )
+    return here, there

@@ -36,6 +36,20 @@ def ramp_response(length: int) -> np.ndarray:
     return np.fft.rfft(impulse).real
 
 
+def windowed_ramp(window: str, cutoff: float, length: int) -> np.ndarray:
+    frequency = np.fft.rfftfreq(length) / cutoff
+    return ramp_response(length) * WINDOWS[window](frequency) * (frequency <= 0.5)
+
+
+def with_tails(geometry: Geometry) -> tuple[Geometry, int, int]:
+    """With the bins that the image's corners need, how many come first, and the filter's length."""
+    reach = min(geometry.shadow(), 4 * geometry.det_count)
+    before = max(0, math.ceil(reach - geometry.center))
+    after = max(0, math.ceil(geometry.center + reach + 1 - geometry.det_count))
+    length = fft_length(2 * (geometry.det_count + max(before, after)))
+    return geometry.padded(before, after), before, length
+
+
 def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     """Filter the last dimension, zero-padded to `length`."""
     if length <= 64 and rows.is_cpu:  # MKL's short real transforms round by the thread count
@@ -75,8 +89,7 @@ def _tables(
     weights = ray_shares(geometry) * geometry.magnification / geometry.det_spacing
     if isinstance(geometry, FanBeam):
         weights = weights * geometry.span / np.hypot(geometry.span, geometry.bin_positions())
-    frequency = np.fft.rfftfreq(length) / cutoff
-    response = ramp_response(length) * WINDOWS[window](frequency) * (frequency <= 0.5)
+    response = windowed_ramp(window, cutoff, length)
     return constant(weights, device, dtype), constant(response, device, dtype)
 
 
@@ -92,11 +105,7 @@ class FilteredBackprojection(LinearMap):
         self.domain, self.range = geometry.sinogram_size, geometry.image_size
         self.geometry = geometry = geometry.plane
         self.backend, self.window, self.cutoff = backend, window, cutoff
-        reach = min(geometry.shadow(), 4 * geometry.det_count)
-        self.before = max(0, math.ceil(reach - geometry.center))
-        after = max(0, math.ceil(geometry.center + reach + 1 - geometry.det_count))
-        self.wide = geometry.padded(self.before, after)
-        self.length = fft_length(2 * (geometry.det_count + max(self.before, after)))
+        self.wide, self.before, self.length = with_tails(geometry)
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         return by_slice(lambda slices: self._slices(slices, transpose), batch, not transpose)

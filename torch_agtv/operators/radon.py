@@ -1,13 +1,16 @@
 """The Radon transform."""
 
 import functools
+import itertools
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_agtv import checks, kernels
-from torch_agtv.geometry import Geometry
-from torch_agtv.operators.fbp import WINDOWS, FilteredBackprojection, by_slice
+from torch_agtv.geometry import ConeBeam, Geometry
+from torch_agtv.operators.fbp import WINDOWS, by_slice
+from torch_agtv.operators.fdk import filtered_backprojection, warn_if_short
 from torch_agtv.operators.linear import LinearMap, MapModule, check_values
 
 
@@ -16,11 +19,13 @@ class Projection(LinearMap):
 
     def __init__(self, geometry: Geometry, backend: str) -> None:
         super().__init__(geometry, backend)
-        self.plane, self.backend = geometry.plane, backend
+        self.geometry, self.plane, self.backend = geometry, geometry.plane, backend
         self.domain, self.range = geometry.image_size, geometry.sinogram_size
 
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         name = "backproject" if transpose else "project"
+        if isinstance(self.geometry, ConeBeam):
+            return kernels.kernel(f"cone_{name}", self.backend, batch.device)(self.geometry, batch)
         kernel = kernels.kernel(name, self.backend, batch.device)
         return by_slice(functools.partial(kernel, self.plane), batch, transpose)
 
@@ -30,8 +35,12 @@ def as_sinogram(sinogram: Tensor, size: tuple[int, ...]) -> Tensor:
     sinogram = checks.real_tensor("sinogram", sinogram, least=1)
     meaning = f"the geometry has {size[0]} views of {size[-1]} bins"
     meaning = meaning if len(size) == 2 else f"the operator gives {size}"
-    if len(size) == 3 and size[0] != size[1] and sinogram.shape[-3:] == (size[1], size[0], size[2]):
-        meaning += ", which is (views, rows, bins), so pass sinogram.transpose(-3, -2)"
+    given = tuple(sinogram.shape[-3:])
+    if len(size) == 3 and given != size and sorted(given) == sorted(size):
+        orders = itertools.permutations((-3, -2, -1))
+        order = next(each for each in orders if tuple(given[axis] for axis in each) == size)
+        cure = "transpose(-3, -2)" if order == (-2, -3, -1) else f"movedim({order}, (-3, -2, -1))"
+        meaning += f", which is (views, rows, bins), so pass sinogram.{cure}"
     checks.trailing_shape("sinogram", sinogram, size, meaning)
     return sinogram
 
@@ -54,7 +63,7 @@ class Radon(MapModule):
     """Line integrals by Joseph's method, with the exact transpose as their gradient.
 
     Args:
-        geometry: A `ParallelBeam`, a `FanBeam` or a `ParallelBeam3D`.
+        geometry: A `ParallelBeam`, a `FanBeam`, a `ParallelBeam3D` or a `ConeBeam`.
         backend: "auto" picks by the tensor's device; or "numba", "torch", "triton", "torch_radon".
     """
 
@@ -64,11 +73,11 @@ class Radon(MapModule):
                 f"geometry is a {type(geometry).__name__}; pass ParallelBeam(image_size, angles) "
                 "or a FanBeam"
             )
-        kernels.require(backend, geometry.plane)
+        kernels.require(backend, geometry)
         super().__init__(geometry, backend)
 
     def _build(self, *scan: Any) -> dict[str, LinearMap]:
-        inverses = {name: FilteredBackprojection(scan[0], scan[1], name) for name in WINDOWS}
+        inverses = {name: filtered_backprojection(scan[0], scan[1], name) for name in WINDOWS}
         return {"projection": Projection(*scan), **inverses}
 
     @property
@@ -92,11 +101,13 @@ class Radon(MapModule):
         return projection(checked_sinogram(sinogram, projection.range), transpose=True)
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
-        """Filtered backprojection, in the image's own units.
+        """Filtered backprojection, in the image's own units; for a cone, FDK.
 
         `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann".
         """
         checks.one_of("filter", filter, WINDOWS)
+        if isinstance(self.geometry, ConeBeam) and not torch.compiler.is_compiling():
+            warn_if_short(self.geometry)
         return self._maps[filter](checked_sinogram(sinogram, self._maps[filter].domain))
 
     def extra_repr(self) -> str:

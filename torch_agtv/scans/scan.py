@@ -41,6 +41,16 @@ class Turn:
     mirror: bool | None = None
 
 
+@dataclass(frozen=True)
+class Cone:
+    """A scanner's own account of its geometry, in the unit of the scan's pixel."""
+
+    source_distance: float
+    det_distance: float
+    det_spacing: float
+    white_level: float
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Attributes:
@@ -83,6 +93,7 @@ class Scan:
     drawn: str | None = None
     angles_given: bool = False
     turn: Turn = Turn()
+    cone: Cone | None = None
 
     def noting(self, note: str) -> "Scan":
         return replace(self, notes=(*self.notes, note))

@@ -10,6 +10,7 @@ from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.stack import LONGEST_SIDE
 
 MODELS = ("default", "paper", "pretrained")
+BEAMS = ("parallel", "fan", "cone")
 LAYOUTS = ("xz", "xy")
 STEEPEST_LEAN = 60  # degrees
 _TUNABLE = ("background", "strength")
@@ -58,6 +59,10 @@ class Settings:
         halves: Also make two independent volumes: from alternate views if True, or from these two
             stacks.
         layout: "xz" keeps (rows, height, width); "xy" gives sections as IMOD shows them.
+        beam: "parallel", "fan" or "cone"; by default the scanner's, or a fan if there are
+            distances.
+        center_row: The row that a cone's orbit meets; by default the middle one.
+        reverse: Whether a cone's sample turns against its angles; judged from the data if None.
     """
 
     center: float | None = None
@@ -92,12 +97,15 @@ class Settings:
     low_dose: bool | None = None
     halves: Any = False
     layout: str = "xz"
+    beam: str | None = None
+    center_row: float | None = None
+    reverse: bool | None = None
 
     def __post_init__(self) -> None:
         rules = {
             ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
-            ("center", "background", "lean"): checks.finite,
+            ("center", "background", "lean", "center_row"): checks.finite,
             (
                 "pixel_size",
                 "source_distance",
@@ -127,7 +135,10 @@ class Settings:
         if self.unit is not None and self.pixel_size is None:
             raise ValueError("unit names the unit of pixel_size; give that too")
         if (self.source_distance is None) != (self.det_distance is None):
-            raise ValueError("a fan beam needs both source_distance and det_distance")
+            raise ValueError("a fan or a cone needs both source_distance and det_distance")
+        checks.one_of("beam", self.beam or "parallel", BEAMS)
+        if self.beam == "parallel" and self.source_distance is not None:
+            raise ValueError("a parallel beam has no source_distance; leave it out")
         self._check_tilt_series()
 
     def _check_tilt_series(self) -> None:

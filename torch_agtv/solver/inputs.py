@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_agtv import checks
 from torch_agtv.kernels.table import Table
@@ -51,6 +52,23 @@ class Batch:
                 raise ValueError("ray_weights masks every ray of a sample; leave some above zero")
             self.sinograms = torch.where(self.ray_weights > 0, self.sinograms, 0)
         checks.all_finite("sinogram", self.sinograms)
+        self.given_size, self.margins = self.image_size, (0, 0)
+
+    def extend(self, margins: tuple[int, int], rows: Tensor | None) -> None:
+        """Solve with more slices at each end, and from these `rows` alone if there is a mask."""
+        self.margins = margins
+        self.image_size = (self.image_size[0] + sum(margins), *self.image_size[1:])
+        if rows is not None:
+            weights = (
+                torch.ones_like(self.sinograms) if self.ray_weights is None else self.ray_weights
+            )
+            self.ray_weights = weights * rows[:, None]
+
+    def cropped(self, images: Tensor) -> Tensor:
+        """(B, *image_size) to the caller's slices."""
+        if self.margins == (0, 0):
+            return images
+        return images.narrow(1, self.margins[0], self.given_size[0]).contiguous()
 
     def _tensor(self, name: str, value: Any) -> Tensor:
         like = self.sinograms
@@ -73,9 +91,11 @@ class Batch:
             ) from None
 
     def image(self, name: str, value: Any) -> Tensor | None:
-        images = self._spread(name, value, self.image_size)
+        images = self._spread(name, value, self.given_size)
         if images is not None:
             checks.all_finite(name, images)
+        if images is not None and any(self.margins):
+            images = functional.pad(images[:, None], (0, 0, 0, 0, *self.margins), "replicate")[:, 0]
         return images
 
     def weight(self, name: str, value: Any, *, per_pixel: bool = False) -> Tensor:
@@ -84,7 +104,7 @@ class Batch:
         checks.all_non_negative(name, value)
         shape = given = tuple(value.shape)
         axes = len(self.image_size)
-        if per_pixel and shape[-axes:] == self.image_size and shape != self.shape:
+        if per_pixel and shape[-axes:] == self.given_size and shape != self.shape:
             if shape[len(self.shape) : -axes] == (1,):  # a network's channel
                 value = value.squeeze(-axes - 1)
             images = self.image(name, value)
@@ -96,7 +116,7 @@ class Batch:
         if len(shape) > len(self.shape) or any(
             side not in (1, wanted) for side, wanted in zip(shape, self.shape, strict=True)
         ):
-            pixels = f", or one for each pixel, ending in {self.image_size}" if per_pixel else ""
+            pixels = f", or one for each pixel, ending in {self.given_size}" if per_pixel else ""
             raise ValueError(
                 f"{name} has shape {given}; give one value, or one for each sample of the batch "
                 f"{self.shape}{pixels}"
@@ -150,4 +170,4 @@ class Units(NamedTuple):
         return None if images is None else images / self.image
 
     def restore(self, images: Tensor) -> Tensor:
-        return self.batch.restore(images * self.image).to(self.batch.dtype)
+        return self.batch.restore(self.batch.cropped(images * self.image)).to(self.batch.dtype)

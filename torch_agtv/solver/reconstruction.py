@@ -12,6 +12,7 @@ from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
 from torch_agtv.graph.options import GraphScales
 from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.radon import Radon
+from torch_agtv.solver import ends
 from torch_agtv.solver.automatic.budget import budget, head_start
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
@@ -35,6 +36,9 @@ def reconstruct(
     model: "AGTVReconstructor", sinogram: Tensor, given: Keywords, history: History | None
 ) -> Tensor:
     batch = Batch(model.radon, sinogram, given.ray_weights)
+    if given.graph is None and (taller := ends.taller(model.radon, batch)):
+        model = model.on(taller.radon)
+        batch.extend(taller.margins, taller.rows)
     values = [sinogram, *tree_leaves(given), getattr(given.graph, "weights", None)]
     values += [*model.parameters(), *model.buffers()]
     wanting = [each for each in values if getattr(each, "requires_grad", False)]

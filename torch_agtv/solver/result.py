@@ -100,7 +100,7 @@ class History:
             )
             norms = [(each * seen).flatten(1).norm(dim=1) for each in (residual, problem.data)]
         lam, gamma = (each * units.weight for each in (problem.lam, problem.gamma))
-        gamma = gamma.flatten() if gamma.numel() == len(gamma) else gamma
+        gamma = gamma.flatten() if gamma.numel() == len(gamma) else units.batch.cropped(gamma)
         neighbours = problem.graph[0].table.index.unflatten(2, units.batch.image_size)
         relative = norms[0] / norms[1].clamp(min=1e-30)
         converged = done.change < self.tolerance if self.tolerance else done.calm

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_agtv.geometry import Geometry
+from torch_agtv.geometry import ConeBeam, Geometry
 from torch_agtv.kernels.constants import constant
 from torch_agtv.operators import probing
 from torch_agtv.operators.coverage import coverage, ray_shares
@@ -27,6 +27,7 @@ class Sampling(NamedTuple):
     ramp: np.ndarray | None = None  # roughly the inverse of AAᵀ, (views, frequencies)
     spacing: float = 1.0  # of the slices, in pixels
     side: int = 1  # the longer one of a slice
+    rows_per_slice: float = 1.0
 
 
 @functools.lru_cache(maxsize=16)
@@ -38,14 +39,17 @@ def sampling(geometry: Geometry) -> Sampling:
     # A ramp, level from where adjacent views stop overlapping.
     steps, side = coverage(unit.angles, unit.period).weights[:, None], max(unit.image_size)
     frequencies = np.maximum(np.fft.rfftfreq(fft_length(unit.det_count + 8)) * density, 0.5 / side)
+    cone = geometry if isinstance(geometry, ConeBeam) else None
+    rows = cone.pixel_size * cone.magnification / cone.row_spacing if cone else 1.0
     return Sampling(
-        len(unit.angles) * density,
+        len(unit.angles) * density * rows,
         max(0.0, round(1 - float(shares.sum()) / math.pi, 6)),
         float(np.angle((shares * np.exp(2j * np.array(unit.angles))).sum())) / 2,
         tuple(np.argsort(unit.angles, kind="stable").tolist()),
         np.minimum(frequencies * np.maximum(steps, np.median(steps) / 4), 1 / side),
         geometry.thickness,
         side,
+        rows,
     )
 
 

@@ -9,6 +9,7 @@ from torch_agtv.kernels.cpu.graph.search import closest, merge_candidates, mutua
 from torch_agtv.kernels.cpu.graph.step import dual_step, dual_step_backward
 from torch_agtv.kernels.cpu.graph.window import nearest_in_window
 from torch_agtv.kernels.cpu.projection.choice import backproject, project
+from torch_agtv.kernels.cpu.projection.cone import cone_backproject, cone_project
 from torch_agtv.kernels.cpu.projection.gather import smear, smear_transpose
 from torch_agtv.kernels.cpu.projection.kaczmarz import kaczmarz, row_energies
 from torch_agtv.kernels.cpu.wavelets.filters import volume_wavelet, wavelet
@@ -17,6 +18,8 @@ __all__ = [
     "alignment",
     "backproject",
     "closest",
+    "cone_backproject",
+    "cone_project",
     "degrees",
     "degrees_backward",
     "distances",

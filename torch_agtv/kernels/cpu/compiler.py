@@ -26,3 +26,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def array(tensor: Tensor) -> np.ndarray:
     """A C-ordered array that shares the tensor's memory where the tensor is contiguous."""
     return tensor.contiguous().numpy(force=True)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a kernel. A real call would count references to its arrays, across threads."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

@@ -1,5 +1,6 @@
 """Plain torch kernels for any device: the reference that every fast path is tested against."""
 
+from torch_agtv.kernels.plain.cone import cone_backproject, cone_project
 from torch_agtv.kernels.plain.graph import alignment, degrees, distances, dual_step, rows
 from torch_agtv.kernels.plain.projection import backproject, project, smear, smear_transpose
 from torch_agtv.kernels.plain.search import (
@@ -15,6 +16,8 @@ __all__ = [
     "alignment",
     "backproject",
     "closest",
+    "cone_backproject",
+    "cone_project",
     "degrees",
     "distances",
     "dual_step",

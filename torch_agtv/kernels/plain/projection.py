@@ -23,7 +23,7 @@ def footprint_tables(geometry: Geometry, device: torch.device, dtype: torch.dtyp
     return [constant(each, device, dtype) for each in (f.cos, f.sin, f.reach, *per_ray)]
 
 
-def _entries(
+def entries(
     geometry: Geometry, like: Tensor, falloff: int
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Views, and the bin and weight, each (views, N), of one tap of every pixel.
@@ -64,7 +64,7 @@ def _rows(sinograms: Tensor, views: slice) -> Tensor:
 
 def _to_sinogram(geometry: Geometry, images: Tensor, falloff: int) -> Tensor:
     out = images.new_zeros(len(images), *geometry.sinogram_size)
-    for views, index, weight in _entries(geometry, images, falloff):
+    for views, index, weight in entries(geometry, images, falloff):
         values = images.reshape(len(images), 1, -1) * weight
         _rows(out, views).scatter_add_(2, index.expand_as(values), values)
     return out
@@ -72,7 +72,7 @@ def _to_sinogram(geometry: Geometry, images: Tensor, falloff: int) -> Tensor:
 
 def _to_image(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
     out = sinograms.new_zeros(len(sinograms), *geometry.image_size)
-    for views, index, weight in _entries(geometry, sinograms, falloff):
+    for views, index, weight in entries(geometry, sinograms, falloff):
         values = _rows(sinograms, views).gather(2, index.expand(len(out), -1, -1))
         out += (values * weight).sum(1).view_as(out)
     return out

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_agtv.geometry import FanBeam, Geometry
+from torch_agtv.geometry import ConeBeam, FanBeam, Geometry
 
 DEVICE_TYPE = "cuda"
 _MOST_VIEWS = 4096
@@ -34,8 +34,9 @@ def require(geometry: Geometry) -> None:
             "backend='torch_radon' needs a CUDA device and a CUDA build of torch, and found none; "
             "backend='auto' runs on the CPU"
         )
-    height, width = geometry.image_size
+    height, width = geometry.image_size[-2:]
     for broken, limit in (
+        (isinstance(geometry, ConeBeam), "no cone beam here"),
         (geometry.det_offset != 0, f"no det_offset, but it is {geometry.det_offset:g}"),
         (len(geometry.angles) > _MOST_VIEWS, f"at most {_MOST_VIEWS} angles"),
         (height != width and not hasattr(package, "ParallelBeam"), "only square images in v1"),

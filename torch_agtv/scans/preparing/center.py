@@ -102,7 +102,8 @@ def _mismatch(views: Views, order: np.ndarray, center: float, count: int, floor:
     return float((np.mean((own - other) ** 2) + floor) / (own.var() + other.var() + floor))
 
 
-def _by_reverse_rays(views: Views, near: float | None) -> float | None:
+def _by_reverse_rays(views: Views, near: float | None) -> tuple[float, float] | None:
+    """The centre, and the mismatch there."""
     rows, _, bins = views.sinograms.shape
     padded = np.pad(views.sinograms, [(0, 0), (0, 0), (2, 2)], mode="edge")
     smooth = sum(w * padded[..., i : i + bins] for i, w in enumerate((1, 4, 6, 4, 1))) / 16
@@ -131,7 +132,9 @@ def _by_reverse_rays(views: Views, near: float | None) -> float | None:
         or middle > min(low, high) * 1.5
     ):
         return None
-    return float(tried[i] + (low - high) / (low + high - 2 * middle) / 4)
+    return float(tried[i] + (low - high) / (low + high - 2 * middle) / 4), float(
+        middle - (low - high) ** 2 / (low + high - 2 * middle) / 8
+    )
 
 
 def estimate(views: Views, whole: bool, near: float | None = None) -> float | None:
@@ -142,7 +145,14 @@ def estimate(views: Views, whole: bool, near: float | None = None) -> float | No
     if centroid is not None and arc < (1.5 if np.isinf(views.span) else 1.05) * np.pi:
         return centroid
     found = _by_reverse_rays(views, near) if arc > 0.95 * np.pi else None
-    return centroid if found is None else found
+    return centroid if found is None else found[0]
+
+
+def is_reversed(views: Views) -> bool | None:
+    """Whether a fan's rays meet their reverses better with the angles negated, if that is plain."""
+    both = [_by_reverse_rays(views._replace(angles=way * views.angles), None) for way in (1, -1)]
+    forward, backward = (np.inf if each is None else max(each[1], 1e-9) for each in both)
+    return None if not min(forward, backward) < 0.9 * max(forward, backward) else backward < forward
 
 
 def find_center(views: Views, whole: bool) -> float:

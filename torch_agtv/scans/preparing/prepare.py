@@ -35,6 +35,7 @@ class Preparation:
         offset: Subtracted from the line integrals.
         absent: The views that the user or an alignment leaves out.
         series: The views, if they had to be handled whole; rows then come from there.
+        reverse: Whether the sample turns against its angles.
     """
 
     scan: Scan
@@ -46,6 +47,7 @@ class Preparation:
     lean: Lean = field(default_factory=Lean)
     absent: tuple[int, ...] = ()
     series: Series | None = None
+    reverse: bool = False
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -66,7 +68,7 @@ class Preparation:
     @property
     def angles(self) -> np.ndarray:
         assert self.scan.angles is not None
-        return self.scan.angles[self.views]
+        return self.scan.angles[self.views] * (-1 if self.reverse else 1)
 
     @property
     def row_binning(self) -> int:

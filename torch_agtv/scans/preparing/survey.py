@@ -70,7 +70,10 @@ def calibrated(preparation: Preparation, known: Frames | None = None) -> Prepara
         warn(preparation.frames.notes())
         raise ValueError("fewer than 2 views are usable; check the scan, or lower --every")
     values = np.ma.masked_invalid(stored[:, preparation.views])
-    if preparation.signal == "counts" and not len(preparation.kept("flats")):
+    bare = preparation.signal == "counts" and not len(preparation.kept("flats"))
+    if bare and preparation.scan.cone:
+        preparation = dataclasses.replace(preparation, reference=preparation.scan.cone.white_level)
+    elif bare:
         level = float(np.percentile(values.compressed(), 99)) if values.count() else 1.0
         warnings.warn(f"there are no flats; the open beam is taken as {level:.6g}", stacklevel=3)
         preparation = dataclasses.replace(preparation, reference=level)
@@ -101,6 +104,39 @@ def _views(preparation: Preparation, sinograms: np.ndarray) -> Views:
     return Views(
         sinograms, preparation.angles, span / (settings.pixel_size or 1) / settings.binning
     )
+
+
+def _near_the_orbit(preparation: Preparation) -> Views:
+    """Only there do a cone's rays have reverses. More rows are taken until they show something."""
+    step, rows = preparation.row_binning, preparation.size[0] // preparation.row_binning
+    given = preparation.settings.center_row
+    middle = rows / 2 if given is None else np.clip(given / step, 0, rows - 1)
+    least = 0.2 * sample(preparation).sinograms.std((1, 2)).max()
+    for reach in (2, rows / 16, rows / 4, rows / 2):
+        places = np.unique(
+            np.linspace(middle - reach, middle + reach, 4).clip(0, rows - 1).astype(int)
+        )
+        ranges = [range(each * step, (each + 1) * step) for each in places.tolist()]
+        found = [each for _, each, _ in preparation.each_of(ranges)]
+        if found and np.std(found) > least:
+            break
+    return _views(preparation, np.concatenate(found or [sample(preparation).sinograms]))
+
+
+def turning(preparation: Preparation) -> Preparation:
+    """With a cone's direction. Scanners disagree on it, and the wrong one doubles every edge."""
+    if preparation.settings.beam != "cone":
+        return preparation
+    said, seen = preparation.settings.reverse, center.is_reversed(_near_the_orbit(preparation))
+    if said is None and seen is None:
+        warnings.warn(
+            "the views do not show which way the sample turns; if its edges come out doubled, "
+            "pass --reverse",
+            stacklevel=3,
+        )
+    elif said is not None and seen is not None and said != seen:
+        warnings.warn("the views fit the other direction better; check --reverse", stacklevel=3)
+    return dataclasses.replace(preparation, reverse=bool(seen if said is None else said))
 
 
 def _extent(preparation: Preparation, sinograms: np.ndarray) -> tuple[bool, bool, bool]:
@@ -182,7 +218,8 @@ def outline(preparation: Preparation, sinograms: np.ndarray) -> Outline:
     if axis is None and aligned:
         axis = (preparation.size[1] - 1) / 2
     elif axis is None:
-        axis = center.find_center(views, whole) * n + (n - 1) / 2
+        rays = _near_the_orbit(preparation) if settings.beam == "cone" else views
+        axis = center.find_center(rays, whole) * n + (n - 1) / 2
     bins, binned = sinograms.shape[2], (axis - (n - 1) / 2) / n
     near, widened = int(binned > bins / 2), settings.half_acquisition
     if widened and not center.is_full_turn(views):

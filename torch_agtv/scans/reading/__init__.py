@@ -10,13 +10,15 @@ _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".hspy", ".emd")
 
 def read(path: Path, dataset: str | None = None, role: str = "views") -> Scan:
     """`role` is what the caller is after: "views", "flats" or "darks"."""
-    from torch_agtv.scans.reading import folder, hdf5, mrc, npy, tiff
+    from torch_agtv.scans.reading import folder, hdf5, mrc, nikon, npy, tiff
 
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     suffix = path.suffix.lower()
-    if dataset is not None and suffix not in _HDF5:
-        raise ValueError(f"a dataset is a part of an HDF5 file, and {path} is not one")
+    if dataset is not None and suffix not in (*_HDF5, ".npz"):
+        raise ValueError(f"a dataset is a part of an HDF5 or .npz file, and {path} is not one")
+    if role == "views" and (description := nikon.description_of(path)):
+        return nikon.read(description)
     if path.is_dir():
         return folder.read(path, role)
     if path.stat().st_size == 0:
@@ -29,5 +31,7 @@ def read(path: Path, dataset: str | None = None, role: str = "views") -> Scan:
         return hdf5.read(path, dataset, role)
     if suffix == ".npy":
         return npy.read(path)
-    known = ", ".join((*_MRC, *tiff.SUFFIXES, *_HDF5, ".npy"))
+    if suffix == ".npz":
+        return npy.read_archive(path, dataset)
+    known = ", ".join((*_MRC, *tiff.SUFFIXES, *_HDF5, ".npy", ".npz", ".xtekct"))
     raise ValueError(f"{path} has an unknown extension; use one of {known}, or a folder of TIFFs")

@@ -57,7 +57,9 @@ def with_angles(
         scan, chosen = _against_own(scan, chosen, named or own, span is not None)
         return _checked(scan, chosen, file)
     else:
-        scan, chosen, file = _found(scan, own, beside(path) if path else [], radians)
+        scan, chosen, file = _found(
+            scan, own, beside(path) if path and not scan.cone else [], radians
+        )
     return scan if chosen is None else _checked(*_in_unit(scan, chosen, radians), file)
 
 

@@ -1,12 +1,15 @@
-"""NumPy's .npy files."""
+"""NumPy's .npy and .npz files."""
 
+import zipfile
+import zlib
 from pathlib import Path
 
+import numpy as np
 from numpy.lib import format as npy
 
 from torch_agtv.scans.reading.raw import RawSource
-from torch_agtv.scans.scan import Scan
-from torch_agtv.scans.stack import Stack, as_three
+from torch_agtv.scans.scan import Angles, Scan
+from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
 
 
 def read(path: Path) -> Scan:
@@ -21,3 +24,26 @@ def read(path: Path) -> Scan:
     shape = as_three(path, shape)
     source = RawSource(path, offset, shape[::-1] if fortran else shape, dtype)
     return Scan(Stack(source, (2, 1, 0) if fortran else (0, 1, 2)), (path,), "NumPy")
+
+
+def read_archive(path: Path, dataset: str | None) -> Scan:
+    """An .npz file's only stack, or `dataset`. It is read into memory whole."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            arrays = {name: np.asarray(archive[name]) for name in archive.files}
+    except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{path} is not an .npz file of numbers, or is damaged ({error})"
+        ) from None
+    stacks = [name for name, each in arrays.items() if each.ndim == 3]
+    if dataset not in arrays and (dataset is not None or len(stacks) != 1):
+        raise ValueError(f"{path} holds {', '.join(arrays)}; name the projections with --dataset")
+    values = arrays[dataset or stacks[0]]
+    check_real(path, values.dtype)
+    own = [
+        Angles(arrays[n].ravel().astype(float), f"its array {n!r}")
+        for n in ("angles", "theta")
+        if n in arrays
+    ]
+    stack = Stack(ArraySource(values.reshape(as_three(path, values.shape))))
+    return Scan(stack, (path,), f".npz, {values.dtype.name}", own_angles=own[0] if own else None)

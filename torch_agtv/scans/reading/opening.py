@@ -69,8 +69,9 @@ def open_scan(
     )
     scan = dataclasses.replace(scan, stack=stack, flats=flats, darks=darks)
     scan = hand.oriented(scan, tilt_axis, mirror)
-    scan = scan.from_(signal="as given" if signal else "there are flats" if flats else "assumed")
-    scan = dataclasses.replace(scan, signal=signal or ("counts" if flats else "integrals"))
+    why = "there are flats" if flats else "there is a white level" if scan.cone else None
+    scan = scan.from_(signal="as given" if signal else why or "assumed")
+    scan = dataclasses.replace(scan, signal=signal or ("counts" if why else "integrals"))
     checks.one_of("signal", scan.signal, SIGNALS)
     try:
         scan = with_angles(scan, path, angles, angle_range, radians)

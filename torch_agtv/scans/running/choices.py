@@ -23,6 +23,7 @@ class Choices:
     constants: int = migration.FORMAT  # the format whose shipped models the run uses
     tuning: Sequence[tuple[float, float]] = ()  # strengths that were tried, and their errors
     transforms: Sequence[Any] | None = None  # IMOD's, for the views that are used
+    reverse: bool = False
     faint: dict[str, Any] | None = None  # the fields of a `Faint`, at a very low dose
 
     @property

@@ -18,7 +18,7 @@ from torch_agtv.scans.preparing import survey
 from torch_agtv.scans.preparing.frames import Frames
 from torch_agtv.scans.preparing.lean import Lean
 from torch_agtv.scans.preparing.prepare import DeadRows, Preparation
-from torch_agtv.scans.running import grid, halves, slabs, trial
+from torch_agtv.scans.running import cone, grid, halves, slabs, trial
 from torch_agtv.scans.running.choices import Choices
 from torch_agtv.scans.running.faint import OVERLAP, ROWS, Faint
 from torch_agtv.scans.running.models import build_model, knows_volumes
@@ -83,6 +83,7 @@ class Plan:
         folder: Path | None = None,
         dry: bool = False,
     ) -> None:
+        settings = cone.completed(scan, settings)
         self.preparation, given = resampling.begun(scratch.with_scratch(scan, folder), settings)
         self.scan, self.settings = self.preparation.scan, settings
         self._dry, self._folder = dry, folder
@@ -97,6 +98,7 @@ class Plan:
         self._prefetch()
         height = choices.faint and choices.faint["height"]
         self.geometry, kept = grid.geometry_of(self.preparation, choices.outline, height or None)
+        self.cone = cone.geometry_of(self.preparation, self.geometry)
         signed = self.preparation.signal == "bright-field"
         state = build_model(self.geometry, settings, signed, choices.constants).state_dict()
         self.solver = SlabSolver(self.geometry, kept, state, choices)
@@ -123,6 +125,7 @@ class Plan:
         rows, ranges = self._rows(), self.preparation.sampled_rows()
         if not self._dry:
             margin = slabs.WIDEST_OVERLAP * rows.step
+            margin = self.preparation.size[0] if self.settings.beam == "cone" else margin
             solved = range(rows[0] - margin, rows[-1] + rows.step + margin)
             ranges += [*self.preparation.run_rows(), solved]
         self.preparation.prefetch(ranges)
@@ -138,6 +141,7 @@ class Plan:
 
     def _survey(self, given: np.ndarray | None) -> tuple[Choices, survey.Sample]:
         self._calibrate(None)
+        self.preparation = survey.turning(self.preparation)
         transforms = None
         if self.scan.turn.axis is not None or self.dose:
             stored = resampling.StoredViews(self.preparation, self._folder)
@@ -155,12 +159,15 @@ class Plan:
             frames,
             self.preparation.lean,
             transforms=np.asarray(transforms).tolist() if moves else None,
+            reverse=self.preparation.reverse,
             faint=faint,
         ), sample
 
     def _take_up(self, choices: Choices) -> None:
         self._calibrate(Frames(**choices.frames))
-        leaning = dataclasses.replace(self.preparation, lean=Lean(*choices.lean))
+        leaning = dataclasses.replace(
+            self.preparation, lean=Lean(*choices.lean), reverse=choices.reverse
+        )
         self.preparation = self._finished(leaning, choices.transforms, bool(choices.faint), False)
         if choices.faint:
             self.layer = trial.layer_of(self.preparation, choices.outline, choices.faint["noise"])
@@ -230,6 +237,11 @@ class Plan:
             size, rays = self.geometry.image_size, math.prod(self.geometry.sinogram_size)
             model = self.solver.model(stacked(self.geometry, 2))
             per_row = memory_needed(model, math.prod(size), rays)
+            if self.cone:
+                cut = cone.cut(
+                    self.cone, self._slices(self.rows), overlap, settings.memory, per_row
+                )
+                return self._settle(levels=levels, cut=cut)
             try:
                 cut = slabs.joined(size, len(self.rows), total, overlap, settings.memory, per_row)
                 return self._settle(levels=levels, cut=cut)
@@ -258,16 +270,26 @@ class Plan:
             raise ValueError(
                 f"rows {start}:{stop} must hold at least {step} of the scan's rows 0:{total}"
             )
-        start -= start % step * bool(self.preparation.series)  # its rows are binned already
+        start -= start % step * bool(self.preparation.series or self.settings.beam == "cone")
         return range(start, stop - step + 1, step)
+
+    def _slices(self, rows: range) -> range:
+        return self.preparation.binned(rows[0], rows[-1] + rows.step)
 
     def _read(self, rows: range, part: Part | None = None) -> Rows:
         preparation, views = part or (self.preparation, None)
-        ends = rows[0], rows[-1] + rows.step
+        slab, read = None, self._slices(rows)
+        if self.cone:
+            slab, read = cone.slab(self.cone, read)
+        ends = (
+            (read.start * rows.step, read.stop * rows.step)
+            if slab
+            else (rows[0], rows[-1] + rows.step)
+        )
         layer = self.layer and self.layer.within(
             preparation.binned(*ends), self.geometry.image_size
         )
-        found = Rows(*preparation.sinograms(*ends), preparation.weights(*ends), layer)
+        found = Rows(*preparation.sinograms(*ends), preparation.weights(*ends), layer, cone=slab)
         return found if views is None else found.of_views(views)
 
     def _overlapping(self, slab: int) -> tuple[SlabSolver, Rows]:
@@ -280,7 +302,11 @@ class Plan:
             most = self.overlap
             before, after = (min(most, room // step) for room in (rows[0] - first, last - rows[-1]))
             wider = range(rows[0] - before * step, rows[-1] + after * step + 1, step)
-            return self._read(wider, part)._replace(kept=slice(before, before + len(rows)))
+            found = self._read(wider, part)._replace(kept=slice(before, before + len(rows)))
+            if self.cone:  # slabs share rows, so each counts the repairs of those at its own height
+                read, own = cone.slab(self.cone, self._slices(wider))[1], self._slices(rows)
+                return found._replace(repaired=found.repaired * np.isin(read, own))
+            return found
 
         try:
             return solver, within(0, total - step)
@@ -295,7 +321,7 @@ class Plan:
 
     def fbp(self, rows: slice) -> np.ndarray:
         """Some slices by FBP, for comparison."""
-        return self.solver.fbp(self._read(self.rows[rows]).sinograms)
+        return self.solver.fbp(self._read(self.rows[rows]))
 
     def solve(self, slab: int, device: str) -> Slab:
         solver, rows = self._overlapping(slab)

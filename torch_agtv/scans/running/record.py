@@ -64,6 +64,13 @@ def _tilt_series(plan: Plan) -> dict[str, str]:
     return found
 
 
+def _cone(plan: Plan) -> dict[str, str]:
+    if (cone := plan.cone) is None:
+        return {}
+    way = "against" if plan.choices.reverse else "with"
+    return {"beam": f"a cone, magnifying {cone.magnification:.4g} times; it turns {way} its angles"}
+
+
 def record(plan: Plan, repaired: int) -> dict[str, Any]:
     warn_of_repairs(repaired)
     scan, choices, preparation = plan.scan, plan.choices, plan.preparation
@@ -100,6 +107,7 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "transforms": choices.transforms and np.round(choices.transforms, 6).tolist(),
         "doses": plan.dose and plan.dose.totals.tolist(),
         "low_dose": choices.faint,
+        "reverse": choices.reverse,
     }
 
 
@@ -124,13 +132,15 @@ def facts(plan: Plan) -> dict[str, str]:
         field = "a half acquisition" + ", and wider still" * choices.truncated
     voxel, unit = _voxel(plan)
     leaning = f"{lean.degrees:.3f} degrees, {'turned' if lean.turned else 'sheared'} upright"
+    shape = layout.reordered(plan, plan.shape)
     sizes = " x ".join(f"{each:.6g}" for each in voxel)
     return found | {
         "views": f"{len(preparation.views)} are used",
         "centre": f"{choices.center:.2f}" + origin(settings.center),
         "lean": leaning + origin(settings.lean) if lean.slope else "none",
         "sample": field + origin(settings.truncated),
-        "volume": f"{checks.by(layout.reordered(plan, plan.shape))} voxels of {sizes} {unit or 'bins'}",
+        "volume": f"{checks.by(shape)} voxels of {sizes} {unit or 'bins'}",
         "slabs": f"about {len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
         **_tilt_series(plan),
+        **_cone(plan),
     }

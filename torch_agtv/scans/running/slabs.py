@@ -35,6 +35,11 @@ def reach(gap: float, missing: float) -> int:
     return rows + rows // 2 * (missing > 0.05)
 
 
+def room(memory: float | None) -> float:
+    """The bytes that a slab's values may take."""
+    return ((memory or _USUAL_MEMORY) - _PROGRAM) * 1e9
+
+
 def joined(
     size: tuple[int, ...],
     rows: int,
@@ -46,7 +51,7 @@ def joined(
 ) -> Cut:
     """For `rows` of the scan's `total`, which take `per_row` bytes each."""
     least = min(total, 1 + 2 * _LEAST_OVERLAP)
-    fitting = int(((memory or _USUAL_MEMORY) - _PROGRAM) * 1e9 / per_row)
+    fitting = int(room(memory) / per_row)
     if memory is None:  # with fewer, most of the work would go into the overlap
         fitting = min(max(fitting, 4 * _LEAST_OVERLAP), usual + 2 * overlap)
     elif fitting < least:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_agtv.geometry import Geometry, stacked
+from torch_agtv.geometry import ConeBeam, Geometry, stacked
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.running import grid
 from torch_agtv.scans.running.choices import Choices
@@ -35,10 +35,12 @@ class Rows(NamedTuple):
     weights: np.ndarray | None = None
     layer: Layer | None = None
     kept: slice = slice(None)
+    cone: ConeBeam | None = None  # their geometry, if slices and rows do not pair off
 
     def of_views(self, views: np.ndarray) -> "Rows":
         weights = None if self.weights is None else self.weights[:, views]
-        return self._replace(sinograms=self.sinograms[:, views], weights=weights)
+        cone = self.cone and self.cone.with_views(views)
+        return self._replace(sinograms=self.sinograms[:, views], weights=weights, cone=cone)
 
     def as_faint(self, device: str = "cpu") -> tuple[Tensor, Tensor, Tensor]:
         """The arguments of `Faint.solve`."""
@@ -100,8 +102,9 @@ class SlabSolver:
         radon, sinograms = grid.extended(geometry, sinograms, self.choices.outline)
         return radon.fbp(sinograms, window)
 
-    def fbp(self, rows: np.ndarray) -> np.ndarray:
-        return self._crop(self._fbp(*self._posed(rows, 2), "ramp"))
+    def fbp(self, rows: Rows) -> np.ndarray:
+        geometry, sinograms = self._posed(rows.sinograms, 3 if rows.cone else 2)
+        return self._crop(self._fbp(rows.cone or geometry, sinograms, "ramp"))
 
     def levels(self, runs: list[np.ndarray], dims: int) -> tuple[float, ...]:
         """One set for the volume, in which rows count by how much of the sample they hold."""
@@ -135,10 +138,13 @@ class SlabSolver:
             images = Faint(**self.choices.faint).solve(self.geometry, *rows.as_faint(device))
         else:
             images = self._by_the_model(rows, device)
-        return self._crop(images[rows.kept]), int(rows.repaired[rows.kept].sum())
+        return self._crop(images[rows.kept]), int(
+            rows.repaired[slice(None) if rows.cone else rows.kept].sum()
+        )
 
     def _by_the_model(self, rows: Rows, device: str) -> Tensor:
         geometry, sinograms = self._posed(rows.sinograms, self.dims)
+        geometry = rows.cone or geometry
         sinograms, model = sinograms.to(device), self.model(geometry).to(device)
         weights = None if rows.weights is None else self._posed(rows.weights, self.dims)[1]
         if weights is not None and not weights.flatten(3 - self.dims).any(-1).all():

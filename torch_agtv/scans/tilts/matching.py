@@ -111,7 +111,7 @@ class Level:
         return convolve(views, ramp, length)[..., : self.size[1]]
 
     def _predicted(self, views: Tensor) -> Tensor:
-        """Each view from a backprojection of others, weighted by where all of them agree.
+        """Each view from a backprojection of others, weighted by where they agree.
 
         A volume that was fitted to the views would follow their errors. This one keeps only
         compact features, through which far views inform each other.
@@ -120,9 +120,10 @@ class Level:
         ranks = self.angles.argsort().argsort()
         folds = [ranks % _FOLDS == fold for fold in range(_FOLDS)]
         parts = [self._radon(fold).adjoint(ramped[fold]) for fold in folds]
-        weights = _energy(total := sum(parts[1:], parts[0]))
+        total = sum(parts[1:], parts[0])
         for fold, part in zip(folds, parts, strict=True):
-            predictions[fold] = self._radon(fold)(part.neg_().add_(total).mul_(weights))
+            others = part.neg_().add_(total)
+            predictions[fold] = self._radon(fold)(others.mul_(_energy(others)))
         return predictions
 
     def matched(self, match: Match) -> Match:

@@ -83,7 +83,7 @@ class StoredViews:
         match = match_views(small, self.preparation.angles, guess).scaled(factor)
         off = np.array([side % factor % 2 / 2 for side in size[::-1]])
         match = match._replace(shifts=match.shifts + off)
-        usual, chance = np.median(match.scores), 12 / math.sqrt(small[0].numel())
+        usual, chance = np.median(match.scores), 14 / math.sqrt(small[0].numel())
         if usual < chance or abs(match.axis - guess) > 6:
             warn(
                 [

@@ -99,7 +99,9 @@ def measure(
     known, typical = system.geometry is not None, total(mass * variances) / total(mass)
     dense = torch.ones_like(typical)
     if known:  # if not, the data need not be rays
-        density = system.sampling.rays_per_pixel / sinograms.shape[1]
+        density = (
+            system.sampling.rays_per_pixel / system.sampling.rows_per_slice / sinograms.shape[1]
+        )
         faint, quiet = _typical_ray(mass, variances, density)
         dense = (contrast / (_USUAL_RANGE * faint)).clamp(min=1) ** robustness
         typical = typical * (quiet / typical) ** (1 - 1 / dense)

@@ -1,0 +1,142 @@
+"""Nikon's .xtekct files, with their numbered TIFF files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torch_agtv.scans.reading import tiff, units
+from torch_agtv.scans.reading.angle_files import number, read_text
+from torch_agtv.scans.scan import Angles, Cone, Scan, listed
+from torch_agtv.scans.stack import LONGEST_SIDE, Joined, Stack
+
+_LOGS = re.compile(r".*(_ctdata\.txt|\.ang)", re.I)
+
+
+def description_of(path: Path) -> Path | None:
+    found = [
+        p for p in (path.iterdir() if path.is_dir() else [path]) if p.suffix.lower() == ".xtekct"
+    ]
+    found = sorted(each for each in found if each.name[0] != ".")
+    if len(found) > 1:
+        raise ValueError(f"{path} holds {', '.join(each.name for each in found)}; name one of them")
+    return found[0] if found else None
+
+
+class _Keys:
+    """Those of the section XTekCT."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, section = path, "xtekct"
+        self.values: dict[str, tuple[int, str]] = {}
+        for line, content in enumerate(read_text(path, "scan").splitlines(), 1):
+            key, equals, value = (part.strip(' \t"') for part in content.partition("="))
+            if key.startswith("["):
+                section = key.strip("[] ").lower()
+            elif equals and section == "xtekct":
+                known = self.values.setdefault(key.lower(), (line, value))[1]
+                if known != value:
+                    raise ValueError(f"{path}: line {line} gives {key} another value; remove one")
+
+    def text(self, key: str, default: str = "") -> str:
+        return self.values.get(key.lower(), (0, default))[1]
+
+    def number(self, key: str, default: float | None = None) -> float:
+        """Those without a default must be there, and positive."""
+        try:
+            value = number(*self.values[key.lower()], key) if self.text(key) else default
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
+        if value is None or (default is None and value <= 0):
+            raise ValueError(f"{self.path} has no positive {key} in its section XTekCT; add it")
+        return value
+
+
+def read(path: Path) -> Scan:
+    keys, notes = _Keys(path), []
+    source, span, width = map(keys.number, ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX"))
+    if span < source:
+        raise ValueError(f"{path}: SrcToDetector, {span:g}, must exceed SrcToObject, {source:g}")
+    count, size = (
+        int(keys.number("Projections")),
+        tuple(int(keys.number(f"DetectorPixels{n}")) for n in "YX"),
+    )
+    if count > LONGEST_SIDE:
+        raise ValueError(f"{path} claims {count} projections; the limit is {LONGEST_SIDE}")
+    files = _views(keys, count)
+    if missing := set(range(1, count + 1)) - set(files):
+        notes.append(f"{len(missing)} of {count} views are missing (numbers {listed(missing)})")
+    parts = tuple(map(tiff.source, files.values()))
+    for file, part in zip(files.values(), parts, strict=True):
+        if part.shape != (1, *size):
+            raise ValueError(
+                f"{file} has shape {part.shape[1:]}, but {path.name} says {size}; correct "
+                "DetectorPixelsX and Y, and the pixel's size if the files were binned"
+            )
+    angles, log = _angles(keys, count, notes)
+    for key, cure in (("DetectorOffsetY", "pass --center-row"), ("ObjectTilt", "expect blur")):
+        if value := keys.number(key, 0):
+            notes.append(f"{key} is {value:g}, and is not applied, as its sign is unknown; {cure}")
+    scan = Scan(
+        Stack(Joined(parts)),
+        (path, *log, *files.values()),
+        "Nikon",
+        notes=tuple(notes),
+        own_angles=Angles(angles[np.array(list(files)) - 1], (*log, path)[0].name, "degrees"),
+        places=np.array(list(files)) - 1 if missing else None,
+        drawn="down",
+        cone=Cone(source, span - source, width, keys.number("WhiteLevel")),
+    )
+    zoom, unit = span / source, keys.text("Units") or "mm"
+    scan = units.with_pixel(
+        scan, width / zoom, keys.number("DetectorPixelSizeY") / zoom, unit, path.name
+    )
+    if scan.unit is None:
+        raise ValueError(f"{path} has the unknown Units {unit!r}; write mm")
+    return scan
+
+
+def _views(keys: _Keys, count: int) -> dict[int, Path]:
+    """By number. Other images may lie among them, and one more view may repeat the first."""
+    home = keys.path.parent
+    inner = home / keys.text("InputFolderName").replace("\\", "/").rstrip("/").rpartition("/")[2]
+    names = [keys.text("InputName") or keys.text("Name"), keys.path.stem]
+    for folder in filter(Path.is_dir, (inner, home)):
+        for name in names:
+            pattern = re.escape(name + keys.text("InputSeparator", "_")) + r"(\d{1,6})\.tiff?"
+            matches = ((re.fullmatch(pattern, each.name, re.I), each) for each in folder.iterdir())
+            found = {int(match[1]): each for match, each in matches if match}
+            if found and not 1 <= min(found) <= max(found) <= count + 1:
+                raise ValueError(
+                    f"{keys.path} has {count} projections, but the files are numbered "
+                    f"{min(found)} to {max(found)}; correct Projections and AngularStep"
+                )
+            if found:
+                return {n: found[n] for n in sorted(found) if n <= count}
+    raise FileNotFoundError(f"there are no views like {names[0]}_0001.tif beside {keys.path}")
+
+
+def _angles(keys: _Keys, count: int, notes: list[str]) -> tuple[np.ndarray, list[Path]]:
+    """A log's, if it has one for each view; turned to start and run as the description's do."""
+    step = keys.number("AngularStep", 0)
+    even = keys.number("InitialAngle", 0) + step * np.arange(count)
+    for log in sorted(each for each in keys.path.parent.iterdir() if _LOGS.fullmatch(each.name)):
+        lines = re.findall(
+            r"^\s*(\d+)(?:\s*:\s*|[\s;]+)([+-]?\d+(?:[.,]\d*)?)(?=[\s;]|$)", read_text(log), re.M
+        )
+        # Numbers in the heading may look like a row, so the rows count from the last that is 1.
+        first = max((i for i, (index, _) in enumerate(lines) if int(index) == 1), default=0)
+        first = (
+            max(first - 1, 0)
+            if lines[first - 1 : first] and int(lines[first - 1][0]) == 0
+            else first
+        )
+        values = np.array([float(angle.replace(",", ".")) for _, angle in lines[first:]])
+        if len(values) not in (count, count + 1) or not np.ptp(values):
+            notes.append(f"{log.name} has no angles for {count} views, so AngularStep is used")
+            continue
+        turned = np.unwrap(values[:count] - values[0], period=360)
+        return even[0] + turned * (-1 if turned[-1] * step < 0 else 1), [log]
+    if not step:
+        raise ValueError(f"{keys.path} has no AngularStep, and no angle file beside it; add it")
+    return even, []
