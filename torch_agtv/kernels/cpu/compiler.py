@@ -15,12 +15,12 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and cache on disk if any place is writable."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -28,6 +28,11 @@ def array(tensor: Tensor) -> np.ndarray:
     return tensor.contiguous().numpy(force=True)
 
 
+def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """One that makes no array, and so need not count references each time it passes one on."""
+    return kernel(function, _nrt=False)
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a kernel. A real call would count references to its arrays, across threads."""
+    """A part of a kernel, whose constant arguments then fold."""
     return numba.njit(inline="always", **_OPTIONS)(function)

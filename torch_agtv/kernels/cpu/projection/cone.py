@@ -1,7 +1,7 @@
 """A cone's two projector pairs, with the axis in the lanes.
 
 A column of voxels lands on a few columns of the detector, with the weights of its plane's pixel.
-Along them it is only stretched, so the lanes read a short run and permute it.
+Along them it is only stretched, so the lanes read one short run.
 """
 
 import functools
@@ -15,101 +15,161 @@ from torch import Tensor
 from torch_agtv.geometry import ConeBeam
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
-from torch_agtv.kernels.cpu.compiler import array, inlined, kernel
+from torch_agtv.kernels.cpu.compiler import array, bare_kernel, inlined, kernel
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import footprints, heights
 
 _BEFORE, _AFTER = 8, 32  # zeros around each column, which a run may read
+_BITS = 44  # of a fraction; the rest can count to the longest column
 _TILE = 8  # columns along each side, which stay in the cache while the views pass
 _VIEWS = 8  # that are projected in one pass over the volume
 
 
-def _stretcher(take: Any, taps: int) -> Any:
-    """Adds to `out[j]` the hat's taps of `source`, which begin just past `start + j * step`."""
+@inlined
+def _add(total: Any, out: Any, to: Any, j: Any) -> None:
+    simd.store(out, to[0] + j, simd.load(out, to[0] + j) + to[2] * total)
+    if to[1]:
+        simd.store(out, to[1] + j, simd.load(out, to[1] + j) + to[3] * total)
+
+
+def _slider(taps: int) -> Any:
+    """`_stretch` for a step near one: the lanes drift by under a place, so plain loads serve."""
 
     @inlined
-    def stretch(
-        source: Any,
-        at: Any,
-        start: Any,
-        step: Any,
-        sharp: Any,
-        ramp: Any,
-        out: Any,
-        to: Any,
-        first: Any,
-        last: Any,
-    ) -> None:
-        steps, one = simd.load(ramp, 0) * step, simd.splat(out, sharp)
-        for j in range(first, last, LANES):
-            low = start + _BEFORE + j * step
-            base = int(low)
-            ahead = steps + (low - base)
-            whole = simd.floor(ahead)
-            index, past = simd.to_index(whole), (ahead - whole) * one
-            total = simd.load(out, to + j)
-            if taps == 2:  # so `sharp` is at least one
-                total = total + take(source, at + base + 1, index) * simd.maximum(
-                    simd.minimum(one - past, past + (2 - one)), 0
-                )
-                total = total + take(source, at + base + 2, index) * simd.maximum(
-                    past + (2 - 2 * one), 0
-                )
+    def stretch(source: Any, at: Any, hat: Any, ramp: Any, out: Any, to: Any, span: Any) -> None:
+        origin, step, sharp, reach = hat
+        back = min(0.0, (LANES - 1) * (step - 1))
+        drifts, slope = simd.load(ramp, 0) * (step - 1) - back, simd.splat(out, sharp)
+        lines = to[0], to[1], simd.splat(out, to[2]), simd.splat(out, to[3])
+        # In fixed point, which splits into its whole and its fraction without a conversion.
+        low = int((origin - reach + _BEFORE + span[0] * step + back) * 2.0**_BITS)
+        stride = int(LANES * step * 2.0**_BITS)
+        for j in range(span[0], span[1], LANES):
+            run = at + (low >> _BITS)
+            past = drifts + simd.splat(out, low & (2**_BITS - 1)) * 2.0**-_BITS
+            first, second, third = (
+                simd.load(source, run + 1),
+                simd.load(source, run + 2),
+                simd.load(source, run + 3),
+            )
+            if taps == 0:  # linear interpolation
+                part = simd.minimum(past, 1)
+                total = first + (second - first) * part + (third - second) * (past - part)
             else:
-                for tap in range(1, taps + 1):
-                    rise = tap * one - past
-                    weight = simd.maximum(simd.minimum(rise, 2 - rise), 0)
-                    total = total + take(source, at + base + tap, index) * weight
-            simd.store(out, to + j, total)
+                past = past * slope
+                total = first * simd.maximum(simd.minimum(slope - past, past + (2 - slope)), 0)
+                total = total + second * simd.maximum(
+                    simd.minimum(2 * slope - past, past + (2 - 2 * slope)), 0
+                )
+                total = total + third * simd.maximum(
+                    simd.minimum(3 * slope - past, past + (2 - 3 * slope)), 0
+                )
+                if taps == 4:
+                    total = total + simd.load(source, run + 4) * simd.maximum(
+                        past + (2 - 4 * slope), 0
+                    )
+            _add(total, out, lines, j)
+            low += stride
 
     return stretch
 
 
-_two_of_8, _two_of_16, _three_of_16, _four_of_16 = (
-    _stretcher(*each)
-    for each in ((simd.take8, 2), (simd.take16, 2), (simd.take16, 3), (simd.take16, 4))
-)
+def _permuter(taps: int) -> Any:
+    """`_stretch` for a step of up to two, and a hat of so many taps."""
+
+    @inlined
+    def stretch(source: Any, at: Any, hat: Any, ramp: Any, out: Any, to: Any, span: Any) -> None:
+        origin, step, sharp, reach = hat
+        steps, slope = simd.load(ramp, 0) * step, simd.splat(out, sharp)
+        lines = to[0], to[1], simd.splat(out, to[2]), simd.splat(out, to[3])
+        for j in range(span[0], span[1], LANES):
+            low = origin - reach + _BEFORE + j * step
+            ahead = steps + (low - int(low))
+            whole, total = simd.floor(ahead), simd.splat(out, 0)
+            for tap in range(1, taps + 1):
+                rise = (whole - ahead + tap) * slope
+                value = simd.take16(source, at + int(low) + tap, simd.to_index(whole))
+                total = total + value * simd.maximum(simd.minimum(rise, 2 - rise), 0)
+            _add(total, out, lines, j)
+
+    return stretch
+
+
+_slide_linear, _slide_3, _slide_4 = map(_slider, (0, 3, 4))
+_permute_2, _permute_4 = map(_permuter, (2, 4))
 
 
 @inlined
 def _stretch(
-    source: Any,
-    at: Any,
-    count: Any,
-    origin: Any,
-    step: Any,
-    sharp: Any,
-    ramp: Any,
-    out: Any,
-    to: Any,
-    first: Any,
-    last: Any,
+    source: Any, at: Any, count: Any, hat: Any, ramp: Any, out: Any, to: Any, span: Any
 ) -> None:
-    """`out[to + j] += Σ source[at + k] hat((k - origin - j * step) * sharp)`, for `count` k."""
-    start = origin - 1 / sharp
-    if sharp >= 1 and step < 0.9999:
-        _two_of_8(source, at, start, step, sharp, ramp, out, to, first, last)
+    """For each j of `span`, Σ source[at + k] hat((k - origin - j * step) * sharp) over `count` k.
+
+    It is added to one or two lines of `out`; `to` has their starts and their weights.
+    """
+    origin, step, sharp, reach = hat  # the last is 1 / sharp
+    gentle = abs(step - 1) < 0.1428 and sharp > 0.8
+    if gentle and sharp == 1:
+        _slide_linear(source, at, hat, ramp, out, to, span)
+    elif gentle and sharp > 1:
+        _slide_3(source, at, hat, ramp, out, to, span)
+    elif gentle:
+        _slide_4(source, at, hat, ramp, out, to, span)
     elif sharp >= 1 and step < 2.14:
-        _two_of_16(source, at, start, step, sharp, ramp, out, to, first, last)
-    elif sharp >= 2 / 3 and step < 2.14:
-        _three_of_16(source, at, start, step, sharp, ramp, out, to, first, last)
+        _permute_2(source, at, hat, ramp, out, to, span)
     elif sharp >= 0.5 and step < 2.14:
-        _four_of_16(source, at, start, step, sharp, ramp, out, to, first, last)
+        _permute_4(source, at, hat, ramp, out, to, span)
     else:
-        for j in range(first, last):
+        for j in range(span[0], span[1]):
             middle, total = origin + j * step, 0.0
-            for k in range(
-                max(0, math.ceil(middle - 1 / sharp)),
-                min(count, math.floor(middle + 1 / sharp) + 1),
-            ):
-                total += source[at + _BEFORE + k] * (1 - abs(k - middle) * sharp)
-            out[to + j] += total
+            low, high = math.ceil(middle - reach), math.floor(middle + reach)
+            for k in range(max(0, low), min(count, high + 1)):
+                total += source.flat[at + _BEFORE + k] * (1 - abs(k - middle) * sharp)
+            out.flat[to[0] + j] += to[2] * total
+            if to[1]:
+                out.flat[to[1] + j] += to[3] * total
 
 
-@kernel
+@inlined
+def _weight(per_ray: Any, view: Any, k: Any, place: Any, depth: Any, near: Any, smear: Any) -> Any:
+    own, away = np.uint64(k), abs(k - place)
+    if smear:
+        return max(1 - away, 0.0) * near * near
+    return max(1 - away * depth * per_ray[view, own, 1], 0.0) * per_ray[view, own, 0]
+
+
+@inlined
+def _land(table: Any, y: Any, x: Any, view: Any, numbers: Any, sizes: Any, smear: Any) -> None:
+    """Where each column of the tile from (y, x) lands. Apart from the rest, this is vectorised."""
+    (cos, sin, reach, lowest), (slices, rows, bins) = view, sizes
+    center, scale, inverse_source, center_row, row_scale = numbers
+    for i in range(_TILE**2):
+        down, across = y + (i >> 3), x + (i & 7)
+        # A tile may reach past the volume, and so past the source.
+        depth = max(1 - inverse_source * (across * sin + down * cos), 1e-9)
+        near = 1 / depth
+        place, spread = (
+            center + scale * (across * cos - down * sin) * near,
+            1.0 if smear else reach * near,
+        )
+        zoom, shrink = row_scale * near, depth * (1 / row_scale)
+        landing, fringe = center_row + lowest * zoom, 1.0 if smear else zoom  # of slice 0
+        table[0, i], table[1, i], table[2, i], table[3, i] = depth, near, place, landing
+        table[4, i] = max(0.0, np.floor(place - spread) + 1)
+        table[5, i] = min(bins, np.ceil(place + spread))
+        table[6, i] = max(0.0, np.floor(landing - fringe) + 1)
+        table[7, i] = min(rows, np.ceil(landing + (slices - 1) * zoom + fringe))
+        table[8, i] = max(0.0, np.floor((-fringe - landing) * shrink) + 1)
+        table[9, i] = min(slices, np.ceil((rows - 1 + fringe - landing) * shrink))
+
+
+@bare_kernel
 def _sweep(
-    volume: np.ndarray,
-    detector: np.ndarray,
+    voxels: np.ndarray,
+    pixels: np.ndarray,
+    column: np.ndarray,
+    ramp: np.ndarray,
+    table: np.ndarray,
     sizes: tuple[int, int],
     per_view: np.ndarray,
     per_ray: np.ndarray,
@@ -119,94 +179,74 @@ def _sweep(
     tiles: tuple[int, int],
     views: tuple[int, int],
 ) -> None:
-    """`volume` is (H, W, slices) and `detector` (views, bins, rows), each with room for zeros."""
-    (height, width, tall), (_, bins, long), (slices, rows) = volume.shape, detector.shape, sizes
-    center, scale, inverse_source, center_row, row_scale = numbers
-    voxels, pixels = volume.reshape(-1), detector.reshape(-1)
-    column, ramp = np.zeros(long, volume.dtype), np.arange(LANES).astype(volume.dtype)
-    across = -(-width // _TILE)
+    """`voxels` are (H, W, slices) and `pixels` (views, bins, rows), each with room for zeros."""
+    (height, width, tall), (_, bins, long), (slices, rows) = voxels.shape, pixels.shape, sizes
+    across, row_scale, limits = (
+        -(-width // _TILE),
+        numbers[4],
+        (float(slices), float(rows), float(bins)),
+    )
     for tile in range(*tiles):
         top, left = tile // across * _TILE, tile % across * _TILE
         for view in range(*views):
-            cos, sin, reach, lowest = per_view[view]
-            for r in range(top, min(top + _TILE, height)):
-                for c in range(left, min(left + _TILE, width)):
-                    x, y = c - (width - 1) / 2, r - (height - 1) / 2
-                    depth = 1 - inverse_source * (x * sin + y * cos)
-                    near = 1 / depth
-                    place, spread = (
-                        center + scale * (x * cos - y * sin) * near,
-                        1.0 if smear else reach * near,
+            own_view = per_view[view, 0], per_view[view, 1], per_view[view, 2], per_view[view, 3]
+            _land(
+                table,
+                top - (height - 1) / 2,
+                left - (width - 1) / 2,
+                own_view,
+                numbers,
+                limits,
+                smear,
+            )
+            for i in range(_TILE**2):
+                r, c, low, high = top + (i >> 3), left + (i & 7), int(table[4, i]), int(table[5, i])
+                first, last = int(table[6, i]), int(table[7, i])
+                if r >= height or c >= width or low >= high or first >= last:
+                    continue
+                depth, near, place, landing = table[0, i], table[1, i], table[2, i], table[3, i]
+                own, zoom, shrink = (
+                    (r * width + c) * tall,
+                    row_scale * near,
+                    depth * (1 / row_scale),
+                )
+                k = low
+                while k < high:  # two bins at a time, which is usually all
+                    paired, line = k + 1 < high, (view * bins + k) * long + _BEFORE
+                    one = _weight(per_ray, np.uint64(view), k, place, depth, near, smear)
+                    two = paired * _weight(
+                        per_ray, np.uint64(view), k + paired, place, depth, near, smear
                     )
-                    low, high = (
-                        max(0, math.floor(place - spread) + 1),
-                        min(bins, math.ceil(place + spread)),
-                    )
-                    # Slice k lands on row `landing + k * zoom`.
-                    zoom, shrink = row_scale * near, depth * (1 / row_scale)
-                    landing, fringe = center_row + lowest * zoom, 1.0 if smear else zoom
-                    first = max(0, math.floor(landing - fringe) + 1)
-                    last = min(rows, math.ceil(landing + (slices - 1) * zoom + fringe))
-                    if low >= high or first >= last:
-                        continue
-                    own = (r * width + c) * tall
-                    if not back:
-                        sharp = zoom if smear else 1.0
+                    other = line + paired * long
+                    if back:
+                        ones, twos = simd.splat(column, one), simd.splat(column, two)
+                        for j in range(first, last, LANES):
+                            total = ones * simd.load(pixels, line + j)
+                            total = total + twos * simd.load(pixels, other + j)
+                            total = total if k == low else total + simd.load(column, _BEFORE + j)
+                            simd.store(column, _BEFORE + j, total)
+                    else:
+                        hat = (
+                            -landing * shrink,
+                            shrink,
+                            zoom if smear else 1.0,
+                            shrink if smear else 1.0,
+                        )
                         _stretch(
                             voxels,
                             own,
                             slices,
-                            -landing * shrink,
-                            shrink,
-                            sharp,
+                            hat,
                             ramp,
-                            column,
-                            _BEFORE,
-                            first,
-                            last,
+                            pixels,
+                            (line, other, one, two),
+                            (first, last),
                         )
-                    for k in range(low, high):
-                        away = abs(k - place)
-                        if smear:
-                            weight = (1 - away) * near * near
-                        else:
-                            weight = (1 - away * depth * per_ray[view, k, 1]) * per_ray[view, k, 0]
-                        if weight <= 0:
-                            continue
-                        line, lanes = (view * bins + k) * long, simd.splat(column, weight)
-                        if back:
-                            for j in range(first + _BEFORE, last + _BEFORE, LANES):
-                                simd.store(
-                                    column,
-                                    j,
-                                    simd.load(column, j) + lanes * simd.load(pixels, line + j),
-                                )
-                        else:
-                            for j in range(first + _BEFORE, last + _BEFORE, LANES):
-                                simd.store(
-                                    pixels,
-                                    line + j,
-                                    simd.load(pixels, line + j) + lanes * simd.load(column, j),
-                                )
-                    if back:
-                        begin = max(0, math.floor((-fringe - landing) * shrink) + 1)
-                        end = min(slices, math.ceil((rows - 1 + fringe - landing) * shrink))
-                        sharp = 1.0 if smear else shrink
-                        _stretch(
-                            column,
-                            0,
-                            rows,
-                            landing,
-                            zoom,
-                            sharp,
-                            ramp,
-                            voxels,
-                            own + _BEFORE,
-                            begin,
-                            end,
-                        )
-                    for j in range(first + _BEFORE, last + _BEFORE, LANES):
-                        simd.store(column, j, simd.splat(column, 0))
+                    k += 2
+                if back:
+                    hat = landing, zoom, 1.0 if smear else shrink, 1.0 if smear else zoom
+                    span = int(table[8, i]), int(table[9, i])
+                    _stretch(column, 0, rows, hat, ramp, voxels, (own + _BEFORE, 0, 1.0, 0.0), span)
 
 
 @kernel
@@ -260,7 +300,19 @@ def _one(
         )
 
     def sweep(tiles: tuple[int, int], some: tuple[int, int]) -> None:
-        _sweep(columns, detector, (slices, rows), *_tables(geometry), back, smear, tiles, some)
+        spare = np.zeros(detector.shape[2], volume.dtype), np.arange(LANES, dtype=volume.dtype)
+        _sweep(
+            columns,
+            detector,
+            *spare,
+            np.empty((10, _TILE**2)),
+            (slices, rows),
+            *_tables(geometry),
+            back,
+            smear,
+            tiles,
+            some,
+        )
 
     def some_views(start: int, stop: int) -> None:
         for first in range(start, stop, _VIEWS):
