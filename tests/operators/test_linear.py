@@ -10,6 +10,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from tests.helpers import distance
 from torch_agtv import (
+    ConeBeam,
     FanBeam,
     GraphGradient,
     ParallelBeam,
@@ -29,6 +30,7 @@ GEOMETRIES = {
     "fan": FanBeam(SIZE, 5, det_offset=-2.5, det_count=15, **FAN),
     "volume": ParallelBeam3D(VOLUME, 5, det_offset=0.3, slice_spacing=2),
     "fans": FanStack(VOLUME, 5, **FAN),
+    "cone": ConeBeam(VOLUME, 5, det_count=(7, 13), det_offset=(0.6, -0.3), **FAN),
 }
 
 

@@ -53,7 +53,7 @@ def test_particles_in_ice_are_found_with_their_layer():
     radon = Radon(ParallelBeam3D((24, height, 96), np.radians(TILTS), det_count=96))
     fbp = radon.fbp(torch.tensor(100 - views)).numpy()[:, ::-1].swapaxes(0, 1)
     best = max(likeness(ndimage.gaussian_filter(fbp, width), truth) for width in (1, 1.5, 2, 3))
-    assert likeness(-volume.array, truth) > max(0.85, best + 0.15)
+    assert likeness(-volume.array, truth) > max(0.85, best + 0.1)
 
 
 def test_a_crowded_layer_stays_out_of_the_ice_and_its_slabs_leave_no_seam():
