@@ -88,6 +88,9 @@ def speed(data, out):
     pairs = {
         "torch-agtv": lambda: radon.adjoint(radon(volume)),
         "RTK": lambda: rtk.backproject(rtk.project(volume)),
+        "RTK, with its exact adjoint": lambda: rtk.backproject(
+            rtk.project(volume), "JosephBackProjectionImageFilter"
+        ),
         "mbirtorch": lambda: mbir.back_project(mbir.forward_project(volume)),
     }
     best = race(pairs, 3)
@@ -134,7 +137,7 @@ def slabs(data, out):
     clean, truth = simulate.project_finely(cone := scan_of(64, 30), twin)
     noisy = simulate.gaussian_noise(clean.flatten(0, 1), 0.03).view_as(clean)
     scan, rows = open_scan(noisy.numpy(), angles=cone.angles, radians=True), []
-    for memory in (7, 0.65, 0.635):
+    for memory in (7, 0.68, 0.66):
         settings = Settings(
             beam="cone", pixel_size=cone.det_spacing, center=31.5, memory=memory, **WALNUT
         )

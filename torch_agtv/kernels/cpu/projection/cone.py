@@ -21,7 +21,7 @@ from torch_agtv.kernels.rays import footprints, heights
 
 _BEFORE, _AFTER = 8, 32  # zeros around each column, which a run may read
 _BITS = 44  # of a fraction; the rest can count to the longest column
-_TILE = 8  # columns along each side, which stay in the cache while the views pass
+_DOWN, _ACROSS = 4, 8  # a tile's columns, which stay in the cache while the views pass
 _VIEWS = 8  # that are projected in one pass over the volume
 
 
@@ -39,14 +39,15 @@ def _slider(taps: int) -> Any:
     def stretch(source: Any, at: Any, hat: Any, ramp: Any, out: Any, to: Any, span: Any) -> None:
         origin, step, sharp, reach = hat
         back = min(0.0, (LANES - 1) * (step - 1))
-        drifts, slope = simd.load(ramp, 0) * (step - 1) - back, simd.splat(out, sharp)
+        slope, unit = simd.splat(out, sharp), simd.splat(out, sharp * 2.0**-_BITS)
+        drifts = (simd.load(ramp, 0) * (step - 1) - back) * slope
         lines = to[0], to[1], simd.splat(out, to[2]), simd.splat(out, to[3])
         # In fixed point, which splits into its whole and its fraction without a conversion.
         low = int((origin - reach + _BEFORE + span[0] * step + back) * 2.0**_BITS)
         stride = int(LANES * step * 2.0**_BITS)
         for j in range(span[0], span[1], LANES):
             run = at + (low >> _BITS)
-            past = drifts + simd.splat(out, low & (2**_BITS - 1)) * 2.0**-_BITS
+            past = drifts + simd.splat(out, low & (2**_BITS - 1)) * unit
             first, second, third = (
                 simd.load(source, run + 1),
                 simd.load(source, run + 2),
@@ -56,14 +57,13 @@ def _slider(taps: int) -> Any:
                 part = simd.minimum(past, 1)
                 total = first + (second - first) * part + (third - second) * (past - part)
             else:
-                past = past * slope
-                total = first * simd.maximum(simd.minimum(slope - past, past + (2 - slope)), 0)
-                total = total + second * simd.maximum(
-                    simd.minimum(2 * slope - past, past + (2 - 2 * slope)), 0
-                )
-                total = total + third * simd.maximum(
-                    simd.minimum(3 * slope - past, past + (2 - 3 * slope)), 0
-                )
+                one, two = slope - past, simd.minimum(2 * slope - past, past + (2 - 2 * slope))
+                three = past + (2 - 3 * slope)
+                if taps == 3:  # so the slope is above one
+                    one, two = simd.minimum(one, 2 - one), simd.maximum(two, 0)
+                else:
+                    three = simd.minimum(three, 2 - three)
+                total = first * simd.maximum(one, 0) + second * two + third * simd.maximum(three, 0)
                 if taps == 4:
                     total = total + simd.load(source, run + 4) * simd.maximum(
                         past + (2 - 4 * slope), 0
@@ -111,9 +111,9 @@ def _stretch(
     gentle = abs(step - 1) < 0.1428 and sharp > 0.8
     if gentle and sharp == 1:
         _slide_linear(source, at, hat, ramp, out, to, span)
-    elif gentle and sharp > 1:
+    elif gentle and 1 < sharp < 1.2:
         _slide_3(source, at, hat, ramp, out, to, span)
-    elif gentle:
+    elif gentle and sharp < 1:
         _slide_4(source, at, hat, ramp, out, to, span)
     elif sharp >= 1 and step < 2.14:
         _permute_2(source, at, hat, ramp, out, to, span)
@@ -143,8 +143,8 @@ def _land(table: Any, y: Any, x: Any, view: Any, numbers: Any, sizes: Any, smear
     """Where each column of the tile from (y, x) lands. Apart from the rest, this is vectorised."""
     (cos, sin, reach, lowest), (slices, rows, bins) = view, sizes
     center, scale, inverse_source, center_row, row_scale = numbers
-    for i in range(_TILE**2):
-        down, across = y + (i >> 3), x + (i & 7)
+    for i in range(_DOWN * _ACROSS):
+        down, across = y + i // _ACROSS, x + i % _ACROSS
         # A tile may reach past the volume, and so past the source.
         depth = max(1 - inverse_source * (across * sin + down * cos), 1e-9)
         near = 1 / depth
@@ -182,12 +182,12 @@ def _sweep(
     """`voxels` are (H, W, slices) and `pixels` (views, bins, rows), each with room for zeros."""
     (height, width, tall), (_, bins, long), (slices, rows) = voxels.shape, pixels.shape, sizes
     across, row_scale, limits = (
-        -(-width // _TILE),
+        -(-width // _ACROSS),
         numbers[4],
         (float(slices), float(rows), float(bins)),
     )
     for tile in range(*tiles):
-        top, left = tile // across * _TILE, tile % across * _TILE
+        top, left = tile // across * _DOWN, tile % across * _ACROSS
         for view in range(*views):
             own_view = per_view[view, 0], per_view[view, 1], per_view[view, 2], per_view[view, 3]
             _land(
@@ -199,8 +199,13 @@ def _sweep(
                 limits,
                 smear,
             )
-            for i in range(_TILE**2):
-                r, c, low, high = top + (i >> 3), left + (i & 7), int(table[4, i]), int(table[5, i])
+            for i in range(_DOWN * _ACROSS):
+                r, c, low, high = (
+                    top + i // _ACROSS,
+                    left + i % _ACROSS,
+                    int(table[4, i]),
+                    int(table[5, i]),
+                )
                 first, last = int(table[6, i]), int(table[7, i])
                 if r >= height or c >= width or low >= high or first >= last:
                     continue
@@ -305,7 +310,7 @@ def _one(
             columns,
             detector,
             *spare,
-            np.empty((10, _TILE**2)),
+            np.empty((10, _DOWN * _ACROSS)),
             (slices, rows),
             *_tables(geometry),
             back,
@@ -322,7 +327,7 @@ def _one(
         for first in range(0, views, _VIEWS):
             sweep((start, stop), (first, min(first + _VIEWS, views)))
 
-    tiles, work = math.ceil(height / _TILE) * math.ceil(width / _TILE), volume.size * views
+    tiles, work = math.ceil(height / _DOWN) * math.ceil(width / _ACROSS), volume.size * views
     weave(back, False)
     threads.run_blocks(*((some_tiles, tiles) if back else (some_views, views)), work)
     weave(not back, True)
