@@ -3,12 +3,9 @@
 python scripts/benchmark_cone.py --data data
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 import torch
-from common import MODELS, best_tv, table
+from common import MODELS, best_tv, run_parts, table
 from quality_volumes import volume_psnr
 from timing import in_new_process, race
 from torch.nn import functional
@@ -174,14 +171,4 @@ def command(data, out):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (speed, walnut, slabs, scaling, command)}
-    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
-    parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")
-    parser.add_argument("--out", type=Path, default=Path("results"))
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
-    torch.manual_seed(0)
-    with torch.no_grad():
-        for part in args.parts:
-            parts[part](args.data, args.out)
+    run_parts(__doc__, speed, walnut, slabs, scaling, command)

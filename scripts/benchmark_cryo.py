@@ -3,16 +3,14 @@
 python scripts/benchmark_cryo.py --data data
 """
 
-import argparse
 import time
 import warnings
-from pathlib import Path
 
 import h5py
 import mrcfile
 import numpy as np
 import torch
-from common import climb, table
+from common import climb, run_parts, table
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from timing import in_new_process
@@ -235,14 +233,5 @@ def command(data, out):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (strips, beads, ribosomes, needle, command)}
-    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
-    parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")
-    parser.add_argument("--out", type=Path, default=Path("results"))
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", ".*(Map ID|machine stamp|irregular header)")
-    with torch.no_grad():
-        for part in args.parts:
-            parts[part](args.data, args.out)
+    run_parts(__doc__, strips, beads, ribosomes, needle, command)

@@ -1,6 +1,10 @@
 """What the benchmarks share: tuning a baseline on the truth, and Markdown tables."""
 
+import argparse
+from pathlib import Path
+
 import numpy as np
+import torch
 
 from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions
 from torch_agtv.solver.system import sampling
@@ -11,6 +15,21 @@ MODELS = {"default": AGTVReconstructor, "pretrained": AGTVReconstructor.pretrain
 def table(title, header, rows):
     lines = [header, ["---"] * len(header), *rows]
     print(f"\n{title}\n\n" + "\n".join(f"| {' | '.join(map(str, r))} |" for r in lines), flush=True)
+
+
+def run_parts(description, *functions):
+    """Those that the command line names, each with the data's folder and the pictures'."""
+    parts = {each.__name__: each for each in functions}
+    parser = argparse.ArgumentParser(description=description.split("\n")[0])
+    parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
+    parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    torch.manual_seed(0)
+    with torch.no_grad():
+        for part in args.parts:
+            parts[part](args.data, args.out)
 
 
 def climb(score, start, ratios=(2, 2**0.5), most=12):

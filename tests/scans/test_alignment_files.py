@@ -293,3 +293,9 @@ def test_a_wrong_dose_is_refused(name, text, message, tmp_path):
         plan_of(scan, dose=tmp_path / name, pixel_size=5, unit="A")
     with pytest.raises(ValueError, match="pixel's size"):
         plan_of(scan, dose=3)
+
+
+def test_a_lean_is_corrected_also_with_a_dose():
+    scan = open_scan(views_of(POINTS, SIZE, xf_rows(3, 0 * jitter())), angles=TILTS)
+    options = {"lean": -3, "center": 35.5, "pixel_size": 50, "unit": "A"}
+    assert error(plan_of(scan, dose=1e-3, **options)[0], ALIGNED) < 0.02

@@ -139,8 +139,7 @@ class Preparation:
             "positive, or their flats equal their darks; check --signal, or skip them by --rows"
         )
 
-    def repaired(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Stored rows, neither moved nor binned, and how many values of each were repaired."""
+    def _repaired(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         settings, (values, bad, zingers) = self.settings, self._integrals(start, stop)
         values = repair.filled(values, bad)
         for row in np.flatnonzero(bad.all((1, 2))):
@@ -152,18 +151,23 @@ class Preparation:
             values = np.stack([repair.without_stripes(each, settings.stripes) for each in values])
         return values, bad.sum((1, 2)) + zingers
 
+    def unbinned(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Stored rows without their lean, and how many values of each were repaired."""
+        _, total, bins = self.scan.stack.shape
+        first = max(start - (reach := self.lean.reach(bins)), 0)
+        values, repaired = self._repaired(first, min(stop + reach, total))
+        values = self.lean.upright(values, first, total, range(start, stop))
+        return values, repaired[start - first : stop - first]
+
     def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
         if self.series:
             values, repaired = self.series.rows(self.binned(start, stop))
             return values - np.float32(self.offset), repaired
-        _, total, bins = self.scan.stack.shape
-        first = max(start - (reach := self.lean.reach(bins)), 0)
-        values, repaired = self.repaired(first, min(stop + reach, total))
-        values = self.lean.upright(values, first, total, range(start, stop))
+        (values, repaired), bins = self.unbinned(start, stop), self.size[1]
         rows, n = (stop - start) // self.row_binning, self.settings.binning
         values = values[..., : bins // n * n].reshape(rows, self.row_binning, -1, bins // n, n)
-        repaired = repaired[start - first : stop - first].reshape(rows, -1).sum(1)
+        repaired = repaired.reshape(rows, -1).sum(1)
         return values.mean((1, 4)) - np.float32(self.offset), repaired
 
     def binned(self, start: int, stop: int) -> range:

@@ -122,7 +122,9 @@ def _angles(keys: _Keys, count: int, notes: list[str]) -> tuple[np.ndarray, list
     even = keys.number("InitialAngle", 0) + step * np.arange(count)
     for log in sorted(each for each in keys.path.parent.iterdir() if _LOGS.fullmatch(each.name)):
         lines = re.findall(
-            r"^\s*(\d+)(?:\s*:\s*|[\s;]+)([+-]?\d+(?:[.,]\d*)?)(?=[\s;]|$)", read_text(log), re.M
+            r"^\s*(\d+)(?:\s*:\s*|[\s;]+)([+-]?\d+(?:[.,]\d*)?)(?=[\s;]|$)",
+            "\n".join(read_text(log).splitlines()),
+            re.M,
         )
         # Numbers in the heading may look like a row, so the rows count from the last that is 1.
         first = max((i for i, (index, _) in enumerate(lines) if int(index) == 1), default=0)

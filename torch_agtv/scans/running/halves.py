@@ -35,7 +35,7 @@ def opened(whole: Preparation, folder: Path | None) -> list[Preparation]:
     scan, found, rows = whole.scan, [], []
     if scan.flats or scan.darks:
         raise ValueError("two stacks of counts would need their own flats; pass --halves alone")
-    whole = dataclasses.replace(whole, series=None)
+    whole = dataclasses.replace(whole, series=None, offset=0.0)
     for path in map(Path, whole.settings.halves):
         source = reading.read(path.absolute()).stack.source
         if source.shape != scan.stack.source.shape:
@@ -57,7 +57,7 @@ def opened(whole: Preparation, folder: Path | None) -> list[Preparation]:
                 f"views {listed(odd + 1)} of {path} are not halves of the whole stack's; give "
                 "stacks in one order, that are neither flipped nor aligned apart"
             )
-        found.append(survey.calibrated(half_prepared, whole.frames))
+        found.append(half_prepared)
     if torch.equal(*rows):
         raise ValueError("the two halves are the same; give the even frames' and the odd frames'")
     return found

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,10 +15,8 @@ from torch_agtv import checks
 from torch_agtv.geometry import stacked
 from torch_agtv.scans import scratch
 from torch_agtv.scans.preparing import survey
-from torch_agtv.scans.preparing.frames import Frames
-from torch_agtv.scans.preparing.lean import Lean
 from torch_agtv.scans.preparing.prepare import DeadRows, Preparation
-from torch_agtv.scans.running import cone, grid, halves, slabs, trial
+from torch_agtv.scans.running import cone, grid, halves, slabs, staging, trial
 from torch_agtv.scans.running.choices import Choices
 from torch_agtv.scans.running.faint import OVERLAP, ROWS, Faint
 from torch_agtv.scans.running.models import build_model, knows_volumes
@@ -26,10 +24,8 @@ from torch_agtv.scans.running.solving import Rows, Slab, SlabSolver
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import ArraySource
-from torch_agtv.scans.tilts import low_dose, resampling
+from torch_agtv.scans.tilts import resampling
 from torch_agtv.scans.tilts.alignment import upright_size
-from torch_agtv.scans.tilts.dose import Dose, dose_of
-from torch_agtv.scans.tilts.low_dose import Layer
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
 from torch_agtv.solver.reconstruction import memory_needed
 from torch_agtv.solver.system import System, sampling
@@ -88,12 +84,15 @@ class Plan:
         self.scan, self.settings = self.preparation.scan, settings
         self._dry, self._folder = dry, folder
         check(self.scan, settings)
-        self.dose: Dose | None = None
-        self.layer: Layer | None = None
-        if choices is None:
-            choices, sample = self._survey(given)
+        if self.scan.turn.axis is None:
+            self._prefetch()
         else:
-            self._take_up(choices)
+            self.preparation.prefetch([range(self.scan.stack.shape[1])])
+        self.preparation, choices, self.dose, self.layer, sample = (
+            staging.surveyed(self.preparation, given, folder)
+            if choices is None
+            else staging.replayed(self.preparation, choices, folder)
+        )
         self.rows = self._rows()
         self._prefetch()
         height = choices.faint and choices.faint["height"]
@@ -102,7 +101,7 @@ class Plan:
         signed = self.preparation.signal == "bright-field"
         state = build_model(self.geometry, settings, signed, choices.constants).state_dict()
         self.solver = SlabSolver(self.geometry, kept, state, choices)
-        if not choices.levels and not choices.cut:
+        if sample is not None:
             self._choose_for_a_low_dose() if choices.faint else self._choose(sample.sinograms)
             self.sampled_repairs = sample.repaired
         self.dims, rows, self.overlap = self.choices.cut or slabs.separate(self.geometry.image_size)
@@ -130,72 +129,14 @@ class Plan:
             ranges += [*self.preparation.run_rows(), solved]
         self.preparation.prefetch(ranges)
 
-    def _calibrate(self, known: Frames | None) -> None:
-        if self.scan.turn.axis is None:
-            self._prefetch()
-        else:
-            self.preparation.prefetch([range(self.scan.stack.shape[1])])
-        self.preparation = survey.calibrated(self.preparation, known)
-        if self.settings.dose is not None:
-            self.dose = dose_of(self.scan, self.settings, self.preparation.views)
-
-    def _survey(self, given: np.ndarray | None) -> tuple[Choices, survey.Sample]:
-        self._calibrate(None)
-        self.preparation = survey.turning(self.preparation)
-        transforms = None
-        if self.scan.turn.axis is not None or self.dose:
-            stored = resampling.StoredViews(self.preparation, self._folder)
-            self.preparation = stored.moved(transforms := stored.transforms(given))
-        self.preparation, sample = survey.upright(self.preparation)
-        outline, faint = survey.outline(self.preparation, sample.sinograms), None
-        if trial.applies(self.preparation, outline, sample.sinograms):
-            self.preparation = self._finished(self.preparation, None, True, False)
-            found, self.layer = trial.measured(self.preparation, outline)
-            faint = vars(found)
-        self.preparation = self._finished(self.preparation, None, False, True)
-        frames, moves = dataclasses.asdict(self.preparation.frames), transforms is not None
-        return Choices(
-            *outline,
-            frames,
-            self.preparation.lean,
-            transforms=np.asarray(transforms).tolist() if moves else None,
-            reverse=self.preparation.reverse,
-            faint=faint,
-        ), sample
-
-    def _take_up(self, choices: Choices) -> None:
-        self._calibrate(Frames(**choices.frames))
-        leaning = dataclasses.replace(
-            self.preparation, lean=Lean(*choices.lean), reverse=choices.reverse
-        )
-        self.preparation = self._finished(leaning, choices.transforms, bool(choices.faint), False)
-        if choices.faint:
-            self.layer = trial.layer_of(self.preparation, choices.outline, choices.faint["noise"])
-        self.preparation = self._finished(self.preparation, None, False, True)
-
-    def _finished(
-        self, preparation: Preparation, transforms: Any, flat: bool, weighed: bool
-    ) -> Preparation:
-        """With its views moved, unless they are, and then flattened and dose-weighted if asked."""
-        dose = self.dose if weighed else None
-        if not preparation.series and (transforms is not None or flat or dose):
-            stored = resampling.StoredViews(preparation, self._folder)
-            preparation = stored.moved(None if transforms is None else np.array(transforms))
-        if preparation.series and flat:
-            low_dose.flatten(preparation.series)
-        if preparation.series and dose:
-            resampling.weigh(preparation.series, dose)
-        return preparation
-
     def _halves(self) -> list[Part]:
         if not self.settings.halves:
             return []
         if self.settings.halves is True:
             return [Part(self.preparation, each) for each in halves.alternate(self.preparation)]
-        choices = self.choices
+        stacks = halves.opened(self.preparation, self._folder)
         return [
-            Part(self._finished(each, choices.transforms, bool(choices.faint), True), None)
-            for each in halves.opened(self.preparation, self._folder)
+            Part(staging.replayed(each, self.choices, self._folder)[0], None) for each in stacks
         ]
 
     def _choose_for_a_low_dose(self) -> None:

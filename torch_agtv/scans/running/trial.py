@@ -85,12 +85,16 @@ def tried(
     crowded, sparse = (dataclasses.replace(faint, sparse=s).predicted(*piece) for s in (0, 1))
     misses = {share: _miss(crowded.lerp(sparse, share)) for share in (0.0, 0.5, 1.0)}
     faint = dataclasses.replace(faint, sparse=min(misses, key=misses.__getitem__))
-    if not isinstance(strength, str):
-        return dataclasses.replace(faint, strength=1.0 if strength is None else strength), []
+    # A crowded specimen is left smoother than predicts best, since its fine grain hides particles.
+    if strength != "auto" and (strength is not None or not faint.sparse):
+        return dataclasses.replace(faint, strength=1.0 if strength is None else float(strength)), []
     tuning = [
-        (s, _miss(dataclasses.replace(faint, strength=s).predicted(*piece))) for s in _STRENGTHS
+        (s, _miss(dataclasses.replace(faint, strength=s).predicted(*piece)))
+        for s in (_STRENGTHS if strength else _STRENGTHS[:3:2])
     ]
-    return dataclasses.replace(faint, strength=min(tuning, key=lambda pair: pair[1])[0]), tuning
+    return dataclasses.replace(
+        faint, strength=min(tuning, key=lambda pair: pair[1])[0]
+    ), tuning * bool(strength)
 
 
 def _miss(pair: torch.Tensor) -> float:

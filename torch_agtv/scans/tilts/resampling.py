@@ -61,7 +61,7 @@ class StoredViews:
         preparation.prefetch([range(rows)])
         for start in range(0, rows, step := max(1, _BLOCK // (views * bins))):
             stop = min(start + step, rows)
-            values, self.repaired[start:stop] = preparation.repaired(start, stop)
+            values, self.repaired[start:stop] = preparation.unbinned(start, stop)
             self.spool.write(values.transpose(1, 0, 2), row=start)
 
     def _small(self) -> tuple[Tensor, int]:
@@ -95,15 +95,12 @@ class StoredViews:
             warn([f"views {listed(poor + 1)} match the others poorly; consider --exclude-views"])
         return match
 
-    def transforms(self, given: np.ndarray | None) -> np.ndarray | None:
+    def transforms(self, given: np.ndarray | None) -> np.ndarray:
         """For these views: from a file's for all, or found, or just the axis's."""
-        preparation = self.preparation
-        settings, axis = preparation.settings, preparation.scan.turn.axis
+        preparation, settings = self.preparation, self.preparation.settings
         if given is None:
-            if axis is None:
-                return None
-            views = len(preparation.views)
-            return (self.matched() if settings.align else Match.unshifted(views, axis)).transforms
+            turned = Match.unshifted(len(preparation.views), preparation.scan.turn.axis or 0.0)
+            return (self.matched() if settings.align else turned).transforms
         given, big = given[preparation.views], min(self.spool.shape[1:]) >= _SHORTEST_SIDE
         if (
             settings.alignment_scale is None
