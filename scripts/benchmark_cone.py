@@ -114,7 +114,7 @@ def walnut(data, out):
     given = views[::10].contiguous()
     found = {
         "FDK": seen.fbp(given, "hann"),
-        "Best 3-D TV": best_tv(seen, given, score, iterations=100, ratios=(2, 2**0.5), most=7)[0],
+        "Best 3-D TV": best_tv(seen, given, score, iterations=400, most=6)[0],
     }
     found |= {name: build(seen)(given) for name, build in MODELS.items()}
     errors = {name: -score(volume) for name, volume in found.items()}

@@ -33,13 +33,15 @@ from torch_agtv.solver.automatic.constants import SETTINGS
 TILTS = np.arange(-60, 61, 3.0)
 
 
-def moved(views, transforms, size=None):
+def moved(views, transforms, size=None, order=3):
     """IMOD's transforms, applied by SciPy."""
     size, found = size or views.shape[1:], []
     for view, each in zip(views, transforms, strict=True):
         back = np.linalg.inv(each[:, :2])[::-1, ::-1]
         offset = np.subtract(view.shape, 1) / 2 - back @ (np.subtract(size, 1) / 2 + each[::-1, 2])
-        found.append(ndimage.affine_transform(view, back, offset, size, mode="reflect"))
+        found.append(
+            ndimage.affine_transform(view, back, offset, size, order=order, mode="reflect")
+        )
     return np.stack(found)
 
 
@@ -190,6 +192,7 @@ def needle(data, out):
     for name, views, center in (
         ("Published", published, 128),
         (f"Ours, with the axis at {found.axis:.2f}°", moved(raw, found.transforms), 127.5),
+        ("Ours, resampled linearly", moved(raw, found.transforms, order=1), 127.5),
     ):
         totals = (views := views - np.median(views)).sum((0, 2))
         first = np.argmax(totals > 0.8 * totals.max())  # the same rows of the needle in both
