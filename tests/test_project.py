@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 ROOMS = [
     "__main__ __init__",
     "cli compat",
-    "demo",
+    "demo doctor",
     "scans",
     "plots",
     "baselines simulate metrics",

@@ -168,6 +168,9 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", required=True, help=".xf; a .tlt and a .png are written beside it")
     add("--force", action="store_true", help="replace them")
     add("--quiet", action="store_true", help="print nothing")
+    add = command("doctor", _doctor, "Check and time this machine's kernels.").add_argument
+    add("--device", action="append", help="such as cpu, cuda:1 or mps; default: all that are found")
+    add("--size", type=int, metavar="N", help="time them on N x N pixels; default: 256")
     return parser
 
 
@@ -203,6 +206,13 @@ def _demo(options: dict[str, Any]) -> None:
     from torch_agtv.demo import demo
 
     demo(options["output"])
+
+
+def _doctor(options: dict[str, Any]) -> None:
+    from torch_agtv import doctor
+
+    if failures := doctor.report(options.get("device"), options.get("size", 256)):
+        raise RuntimeError(f"{', '.join(failures)} failed; please put the above in a bug report")
 
 
 def _info(options: dict[str, Any]) -> None:

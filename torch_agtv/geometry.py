@@ -340,7 +340,9 @@ class ConeBeam(FanBeam):
             pixel_size=pixel_size,
         )
         self._set(image_size=size, elevation=0.0, pitch=0.0)
-        self._set(row_spacing=checks.positive("det_spacing", tall or self.det_spacing))
+        self._set(
+            row_spacing=checks.positive("det_spacing", self.det_spacing if tall is None else tall)
+        )
         self._set(row_offset=checks.finite("det_offset", lift))
         reach = self.landings(self.radius)[1]
         rows = math.ceil(2 * (reach + abs(self.row_offset))) if rows is None else rows

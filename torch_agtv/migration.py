@@ -13,8 +13,10 @@ from typing import Any
 import torch
 from torch.nn import functional
 
-FORMAT = 2
-"""The version of state dicts and pickled models."""
+FORMAT = 3
+"""The version of state dicts and pickled models. Format 2 lacks only the "auto" search."""
+CONSTANTS = 2
+"""The format that brought the constants and the network of the shipped models."""
 State = dict[str, Any]
 
 

@@ -49,7 +49,6 @@ def test_imports_are_lazy_silent_and_leave_no_trace():
 import sys, torch, torch_agtv
 assert not {"faiss", "numba", "matplotlib", "h5py", "triton"} & set(sys.modules)
 torch_agtv.WaveletTransform(backend="torch")(torch.ones(16, 16))
-assert "pytorch_wavelets" in sys.modules and "pkg_resources" not in sys.modules
 torch_agtv.knn_graph(torch.rand(16, 16), search="torch")
 assert "faiss" not in sys.modules
 """

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_agtv import checks, kernels
 from torch_agtv.geometry import ConeBeam, Geometry
 from torch_agtv.kernels.constants import constant
-from torch_agtv.operators.fbp import by_slice
+from torch_agtv.kernels.plain.projection import by_slice
 from torch_agtv.operators.linear import LinearMap, MapModule
 from torch_agtv.operators.probing import largest_eigenvalue
 from torch_agtv.operators.radon import Radon, as_image, as_radon, checked_sinogram

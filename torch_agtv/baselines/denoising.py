@@ -54,6 +54,6 @@ class DenoisedSinogram(nn.Module):
         radius = torch.ones_like(data) * (noise if self.gamma is None else self.gamma)
         estimate, dual = data, gradient.zeros()
         for _ in range(self.iterations):
-            dual, pull = gradient.ascend(dual, step * estimate, radius, 1.0)
+            dual, pull = gradient.ascend(dual, step.view(1, 1), estimate, radius, 1.0)
             estimate = data - pull / 2
         return estimate.view_as(sinogram)

@@ -53,8 +53,13 @@ def as_angles(angles: Any) -> Tensor:
 class Scanner:
     """Subclasses describe the scan from their attributes, which may change between calls."""
 
+    angles: Tensor
+
     def _detector(self) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _chosen(self, angles: Any) -> Tensor:
+        return self.angles if angles is None else as_angles(angles)
 
     def _pair(self, size: tuple[int, ...], angles: Tensor, **more: Any) -> tuple[Radon, _Smear]:
         if angles.requires_grad and torch.is_grad_enabled():

@@ -98,9 +98,6 @@ class ParallelBeam(Scanner):
     def _detector(self) -> dict[str, Any]:
         return {"det_count": self.det_count, "det_spacing": self.det_spacing}
 
-    def _chosen(self, angles: Any) -> Tensor:
-        return self.angles if angles is None else as_angles(angles)
-
     def as_radon(self) -> radon.Radon:
         """This scan as a `torch_agtv.Radon`; without a size, the image is `det_count` square."""
         volume = self.volume
@@ -190,7 +187,7 @@ class ConeBeam(Scanner):
 
     def _operators(self, volume: Volume3D, angles: Any) -> tuple[Grid, radon.Radon, Any]:
         """Ours at π - t has the same source, and its bins in the other order."""
-        grid, chosen = Grid(volume), self.angles if angles is None else as_angles(angles)
+        grid, chosen = Grid(volume), self._chosen(angles)
         height = {
             "elevation": volume.center[2] - self.base_z - self.pitch / 2,
             "pitch": -self.pitch,

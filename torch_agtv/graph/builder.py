@@ -11,15 +11,15 @@ from torch_agtv.graph import knn, weights
 from torch_agtv.graph.features import adaptive_features
 from torch_agtv.graph.gradient import Gradient, ModuleGradient, TableGradient
 from torch_agtv.graph.graph import Graph, root
+from torch_agtv.graph.neighbours import neighbours
 from torch_agtv.graph.options import GraphOptions, GraphScales
 from torch_agtv.graph.patches import as_points, patches, per_axis
-from torch_agtv.graph.search import APART, Search, detached, nearest
+from torch_agtv.graph.search import APART, Search
 from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.operators import fused, probing
 
 _L1_RESIDUAL, _L1_LOCALITY = 0.2, 0.035
 _SEARCH_LOCALITY = 2.0  # place counts for more in the choice of neighbours than in their weights
-_DISTANT_IN_VOLUMES = 0.02
 
 
 def fixed_gradient(graph: Any, like: Tensor, backend: str) -> Gradient:
@@ -48,6 +48,7 @@ class GraphBuilder:
     neighbours: Table | None = None  # stand in for every search
     kept: tuple[Gradient, ...] = ()  # stands in for every graph
     latest: Table | None = None
+    apart: bool | None = None  # as in `Search`; read once, since a GPU must be waited for
     grid: Grid | None = None
     memory: Tensor | None = None  # the network's
 
@@ -121,28 +122,11 @@ class GraphBuilder:
         """`locality` and `thickness` are numbers, or have one for each sample."""
         if self.neighbours is not None:
             return self.neighbours
-        options, backend = self.options, "torch" if self.backend == "torch" else "auto"
-        joined = features.ndim == 5 and features.shape[2] > 1
-        sparing = joined and not thorough and options.search != "exact"
-
-        def search(batch: Tensor, steps: Tensor, *earlier: Tensor) -> Tensor:
-            tables = []
-            for i, (step, apart) in enumerate(steps.tolist()):
-                usual = _DISTANT_IN_VOLUMES if sparing and apart < APART else 1.0
-                distant = usual if options.distant is None else options.distant
-                wanted = Search(
-                    options.k, options.search, options.window, thorough, distant, backend
-                )
-                tables.append(
-                    nearest(batch[i], wanted, step, apart, *(each[i] for each in earlier))
-                )
-            return tables[0][None] if len(tables) == 1 else torch.stack(tables)
-
-        one = features.new_ones(len(features), *[1] * (features.ndim - 2))
-        steps = torch.cat([one * locality, one * thickness], 1).flatten(1)
-        self.latest = Table(
-            detached(search, features, steps, *[self.latest.index] if self.latest else [])
-        )
+        if self.apart is None:
+            self.apart = bool(torch.as_tensor(thickness >= APART).any())
+        o = self.options
+        wanted = Search(o.k, o.search, o.window, thorough, o.distant, self.backend, self.apart)
+        self.latest = neighbours(features, wanted, locality, thickness, self.latest)
         return self.latest
 
 

@@ -1,7 +1,9 @@
 """Exhaustive nearest-neighbour search within blocks of points, by FAISS or by torch."""
 
 import functools
+import sys
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.kernels import threads
+from torch_agtv.kernels.plain.search import ranking
 
 # `faiss.knn` uses matrix products only for thousands of queries, and is three times slower without.
 _MANY_QUERIES = 8192
@@ -16,6 +19,19 @@ _SMALL_BLOCK, _DISTANCES_AT_ONCE = 2**14, 2**20  # for which all distances are t
 _GPU_LOCK = threading.Lock()
 
 
+def choose(method: str, device: torch.device) -> Callable[..., Tensor]:
+    """Unless forced, never FAISS on macOS, where its own OpenMP runtime can abort the process."""
+    usable = sys.platform != "darwin" and method != "torch"
+    usable = usable and (device.type == "cpu" or (device.type == "cuda" and faiss_has_gpu()))
+    return search_faiss if usable or method == "faiss" else search_torch
+
+
+def stays_on_device(method: str, device: torch.device) -> bool:
+    """Whether `device_search` serves."""
+    return device.type != "cpu" and choose(method, device) is search_torch
+
+
+@functools.cache
 def faiss_has_gpu() -> bool:
     import faiss
 
@@ -84,14 +100,13 @@ def search_faiss(queries: Tensor | None, points: Tensor, sizes: list[int], k: in
 
 
 def search_torch(queries: Tensor | None, points: Tensor, sizes: list[int], k: int) -> Tensor:
-    """As `search_faiss`, on any device."""
-    queries, rows = points if queries is None else queries, max(1, 2**22 // points.shape[1])
-    absent = torch.arange(points.shape[1]) >= torch.tensor(sizes).unsqueeze(1)
-    norms = points.square().sum(2).masked_fill(absent.to(points.device), torch.inf).unsqueeze(1)
-    blocks, found = max(1, rows // queries.shape[1]), []
-    for asked, known, norm in zip(
-        *(x.split(blocks) for x in (queries, points, norms)), strict=True
-    ):
-        scores = (torch.baddbmm(norm, q, known.mT, alpha=-2) for q in asked.split(rows, 1))
-        found.append(torch.cat([s.topk(k, largest=False)[1] for s in scores], 1))
-    return torch.cat(found)
+    """As `search_faiss`, without FAISS."""
+    alone, rows = queries is None, max(1, 2**20 // points.shape[1])
+    queries = points if queries is None else queries
+    out = torch.zeros(*queries.shape[:2], k, dtype=torch.long, device=points.device)
+    for asked, known, size, found in zip(queries, points, sizes, out, strict=True):
+        count, length = min(k, size), size if alone else len(asked)
+        for some, best in zip(asked[:length].split(rows), found[:length].split(rows), strict=True):
+            scores = ranking(some[None], known[None, :size])[0]
+            best[:, :count] = scores.topk(count, largest=False).indices
+    return out

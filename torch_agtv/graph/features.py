@@ -42,7 +42,7 @@ def adaptive_features(
     broad = blurred(blurred(guide if z is None else mixed(guide, z.broad_mix)))
     guide = guide if z is None else mixed(guide, z.patch_mix)
     away = coordinates((size, size), image).square().sum(0).flatten() * (3 / size) ** 2
-    tapers = (torch.exp(-s.taper * each) * (3 / size) / s.width for each in away)
+    tapers = torch.exp(-s.taper * away.view(-1, *[1] * image.ndim)) * (3 / size) / s.width
     channels = list(zip(shifted(guide, size), tapers, strict=True))
     channels += [
         (broad, 1 / s.broad_width),

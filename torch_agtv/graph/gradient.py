@@ -79,13 +79,15 @@ class TableGradient(NamedTuple):
     def zeros(self) -> Tensor:
         return torch.zeros_like(self.gain)
 
-    def ascend(self, dual: Tensor, image: Tensor, radius: Tensor, relax: float) -> Any:
-        """`dual + self(image)`, held to `radius` and relaxed, and its adjoint, in one kernel.
+    def ascend(
+        self, dual: Tensor, step: Tensor, image: Tensor, radius: Tensor, relax: float
+    ) -> Any:
+        """`dual + self(step * image)`, held to `radius` and relaxed, and its adjoint.
 
-        Without autograd, `dual` is used up.
+        `step` is (B, 1). Without autograd, `dual` is used up.
         """
         table, gain, grouped, backend = self
-        return fused.dual_step(backend, table, image, dual, gain, radius, relax, grouped)
+        return fused.dual_step(backend, table, image, dual, gain, radius, relax, grouped, step)
 
     def variation(self, image: Tensor, gamma: Tensor) -> Tensor:
         """The penalty of each sample."""
@@ -122,8 +124,10 @@ class ModuleGradient(NamedTuple):
     def zeros(self) -> Tensor:
         return self.bound.new_zeros(len(self.bound), self.module.edges.shape[1])
 
-    def ascend(self, dual: Tensor, image: Tensor, radius: Tensor, relax: float) -> Any:
-        dual = dual.lerp(clip(dual + self(image), self._on_edges(radius)), relax)
+    def ascend(
+        self, dual: Tensor, step: Tensor, image: Tensor, radius: Tensor, relax: float
+    ) -> Any:
+        dual = dual.lerp(clip(dual + self(step * image), self._on_edges(radius)), relax)
         return dual, self.adjoint(dual)
 
     def variation(self, image: Tensor, gamma: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_agtv import checks
 from torch_agtv.graph import weights
 from torch_agtv.graph.graph import Graph
+from torch_agtv.graph.neighbours import neighbours
 from torch_agtv.graph.patches import as_points, check_patch_size, patches, per_axis
-from torch_agtv.graph.search import METHODS, Search, check_neighbours, detached, nearest
-from torch_agtv.kernels.table import Table
+from torch_agtv.graph.search import APART, METHODS, Search, check_neighbours
 
 LOCALITY = 1e-3
 """GSPBox's weight on the coordinates, for an image that spans 0 to 1."""
@@ -28,7 +28,7 @@ def knn_graph(
     k: int = 15,
     patch_size: int = 3,
     *,
-    search: str = "faiss",
+    search: str = "auto",
     locality: float = LOCALITY,
     window: int | None = None,
     dims: int = 2,
@@ -41,8 +41,9 @@ def knn_graph(
 
     Args:
         image: (H, W), or with `dims=3` a volume (D, H, W), whose patches are cubes.
-        search: "faiss" is exact up to 80² pixels and approximate, about N log N, above. "exact"
-            is always exact. "torch" is "faiss" without FAISS, on the image's device.
+        search: "auto" is exact up to 80² pixels and approximate, about N log N, above. It takes
+            FAISS where that runs on the image's device, except on macOS, and else our own search.
+            "faiss" and "torch" force one or the other; "exact" is exact at every size.
         locality: The distance that a step of one pixel adds, as a share of the image's range.
         window: Look no further than this many pixels along each axis.
         slice_spacing: The length of a step between slices, in pixels.
@@ -67,9 +68,8 @@ def knn_graph(
     features = unit_range_patches(
         image.reshape(1, *size).to(checks.working_dtype(image.dtype)), patch_size
     )
-    wanted = Search(k, search, window, thorough=True)
-    index = detached(lambda f: nearest(f, wanted, locality, thickness), features[0])
-    table = Table(index[None])
+    wanted = Search(k, search, window, thorough=True, apart=thickness >= APART)
+    table = neighbours(features, wanted, locality, thickness)
     shares = weights.shares(table, "auto")[0]
     values = (
         weights.gaussian(
@@ -78,7 +78,7 @@ def knn_graph(
         * shares
     )
     start, slot = shares.T.nonzero().unbind(1)
-    end = index[slot, start].long()
+    end = table.index[0, slot, start].long()
     edges = torch.stack([start.minimum(end), start.maximum(end)])
     return Graph(edges, values[slot, start].to(image.dtype), size)
 

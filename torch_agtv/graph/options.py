@@ -21,7 +21,7 @@ class GraphOptions:
             "tv" is isotropic total variation, with no search.
         k: Neighbours of each pixel.
         patch_size: The side of a patch; odd.
-        search: "faiss", "exact" or "torch", as for `knn_graph`.
+        search: "auto", "faiss", "exact" or "torch", as for `knn_graph`.
         window: Look for neighbours no further than this many pixels along each axis.
         distant: The most pixels, as a share, that look for neighbours beyond their surroundings:
             those that found the least there. By default all, but few in a volume.
@@ -35,7 +35,7 @@ class GraphOptions:
     penalty: str = "adaptive"
     k: int = 8
     patch_size: int = 3
-    search: str = "faiss"
+    search: str = "auto"
     window: int | None = None
     distant: float | None = None
     rebuild: bool = True

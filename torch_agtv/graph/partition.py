@@ -5,6 +5,7 @@ it. Which points do so is fixed by their pixels alone. A rounding error in the i
 a few points between cells, where cuts at a median or along a fitted direction would move them all.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -27,11 +28,15 @@ def _ranks(sorted_labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return run, lengths[run], torch.arange(len(run), device=run.device) - starts[run]
 
 
+def _scrambled(names: Tensor) -> Tensor:
+    mixed = (names + 1) * 2654435761 & 2**31 - 1
+    return mixed * (mixed // 512 | 1) & 2**31 - 1
+
+
 def partition(points: Tensor, rows: Tensor, size: int, backend: str) -> Tensor:
     """These `rows` of (N, C) `points` as (cells, `size`), each cell filled up with -1."""
     closest = kernels.kernel("closest", backend, points.device)
-    scrambled = (rows + 1) * 2654435761 % 2**31
-    rows = rows[(scrambled * (scrambled >> 9 | 1) % 2**31).argsort(stable=True)]
+    rows = rows[_scrambled(rows).argsort(stable=True)]
     labels, finished, count = torch.zeros_like(rows), [], 0
     for depth in range(_DEEPEST + 1):
         cell, length, place = _ranks(labels)
@@ -48,6 +53,33 @@ def partition(points: Tensor, rows: Tensor, size: int, backend: str) -> Tensor:
         rows = rows[large[order]]
     members, slots = (torch.cat(each) for each in zip(*finished, strict=True))
     return members.new_full((count * size,), -1).index_copy_(0, slots, members).view(count, size)
+
+
+def runs(
+    points: Tensor, rows: Tensor, names: Tensor, groups: Tensor, most: int, size: int, backend: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A `partition` of each of the `groups`, in shapes that do not depend on the points.
+
+    The `names` fix the pivots, and no group has more than `most` of the `rows`. Gives an order of
+    the rows in which every cell is a run, and in that order, where each row's run starts and stops.
+    """
+    closest = kernels.kernel("closest", backend, points.device)
+    places = torch.arange(len(rows), device=rows.device)
+    order = _scrambled(names).argsort(stable=True)
+    labels = groups.index_select(0, order)
+    # The largest of a cell's parts seldom has half of it.
+    depth = min(_DEEPEST, max(0, math.ceil(math.log2(most / size))) + 1) if most > size else 0
+    for level in range(depth + 2):
+        labels, moved = labels.sort(stable=True)
+        order = order.index_select(0, moved)
+        first, stop = (torch.searchsorted(labels, labels, right=side) for side in (False, True))
+        if level < depth:
+            members, pivots = rows.index_select(0, order), first.clamp(max=len(rows) - _PIVOTS)
+            choice = closest(points.index_select(0, members), places, pivots, _PIVOTS)
+            labels = first + choice * (stop - first > size)
+        elif level == depth:
+            labels = places - (places - first) % size
+    return order, first, stop
 
 
 def clusters(

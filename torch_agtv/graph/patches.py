@@ -20,8 +20,9 @@ def mirrored(images: Tensor, margin: int, axes: Sequence[int] = (-2, -1)) -> Ten
     for axis in axes:
         size = images.shape[axis]
         if margin <= size:
-            ends = (images.narrow(axis, at, margin).flip(axis) for at in (0, size - margin))
-            images = torch.cat([next(ends), images, next(ends)], axis)
+            ends = [images.narrow(axis, at, margin) for at in (0, size - margin)]
+            before, after = (each.flip(axis) if margin > 1 else each for each in ends)
+            images = torch.cat([before, images, after], axis)
         else:
             place = torch.arange(-margin, size + margin, device=images.device) % (2 * size)
             images = images.index_select(axis, torch.minimum(place, 2 * size - 1 - place))

@@ -8,6 +8,7 @@ within each cell, and the thorough one has it find the cells nearby, which are t
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -19,13 +20,15 @@ from torch_agtv.graph.partition import clusters, partition
 from torch_agtv.graph.patches import as_points, per_axis
 from torch_agtv.kernels.window import ball, box
 
-METHODS = ("faiss", "exact", "torch")
+METHODS = ("auto", "faiss", "exact", "torch")
 EXACT_PIXELS = 80**2
 _RADIUS = 5
-_BALL = 84  # candidates in a volume's window
+BALL = 84  # candidates in a volume's window
 APART = 100.0
 """Slices this many pixels apart, or more, are searched one by one."""
-_LARGEST = 1e9
+THINNEST = 0.1
+LARGEST = 1e9
+_DISTANT_IN_VOLUMES = 0.02
 _CELL = 700
 _CELLS_AT_ONCE = 256
 _MARGIN = 1.5  # the quick search counts pixels as settled up to this multiple of the exact bound
@@ -68,11 +71,41 @@ class Search(NamedTuple):
     """What is asked of `nearest`."""
 
     k: int
-    method: str = "faiss"  # one of `METHODS`
+    method: str = "auto"  # one of `METHODS`
     window: int | None = None  # look no further than this many pixels along each axis
     thorough: bool = False  # if not, a large image gets the quick search
-    distant: float = 1.0  # the most pixels, as a share, that look beyond the window
+    distant: float | None = None  # the most pixels, as a share, that look beyond the window
     backend: str = "auto"
+    apart: bool = False  # whether some sample's slices are `APART`, which a device must be told
+
+    def share(self, joined: bool) -> float:
+        """`distant`, or its default: all, but few for the quick search among `joined` slices."""
+        sparing = joined and not self.thorough and self.method != "exact"
+        usual = _DISTANT_IN_VOLUMES if sparing else 1.0
+        return usual if self.distant is None else self.distant
+
+    def is_exact(self, pixels: int) -> bool:
+        return self.method == "exact" or pixels <= EXACT_PIXELS
+
+    def margin(self, pixels: int) -> float:
+        """A pixel is settled if its neighbours are within this multiple of the window's edge."""
+        return 1 if self.is_exact(pixels) or self.thorough else _MARGIN
+
+    @property
+    def cell(self) -> int:
+        """The most pixels in one."""
+        return max(_CELL, 8 * self.k)
+
+    def fits(self, size: Sequence[int]) -> bool:
+        """Whether an image of `size` has enough neighbours for every pixel."""
+        return self.k <= _others(size, self.window)
+
+    def radius(self, size: Sequence[int]) -> int:
+        """Of a square window."""
+        radius = self.window or _RADIUS
+        while _others(size, radius) < self.k:
+            radius += 1
+        return radius
 
 
 def nearest(
@@ -89,41 +122,50 @@ def nearest(
         thickness: The length of a step between slices, in pixels.
         previous: An earlier result, to start from.
     """
-    k, method, radius, thorough, distant, backend = search
+    k, method, radius, thorough, _, backend, _ = search
     size, device = tuple(features.shape[1:]), features.device
-    if len(size) == 3 and (size[0] == 1 or thickness >= APART) and k <= _others(size[1:], radius):
+    if len(size) == 3 and (size[0] == 1 or thickness >= APART) and search.fits(size[1:]):
         return _slice_by_slice(features, search, locality, previous)
-    if method != "torch" and not (features.is_cuda and engines.faiss_has_gpu()):
+    engine, distant = engines.choose(method, device), search.share(len(size) == 3)
+    if not (features.is_cuda and engines.faiss_has_gpu()):
         features = features.cpu()
+    if features.is_cpu and backend != "torch":
+        backend = "auto"
     # The window marks the image's outside by a huge value, which no feature may rival.
     features = features.detach().float()
-    if not all(abs(end) <= _LARGEST for end in features.aminmax()):
-        features = features.nan_to_num().clamp(-_LARGEST, _LARGEST)
-    locality = min(locality, _LARGEST) if math.isfinite(locality) else _LARGEST
-    thickness = min(max(thickness, 0.1), APART) if math.isfinite(thickness) else APART
+    if not all(abs(end) <= LARGEST for end in features.aminmax()):
+        features = features.nan_to_num().clamp(-LARGEST, LARGEST)
+    locality = min(locality, LARGEST) if math.isfinite(locality) else LARGEST
+    thickness = min(max(thickness, THINNEST), APART) if math.isfinite(thickness) else APART
     if len(size) == 2:
-        window = box((0, *[radius or _smallest_radius(k, size)] * 2))
+        window = box((0, *[search.radius(size)] * 2))
     else:
-        window = box((radius,) * 3, thickness) if radius else ball(_BALL, thickness, size, k)
+        window = box((radius,) * 3, thickness) if radius else ball(BALL, thickness, size, k)
     in_window = kernels.kernel("nearest_in_window", backend, features.device)
     index, worst = in_window(features.view(len(features), -1, *size[-2:]), window, locality, k)
-    exact = method == "exact" or index.shape[1] <= EXACT_PIXELS
-    bound = (locality * window.edge * (1 if exact or thorough else _MARGIN)) ** 2
+    bound = (locality * window.edge * search.margin(len(worst))) ** 2
     if radius is not None or distant == 0:
         return index.to(device)
-    if distant < 1:  # those that found the least
-        some = worst[:: 1 + 2 * (len(worst) // 2**15)]
-        bound = max(bound, float(some.quantile(1 - distant)))
+    if distant < 1:
+        bound = max(bound, float(worst_share(worst, distant)))
     if len(rows := (worst > bound).nonzero().squeeze(1)):
         points = as_points(features[None], per_axis(locality, thickness, len(size)), backend)[0]
-        beyond = _Beyond(points, rows, index, method, backend)
-        if exact:
+        beyond = _Beyond(points, rows, index, engine, backend)
+        if search.is_exact(len(worst)):
             beyond.everywhere()
         else:
             if previous is not None:
                 beyond.merge(points, rows, previous.to(rows.device).index_select(1, rows).T, index)
-            (beyond.across_cells if thorough else beyond.within_cells)()
+            if thorough:
+                beyond.across_cells()
+            else:
+                beyond.within_cells(search.cell)
     return index.to(device)
+
+
+def worst_share(found: Tensor, share: float) -> Tensor:
+    """The value that this share along the last axis exceeds, judged from a sample."""
+    return found[..., :: 1 + 2 * (found.shape[-1] // 2**15)].quantile(1 - share, -1, keepdim=True)
 
 
 def _slice_by_slice(
@@ -136,26 +178,19 @@ def _slice_by_slice(
     return torch.cat(tables, 1)
 
 
-def _others(size: tuple[int, ...], window: int | None) -> int:
+def _others(size: Sequence[int], window: int | None) -> int:
     """How many a pixel in a corner can choose from."""
     return math.prod(side if window is None else min(side, window + 1) for side in size) - 1
-
-
-def _smallest_radius(k: int, size: tuple[int, ...]) -> int:
-    radius = _RADIUS
-    while _others(size, radius) < k:
-        radius += 1
-    return radius
 
 
 class _Beyond:
     """Improves `index[:, rows]` in place."""
 
     def __init__(
-        self, points: Tensor, rows: Tensor, index: Tensor, method: str, backend: str
+        self, points: Tensor, rows: Tensor, index: Tensor, engine: Any, backend: str
     ) -> None:
         self.points, self.rows, self.index, self.backend = points, rows, index, backend
-        self.engine = engines.search_torch if method == "torch" else engines.search_faiss
+        self.engine = engine
         self.merge = kernels.kernel("merge_candidates", backend, points.device)
 
     def everywhere(self) -> None:
@@ -173,8 +208,8 @@ class _Beyond:
         probe = kernels.kernel("probe", self.backend, self.points.device)
         probe(self.points, cells, reach, self.index)
 
-    def within_cells(self) -> None:
-        cells = partition(self.points, self.rows, max(_CELL, 8 * len(self.index)), self.backend)
+    def within_cells(self, size: int) -> None:
+        cells = partition(self.points, self.rows, size, self.backend)
         for some in cells.split(_CELLS_AT_ONCE):
             self._within(some)
 

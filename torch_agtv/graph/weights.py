@@ -13,6 +13,7 @@ from torch_agtv.graph.graph import root
 from torch_agtv.graph.options import GraphOptions, GraphScales
 from torch_agtv.graph.patches import as_points, per_axis
 from torch_agtv.graph.search import detached
+from torch_agtv.kernels.plain.graph import times
 from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.operators import fused
 
@@ -43,34 +44,22 @@ def heavy_tailed(
     points = as_points(values, localities, backend)
     far, local = (fused.distances(backend, table, points) for table in (near, grid))
     del points
-    far = _falling(_times(far, stretch[0]), s.tail)
-    norms = far.square().sum(1, keepdim=True)
-    evened = ((norms + 1e-4).log() * (-s.balance / 2)).exp()  # `pow` rounds by the thread count
-    far = _times(far, s.far * evened * strengths[0])
-    local = _falling(_times(local, stretch[1] / s.local_width**2), s.local_tail)
+    inputs: tuple[Tensor | None, ...] = far, stretch[0], s.tail, s.balance, s.far, strengths[0]
+    far = fused.formula("edge_weights", backend, inputs)
     ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
     if s.missing > 0.01:
         power = min(3 * s.missing, 1.5)
-        far = _times(
-            far, _times(_alignment(near, grid, s, backend), power * s.along_wedge.log()).exp_()
+        far = times(
+            far, times(_alignment(near, grid, s, backend), power * s.along_wedge.log()).exp_()
         )
         ways = [
             s.local_along_wedge ** (sign * power * math.cos(2 * s.mean_view)) for sign in (1, -1)
         ]
     ways = ways if z is None else [z.across, *ways]
-    local = _times(local, torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local))
-    local = _times(local, strengths[1])
+    scale = torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local)
+    inputs = local, stretch[1] / s.local_width**2, s.local_tail, None, scale, strengths[1]
+    local = fused.formula("edge_weights", backend, inputs)
     return TableGradient(near, far, True, backend), TableGradient(grid, local, True, backend)
-
-
-def _times(values: Tensor, factor: Tensor) -> Tensor:
-    """In place without autograd: fresh memory for a large table costs more than the product."""
-    return values * factor if torch.is_grad_enabled() else values.mul_(factor)
-
-
-def _falling(squares: Tensor, tail: Tensor) -> Tensor:
-    """(1 + squares) to the power -tail; it may use up `squares`."""
-    return _times(squares.log1p() if torch.is_grad_enabled() else squares.log1p_(), -tail).exp_()
 
 
 def _alignment(table: Table, grid: Grid, s: GraphScales, backend: str) -> Tensor:

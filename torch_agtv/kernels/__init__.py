@@ -30,29 +30,35 @@ def require(backend: str, geometry: Geometry) -> None:
         raise ImportError("backend='triton' needs Triton: pip install triton, or use 'auto'")
 
 
-@functools.cache
-def _automatic(device: torch.device) -> str:
+def preferred(device: torch.device) -> str:
+    """The back end that "auto" tries first."""
     if device.type == "cpu":
         return "numba"
-    if device.type != "cuda" or importlib.util.find_spec("triton") is None:
-        return "torch"
+    return "triton" if device.type == "cuda" and importlib.util.find_spec("triton") else "torch"
+
+
+@functools.cache
+def _checked(name: str, device: torch.device) -> Callable[..., Any] | None:
+    """Triton's kernel, if it builds here and agrees with the plain one on a tiny problem."""
     try:
-        importlib.import_module(f"{__name__}.selftest").compare(_load("triton"), device)
+        if own := getattr(_load("triton"), name, None):
+            importlib.import_module(f"{__name__}.selftest").require(name, own, device)
     except Exception as error:
         warnings.warn(
-            f"the Triton kernels failed their check on {device} ({error!r}); using the slower "
-            "plain torch path. Pass backend='torch' to skip the check",
+            f"the Triton kernel {name} failed its check on {device} ({error!r}); using the slower "
+            "plain torch path. Please report it with the output of `agtv doctor`; "
+            "backend='torch' skips the check",
             stacklevel=2,
         )
-        return "torch"
-    return "triton"
+        return None
+    return own
 
 
 @functools.cache
 def find(name: str, backend: str, device: torch.device) -> Callable[..., Any] | None:
     """The back end's own kernel `name` for tensors on `device`, if it has one."""
-    if backend == "auto":
-        backend = _automatic(device)
+    if backend == "auto" and (backend := preferred(device)) == "triton":
+        return _checked(name, device)
     if backend == "numba" and device.type != "cpu":
         raise ValueError(f"backend='numba' takes CPU tensors, but got {device}; use 'auto'")
     return getattr(_load(backend), name, None)

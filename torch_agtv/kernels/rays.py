@@ -64,6 +64,12 @@ class Footprints(NamedTuple):
     taps: int  # the most bins that one pixel touches
 
 
+def _taps(reach: float, inverse_source: float, size: tuple[int, ...]) -> int:
+    """For the pixel that is nearest to the source."""
+    depth = 1 - inverse_source * math.hypot(*(side - 1 for side in size[-2:])) / 2
+    return max(1, math.ceil(2 * reach / depth - 1e-12))
+
+
 @functools.lru_cache(maxsize=8)
 def footprints(geometry: Geometry) -> Footprints:
     unit = geometry.in_pixels()
@@ -76,7 +82,6 @@ def footprints(geometry: Geometry) -> Footprints:
     major = np.maximum(np.abs(np.cos(angle)), np.abs(np.sin(angle)))
     sharpness = np.cos(angle - views[:, None]) / (major * scale)
     reach = 1 / sharpness.min(1)
-    nearest = 1 - inverse_source * math.hypot(*(side - 1 for side in unit.image_size)) / 2
     return Footprints(
         np.cos(views),
         np.sin(views),
@@ -86,7 +91,7 @@ def footprints(geometry: Geometry) -> Footprints:
         unit.center,
         scale,
         inverse_source,
-        taps=max(1, math.ceil(2 * reach.max() / nearest - 1e-12)),
+        _taps(reach.max(), inverse_source, unit.image_size),
     )
 
 
@@ -101,6 +106,7 @@ class Heights(NamedTuple):
     center: float
     scale: float
     slant: np.ndarray  # (rows, bins): a ray's length over that of its shadow on the plane
+    taps: int  # the most rows whose rays touch one voxel
 
 
 @functools.lru_cache(maxsize=8)
@@ -111,6 +117,7 @@ def heights(geometry: ConeBeam) -> Heights:
     return Heights(
         unit.elevation - (unit.image_size[0] - 1) / 2 - sources,
         unit.center_row,
-        unit.magnification / unit.row_spacing,
+        scale := unit.magnification / unit.row_spacing,
         np.hypot(1, rise),
+        _taps(scale, 1 / unit.source_distance, unit.image_size),
     )

@@ -1,6 +1,7 @@
 """The layout in which the graph kernels take their edges."""
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,12 +22,26 @@ class Table:
         return self._index
 
     @functools.cached_property
+    def ends(self) -> Tensor:
+        """`index`, with the pixels of the whole batch numbered in one run."""
+        batch, _, pixels = self.shape
+        if batch == 1:
+            return self.index
+        like: Any = {"device": self.index.device, "dtype": _counter(batch * pixels)}
+        return self.index + torch.arange(0, batch * pixels, pixels, **like).view(-1, 1, 1)
+
+    @functools.cached_property
     def incoming(self) -> tuple[Tensor, Tensor]:
         """(order, bounds): edges `order[:, bounds[:, i]:bounds[:, i + 1]]` end at pixel `i`."""
         batch, _, pixels = self.index.shape
         ends, order = self.index.flatten(1).sort(dim=1, stable=True)
         wanted = torch.arange(pixels + 1, dtype=ends.dtype, device=ends.device)
-        return order, torch.searchsorted(ends, wanted.expand(batch, -1).contiguous())
+        bounds = torch.searchsorted(ends, wanted.expand(batch, -1).contiguous())
+        return order.to(kind := _counter(order.shape[1])), bounds.to(kind)
+
+
+def _counter(most: int) -> torch.dtype:
+    return torch.int32 if most < 2**31 else torch.int64
 
 
 class Grid(Table):

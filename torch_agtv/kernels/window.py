@@ -23,15 +23,20 @@ def box(radii: tuple[int, ...], thickness: float = 1.0) -> Window:
     return Window(offsets[order], squares[order], min(radii[1:]) + 1)
 
 
+def reach_of(count: int, thickness: float) -> tuple[int, int, int]:
+    """The radii of a box that holds the `count` nearest."""
+    reach = math.isqrt(count) + 1
+    return math.ceil(reach / thickness), reach, reach
+
+
 @functools.lru_cache(maxsize=32)
 def ball(count: int, thickness: float, size: tuple[int, ...], k: int) -> Window:
     """About the `count` nearest; more, if a corner of the volume would have fewer than `k`."""
-    reach = math.isqrt(count) + 1
-    radii = math.ceil(reach / thickness), reach, reach
+    radii = reach_of(count, thickness)
     offsets, squares, _ = box(
         tuple(min(r, n - 1) for r, n in zip(radii, size, strict=True)), thickness
     )
-    edge = min(squares[count] if len(squares) > count else math.inf, reach**2)
+    edge = min(squares[count] if len(squares) > count else math.inf, radii[1] ** 2)
     near = squares < edge
     if (offsets[near] >= 0).all(1).sum() < k:
         return ball(2 * count, thickness, size, k)

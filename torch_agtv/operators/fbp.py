@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_agtv import kernels
 from torch_agtv.geometry import FanBeam, Geometry
-from torch_agtv.kernels.constants import constant
+from torch_agtv.kernels.constants import constant, constants
+from torch_agtv.kernels.plain.projection import by_slice
 from torch_agtv.operators.coverage import ray_shares
 from torch_agtv.operators.linear import LinearMap
 
@@ -59,15 +60,6 @@ def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)
 
 
-def by_slice(function: Callable[[Tensor], Tensor], batch: Tensor, to_image: bool) -> Tensor:
-    """Apply a map between batches of slices and of their sinograms, also to volumes."""
-    if batch.ndim == 3:
-        return function(batch)
-    slices = (batch.transpose(1, 2) if to_image else batch).flatten(0, 1)
-    result = function(slices).unflatten(0, (len(batch), -1))
-    return result if to_image else result.transpose(1, 2)
-
-
 def windowed(rows: Tensor, window: str) -> Tensor:
     """Smooth the last dimension as that window of FBP does."""
     if window == "ramp":
@@ -85,12 +77,12 @@ def _tables(
     length: int,
     device: torch.device,
     dtype: torch.dtype,
-) -> tuple[Tensor, Tensor]:
+) -> list[Tensor]:
     weights = ray_shares(geometry) * geometry.magnification / geometry.det_spacing
     if isinstance(geometry, FanBeam):
         weights = weights * geometry.span / np.hypot(geometry.span, geometry.bin_positions())
     response = windowed_ramp(window, cutoff, length)
-    return constant(weights, device, dtype), constant(response, device, dtype)
+    return constants(device, dtype, weights, response)
 
 
 class FilteredBackprojection(LinearMap):

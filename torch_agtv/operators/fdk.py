@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_agtv import kernels
 from torch_agtv.geometry import ConeBeam, Geometry
-from torch_agtv.kernels.constants import constant
+from torch_agtv.kernels.constants import constant, constants
 from torch_agtv.operators.coverage import coverage, ray_shares
 from torch_agtv.operators.fbp import FilteredBackprojection, convolve, windowed_ramp, with_tails
 from torch_agtv.operators.linear import LinearMap
@@ -55,7 +55,7 @@ def _tables(fdk: "FDK", device: torch.device, dtype: torch.dtype) -> list[Tensor
         windowed_ramp(*fdk.filter, fdk.length),
     )
     rows = np.arange(fdk.wide.row_count) - fdk.below
-    tables = [constant(each, device, dtype) for each in (shares[:, None], cosines, response)]
+    tables = constants(device, dtype, shares[:, None], cosines, response)
     return [*tables, constant(rows.clip(0, cone.row_count - 1), device, torch.int64)]
 
 

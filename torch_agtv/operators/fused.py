@@ -14,55 +14,72 @@ from torch_agtv.kernels import plain
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators.linear import needs_gradient, transformed
 
-_Tables = tuple[Table] | tuple[()]
-
 
 class _Fused(torch.autograd.Function):
+    """A kernel takes `leading` objects, then tensors or None, then `settings`."""
+
     @staticmethod
     def forward(
         ctx: Any,
         name: str,
         backend: str,
-        table: _Tables,
+        leading: tuple[Any, ...],
         settings: tuple[Any, ...],
         *inputs: Tensor,
     ) -> Any:
-        ctx.call = name, backend, table, settings
+        ctx.call = name, backend, leading, settings
         ctx.save_for_backward(*inputs)
-        return kernels.kernel(name, backend, inputs[0].device)(*table, *inputs, *settings)
+        return kernels.kernel(name, backend, inputs[0].device)(*leading, *inputs, *settings)
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        name, backend, table, settings = ctx.call
-        inputs = ctx.saved_tensors
+        name, backend, leading, settings = ctx.call
+        inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[4:]
         fast = kernels.find(f"{name}_backward", backend, inputs[0].device)
         batched = any(map(torch._C._functorch.is_legacy_batchedtensor, seeds))
         if fast and not (torch.is_grad_enabled() or batched or transformed(*seeds)):
-            return None, None, None, None, *fast(*table, *inputs, *settings, *seeds)
+            return None, None, None, None, *fast(*leading, *inputs, *settings, *seeds)
         higher = torch.is_grad_enabled()
         with torch.enable_grad():
             # Aliases, so that inputs which depend on each other count as separate.
-            free = [
-                x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs
-            ]
-            result = getattr(plain, name)(*table, *free, *settings)
-            gradients = torch.autograd.grad(result, free, seeds, create_graph=higher)
-        return None, None, None, None, *gradients
+            given = [x.view_as(x) if want else x for x, want in zip(inputs, wanted, strict=True)]
+            made = getattr(plain, name)(*leading, *given, *settings)
+            pairs = zip(made if isinstance(made, tuple) else (made,), seeds, strict=True)
+            results, seeds = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+            free = [x for x, want in zip(given, wanted, strict=True) if want]
+            found = iter(torch.autograd.grad(results, free, seeds, create_graph=higher))
+        return None, None, None, None, *(next(found) if want else None for want in wanted)
 
 
 def _run(
     name: str,
     backend: str,
-    table: _Tables,
-    inputs: tuple[Tensor, ...],
-    settings: tuple[Any, ...],
+    leading: tuple[Any, ...],
+    inputs: tuple[Any, ...],
+    settings: tuple[Any, ...] = (),
     **untracked: Any,
 ) -> Any:
-    if transformed(*inputs):
-        return getattr(plain, name)(*table, *inputs, *settings)
-    if needs_gradient(*inputs):
-        return _Fused.apply(name, backend, table, settings, *inputs)
-    return kernels.kernel(name, backend, inputs[0].device)(*table, *inputs, *settings, **untracked)
+    tensors = [each for each in inputs if each is not None]
+    if transformed(*tensors):
+        return getattr(plain, name)(*leading, *inputs, *settings)
+    if needs_gradient(*tensors):
+        return _Fused.apply(name, backend, leading, settings, *inputs)
+    kernel = kernels.kernel(name, backend, inputs[0].device)
+    return kernel(*leading, *inputs, *settings, **untracked)
+
+
+def _has(name: str, backend: str, like: Tensor) -> bool:
+    own = None if transformed() else kernels.find(name, backend, like.device)
+    return own not in (None, getattr(plain, name))
+
+
+def formula(
+    name: str, backend: str, inputs: tuple[Any, ...], *settings: Any, leading: Any = ()
+) -> Any:
+    """The plain kernel `name` under ordinary autograd, unless the back end has it in one pass."""
+    if _has(name, backend, inputs[0]):
+        return _run(name, backend, leading, inputs, settings)
+    return getattr(plain, name)(*leading, *inputs, *settings)
 
 
 def dual_step(
@@ -74,22 +91,28 @@ def dual_step(
     radius: Tensor,
     relax: float,
     grouped: bool,
+    scale: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """See `plain.dual_step`. Where autograd is off, `dual` may be overwritten."""
-    inputs, reuse = (image, dual, gain, radius), not torch.is_grad_enabled()
-    return _run("dual_step", backend, (table,), inputs, (relax, grouped), reuse=reuse)
+    """See `plain.scaled_dual_step`. Where autograd is off, `dual` may be overwritten."""
+    name, inputs = "dual_step", [image, dual, gain, radius]
+    if scale is not None and _has("scaled_dual_step", backend, image):
+        name, inputs = "scaled_dual_step", [scale, *inputs]
+    elif scale is not None:
+        inputs[0] = scale * image
+    reuse = not torch.is_grad_enabled()
+    return _run(name, backend, (table,), tuple(inputs), (relax, grouped), reuse=reuse)
 
 
 def distances(backend: str, table: Table, points: Tensor) -> Tensor:
     """See `plain.distances`."""
-    return _run("distances", backend, (table,), (points,), ())
+    return _run("distances", backend, (table,), (points,))
 
 
 def degrees(backend: str, table: Table, gain: Tensor) -> Tensor:
     """See `plain.degrees`."""
-    return _run("degrees", backend, (table,), (gain,), ())
+    return _run("degrees", backend, (table,), (gain,))
 
 
 def rows(backend: str, features: Tensor, place: Tensor) -> Tensor:
     """See `plain.rows`."""
-    return _run("rows", backend, (), (features, place), ())
+    return _run("rows", backend, (), (features, place))

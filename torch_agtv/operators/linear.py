@@ -110,6 +110,15 @@ class MapModule(nn.Module):
     def _build(self, *arguments: Any) -> Any:
         raise NotImplementedError
 
+    @classmethod
+    def is_stock(cls, module: Any) -> bool:
+        """Whether it is exactly this class, with no hook and no method replaced."""
+        return type(module) is cls and not (
+            module._forward_hooks
+            or module._forward_pre_hooks
+            or vars(module).keys() & {"forward", "adjoint", "fbp"}
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_maps": None}
 

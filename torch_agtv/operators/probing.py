@@ -40,15 +40,18 @@ def largest_eigenvalue(normal: Map, like: Tensor, safety: float = 1.05) -> float
     """Lanczos's largest Ritz value, plus its residual bound and a margin."""
     vector = noise(like.shape, like) + 0.3
     vector, previous = vector / vector.norm(), torch.zeros_like(vector)
-    diagonal: list[float] = []
-    beside = [0.0]
-    while len(diagonal) < _LANCZOS_STEPS and (not diagonal or beside[-1] > 1e-6 * diagonal[0]):
-        mapped = normal(vector).detach() - beside[-1] * previous
-        diagonal.append(float((mapped * vector).sum()))
-        mapped -= diagonal[-1] * vector
-        beside.append(float(mapped.norm()))
-        previous, vector = vector, mapped / max(beside[-1], 1e-30)
-    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+    steps = [vector.new_zeros(2)]
+    for _ in range(_LANCZOS_STEPS):
+        mapped = normal(vector).detach() - steps[-1][1] * previous
+        along = (mapped * vector).sum()
+        mapped -= along * vector
+        steps.append(torch.stack([along, mapped.norm()]))
+        previous, vector = vector, mapped / steps[-1][1].clamp(min=1e-30)
+    # Read once, at the end; the steps after the Krylov space ran out are then dropped.
+    diagonal, beside = np.array(torch.stack(steps[1:]).tolist()).T
+    count = 1 + int(np.append(beside[:-1] > 1e-6 * diagonal[0], False).argmin())
+    diagonal, beside = diagonal[:count], beside[:count]
+    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
     return rounded(max(safety * (values[-1] + beside[-1] * abs(vectors[-1, -1])), 1e-30))
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_agtv import checks, kernels
 from torch_agtv.geometry import ConeBeam, Geometry
-from torch_agtv.operators.fbp import WINDOWS, by_slice
+from torch_agtv.kernels.plain.projection import by_slice
+from torch_agtv.operators.fbp import WINDOWS
 from torch_agtv.operators.fdk import filtered_backprojection, warn_if_short
 from torch_agtv.operators.linear import LinearMap, MapModule, check_values
 
@@ -26,6 +27,8 @@ class Projection(LinearMap):
         name = "backproject" if transpose else "project"
         if isinstance(self.geometry, ConeBeam):
             return kernels.kernel(f"cone_{name}", self.backend, batch.device)(self.geometry, batch)
+        if batch.ndim == 4 and (own := kernels.find(f"volume_{name}", self.backend, batch.device)):
+            return own(self.plane, batch)
         kernel = kernels.kernel(name, self.backend, batch.device)
         return by_slice(functools.partial(kernel, self.plane), batch, transpose)
 

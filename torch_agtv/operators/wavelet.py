@@ -72,7 +72,7 @@ class WaveletTransform(MapModule):
     Args:
         wavelet: The PyWavelets name of an orthogonal wavelet.
         levels: By default as many as PyWavelets would take, and one if only that fits.
-        backend: "auto", "numba" or "torch" (pytorch-wavelets).
+        backend: "auto", "numba", "torch" or "triton".
         dims: 3 for volumes. The slices' size sets the levels, and a band with fewer slices than
             the filter has taps is split within its slices only.
     """
@@ -85,7 +85,7 @@ class WaveletTransform(MapModule):
         backend: str = "auto",
         dims: int = 2,
     ) -> None:
-        checks.one_of("backend", backend, ("auto", "numba", "torch"))
+        checks.one_of("backend", backend, ("auto", "numba", "torch", "triton"))
         levels = None if levels is None else checks.whole("levels", levels, least=0)
         checks.one_of("dims", dims, (2, 3))
         super().__init__(wavelet, levels, backend, int(dims))

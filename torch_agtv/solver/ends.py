@@ -45,8 +45,8 @@ def _radius(geometry: ConeBeam) -> float:
 
 def taller(radon: Any, batch: Batch) -> Taller | None:
     """None where the outermost rays see only air, and for an operator of the caller's own."""
-    geometry, hooked = radon.geometry, radon._forward_hooks or radon._forward_pre_hooks
-    if type(radon) is not Radon or hooked or not isinstance(geometry, ConeBeam) or not batch.count:
+    geometry = radon.geometry
+    if not Radon.is_stock(radon) or not isinstance(geometry, ConeBeam) or not batch.count:
         return None
     if not (rows := crossing(geometry)):
         return None

@@ -44,6 +44,8 @@ class Batch:
         padded = (1,) * axes + size
         shape = self.count, math.prod(padded[: 1 - axes]), *padded[1 - axes :]
         self.sinograms = sinogram.reshape(shape).to(checks.working_dtype(self.dtype))
+        if not sinogram.is_cpu:  # or every iteration would copy what is laid out like it
+            self.sinograms = self.sinograms.contiguous()
         self.ray_weights = self._spread("ray_weights", ray_weights, size)
         if self.ray_weights is not None:
             self.ray_weights = self.ray_weights.reshape(shape)
@@ -77,7 +79,7 @@ class Batch:
                 value = torch.tensor(value, dtype=like.dtype)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"{name} must be a number or a tensor, but is {value!r}") from None
-        return value.to(like)
+        return value.to(like.dtype).to(like.device)
 
     def _spread(self, name: str, value: Any, size: tuple[int, ...]) -> Tensor | None:
         if value is None:

@@ -120,14 +120,15 @@ def advance(
     if not state.duals:
         state = method.start(problem, state, steps)
     for _ in range(count):
-        taken, previous = taken + running, state.image
+        previous = state.image
         if not tolerance:
             state = method.step(problem, state, steps)
             continue
-        new = method.step(problem, _spare(state), steps)
+        taken, new = taken + running, method.step(problem, _spare(state), steps)
         pairs = zip((new.primal, *new.duals), (state.primal, *state.duals), strict=True)
         moving = torch.stack([_change(a, b, b) >= tolerance for a, b in pairs]).any(0)
         state, running = tree_map(functools.partial(_where, running), new, state), running & moving
+    taken = taken if tolerance else taken.add(running, alpha=count)
     return _Progress(state, running, taken, movement(state.image, previous))
 
 

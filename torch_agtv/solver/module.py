@@ -1,6 +1,7 @@
 """The reconstructor as a layer."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any, Self
@@ -124,7 +125,8 @@ class AGTVReconstructor(nn.Module):
         check_neighbours(self.graph.k, self.image_size, self.graph.window)
         if (name := self._wavelet_name) is not None:
             levels = min(_WAVELET_LEVELS, WaveletTransform(name).depth(self.image_size))
-            backend = "torch" if getattr(self.radon, "backend", None) == "torch" else "auto"
+            named = getattr(self.radon, "backend", None)
+            backend = str(named) if named in ("torch", "triton") else "auto"
             self.wavelet = WaveletTransform(
                 name, levels, backend=backend, dims=len(self.image_size)
             )
@@ -149,6 +151,8 @@ class AGTVReconstructor(nn.Module):
         with resources.files(saving.__package__).joinpath("pretrained.pt").open("rb") as file:
             state = torch.load(file, weights_only=True)
         model = cls.from_state_dict(radon, state, **options)
+        if "graph" not in options:  # the file names the search that it was trained with
+            model.graph = dataclasses.replace(model.graph, search="auto")
         assert model.graph_net is not None
         model.graph_net.requires_grad_(False)
         return model

@@ -7,9 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_agtv.graph.gradient import Gradient
+from torch_agtv.kernels.bands import TILED_LEVELS
 from torch_agtv.kernels.plain.graph import clip
-from torch_agtv.operators import probing
+from torch_agtv.kernels.plain.steps import feasible
+from torch_agtv.operators import fused, probing
+from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver.system import System
+
+_HAAR = ("haar", "db1")
 
 
 class Sparsity(NamedTuple):
@@ -18,9 +23,13 @@ class Sparsity(NamedTuple):
     transform: Any
     squared_norm: float | None  # None if it is orthonormal
     learns: bool  # it holds a tensor that wants a gradient
+    tiled: bool = False  # it is our Haar transform, and keeps within tiles that a kernel can hold
 
     @classmethod
     def of(cls, transform: Any, images: Tensor) -> "Sparsity":
+        if WaveletTransform.is_stock(transform) and transform.dims == images.ndim - 1:
+            levels = transform.depth(images.shape[1:])
+            return cls(transform, None, False, transform.name in _HAAR and levels <= TILED_LEVELS)
         probe = probing.noise((1, *images.shape[1:]), images)
         coefficients = transform(probe)
         if coefficients.shape != probe.shape:
@@ -61,8 +70,7 @@ class Problem(NamedTuple):
         return self._replace(graph=graph, radius=radius)
 
     def feasible(self, image: Tensor) -> Tensor:
-        image = image.relu() if self.nonnegative else image
-        return image if self.support is None else image * self.support
+        return feasible(image, self.support, self.nonnegative)
 
     def residual(self, image: Tensor) -> Tensor:
         return self.data - self.system.project(image)
@@ -80,18 +88,30 @@ class Problem(NamedTuple):
         coefficients = self.wavelet.transform(image)
         return self.wavelet.transform.adjoint(coefficients - clip(coefficients, step * self.lam))
 
+    def ascend_wavelets(
+        self, dual: Tensor, image: Tensor, step: Tensor, relax: float
+    ) -> tuple[Tensor, Tensor | None]:
+        """c + step Φ*x, held to lam and relaxed; and Φ of that, if there is a wavelet term."""
+        if (wavelet := self.wavelet) is None:
+            return dual, None
+        backend, inputs = (
+            self.system.backend if wavelet.tiled else "torch",
+            (image, dual, step, self.lam),
+        )
+        return fused.formula("wavelet_step", backend, inputs, relax, leading=(wavelet.transform,))
+
     def ascend(
         self, duals: Sequence[Tensor], image: Tensor, steps: Sequence[Tensor], relax: float
-    ) -> tuple[tuple[Tensor, ...], Tensor]:
-        """Each v + step ∇_G x, held to gamma and relaxed; and the sum of their ∇_Gᵀ v."""
+    ) -> tuple[tuple[Tensor, ...], list[Tensor]]:
+        """Each v + step ∇_G x, held to gamma and relaxed; and ∇_Gᵀ of each."""
         duals, pulls = zip(
             *(
-                gradient.ascend(dual, (step * image).flatten(1), self.radius, relax)
+                gradient.ascend(dual, step.flatten(1), image.flatten(1), self.radius, relax)
                 for gradient, dual, step in zip(self.graph, duals, steps, strict=True)
             ),
             strict=True,
         )
-        return duals, sum(pulls[1:], pulls[0]).view_as(image)
+        return duals, [each.view_as(image) for each in pulls]
 
     def objective(self, image: Tensor, residual: Tensor) -> Tensor:
         terms = [self.weights * residual.square()]

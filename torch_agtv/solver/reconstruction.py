@@ -89,7 +89,7 @@ class _Posed:
 
         constants, shared = Constants.of(model, batch.sinograms), batch.levels(given.levels)
         measured = measure(
-            system, batch.sinograms, batch.ray_weights, float(model.limits[0]), shared
+            system, batch.sinograms, batch.ray_weights, float(constants.limits[0]), shared
         )
         levels, self.given_mean = measured.levels, measured.given_mean
         unit = system.pixel_size * measured.given_mean
@@ -129,7 +129,7 @@ class _Posed:
         if start is None:
             start = system.fbp(measured.data) if paper else self.problem.feasible(measured.fbp)
         self.start = start
-        self.head_start = head_start(model.iterations, model.graph, model.limits)
+        self.head_start = head_start(model.iterations, model.graph, constants.limits)
 
     def pose(self, outer: int) -> tuple[Problem, GraphScales, StepScales]:
         def learned(name: str, base: Any) -> Any:
@@ -142,7 +142,7 @@ class _Posed:
 
     def solve(self, run: Any, history: History | None) -> Tensor:
         problem, units, options = self.problem, self.units, self.model.iterations
-        allowed = budget(options, problem.system, self.rule.image_noise, self.model.limits)
+        allowed = budget(options, problem.system, self.rule.image_noise, self.rule.constants.limits)
         if history is not None:
             ray_weights = (problem.weights * self.given_mean).expand_as(problem.data)
             history.begin(units, ray_weights, allowed.outer, options.tolerance)

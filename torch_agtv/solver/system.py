@@ -15,6 +15,7 @@ from torch_agtv.kernels.constants import constant
 from torch_agtv.operators import probing
 from torch_agtv.operators.coverage import coverage, ray_shares
 from torch_agtv.operators.fbp import convolve, fft_length
+from torch_agtv.operators.radon import Radon
 
 
 class Sampling(NamedTuple):
@@ -53,6 +54,11 @@ def sampling(geometry: Geometry) -> Sampling:
     )
 
 
+@functools.lru_cache(maxsize=16)
+def _ramp(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return constant(np.asarray(sampling(geometry).ramp), device, dtype)
+
+
 def as_operator(value: Any) -> Any:
     """A module that the solver can call, or the one behind an object of `torch_agtv.compat`."""
     operator = value.as_radon() if hasattr(value, "as_radon") else value
@@ -87,24 +93,35 @@ class System:
         self.backend = "auto" if backend == "torch_radon" else backend
         """The back end of everything but the projector."""
         self.sampling = Sampling() if self.geometry is None else sampling(self.geometry)
-        self._probe = probe = probing.noise((1, *self.image_size), data)
+        self._like = data.new_empty(0)
+        self.learns = False
+        """Whether the operator holds a tensor that wants a gradient."""
+        self.pixel_size: float
+        """What one pixel of value 1 adds to a ray."""
+        if Radon.is_stock(operator) and backend != "torch_radon":
+            self._known = _measurements(self.geometry, backend, data.device, data.dtype)
+            self.pixel_size = self.geometry.pixel_size
+        else:
+            self._examine(backend != "torch_radon")  # which is known to be unmatched
+
+    def _examine(self, matched: bool) -> None:
+        operator, probe = self.operator, probing.noise((1, *self.image_size), self._like)
         mapped = operator(probe)
         miss = probing.dot_test(probe, mapped, operator.adjoint)
         self.learns = miss.requires_grad
-        """Whether the operator holds a tensor that wants a gradient."""
         marks = [miss, mapped.norm() / probe.norm(), mapped.sum(), mapped.amax()]
         mismatch, typical, *rest = torch.stack(marks).tolist()
-        if not mismatch < probing.TOLERANCE and backend != "torch_radon":  # known to be unmatched
+        if matched and not mismatch < probing.TOLERANCE:
             raise ValueError(
                 f"{type(operator).__name__}'s adjoint fails the dot test by {mismatch:.1%}: it is "
                 "not the transpose of forward, or that is not linear. Change both alike, or pass "
                 "Operator(forward, image_size=..., geometry=...) and autograd supplies the adjoint"
             )
         self._known = _measurements(self.geometry, self.image_size, typical, *rest)
-        self.typical = max(typical, 1e-30)
-        """The root mean square of A's singular values."""
-        self.pixel_size = self._measured("pixel_size", self._pixel_size)
-        """What one pixel of value 1 adds to a ray."""
+        self.pixel_size = self._measured("pixel_size", lambda: self._pixel_size(typical))
+
+    def _ones(self) -> Tensor:
+        return self._like.new_ones(1, *self.image_size)
 
     def project(self, image: Tensor) -> Tensor:
         return self._scaled(self.operator(image), -1).reshape(-1, *self.data_size)
@@ -120,15 +137,15 @@ class System:
     def metric(self) -> Tensor:
         """The response of a filter R, for which the norm of AᵀRA is at most one."""
         if self.sampling.ramp is None:
-            return self._probe.new_full((1,), 1 / self.squared_norm())
-        ramp = constant(self.sampling.ramp, self._probe.device, self._probe.dtype)
+            return self._like.new_full((1,), 1 / self.squared_norm())
+        ramp = _ramp(self.geometry, self._like.device, self._like.dtype)
         ramp = ramp if len(self.image_size) == 2 else ramp.unsqueeze(1)
 
         def normal(image: Tensor) -> Tensor:
             return self.backproject(self.filtered(self.project(image), ramp))
 
         return ramp / self._measured(
-            "ramp", lambda: probing.largest_eigenvalue(normal, self._probe)
+            "ramp", lambda: probing.largest_eigenvalue(normal, self._ones())
         )
 
     def filtered(self, data: Tensor, response: Tensor) -> Tensor:
@@ -143,12 +160,12 @@ class System:
             return self.backproject(self.project(image))
 
         def bound() -> float:
-            image = torch.ones_like(self._probe)
+            image = self._ones()
             for _ in range(8):
                 previous = image / image.max()
                 image = normal(previous)
             tight = float((image / previous.clamp(min=1e-30)).max())
-            safe = probing.largest_eigenvalue(normal, self._probe)
+            safe = probing.largest_eigenvalue(normal, self._ones())
             return tight if 0.94 * safe < tight < 1.1 * safe else safe
 
         return self._measured("norm", bound)
@@ -156,11 +173,12 @@ class System:
     def _scaled(self, values: Tensor, power: int) -> Tensor:
         return values if self.pixel_size == 1 else values * self.pixel_size**power
 
-    def _pixel_size(self) -> float:
+    def _pixel_size(self, typical: float) -> float:
+        """`typical` is the root mean square of A's singular values."""
         if self.geometry is None:
-            return probing.rounded(self.typical / math.sqrt(self.sampling.rays_per_pixel))
+            return probing.rounded(max(typical, 1e-30) / math.sqrt(self.sampling.rays_per_pixel))
         return self.geometry.pixel_size * abs(
-            probing.gain(self.operator, self.geometry, self._probe)
+            probing.gain(self.operator, self.geometry, self._like)
         )
 
     def _measured(self, name: str, measure: Callable[[], float]) -> float:

@@ -1,87 +1,88 @@
-"""A cone's two projector pairs, from its plane's footprints: a view and some voxels at a time."""
+"""A cone's two projector pairs, from its plane's footprints: some views and voxels at a time."""
 
-import itertools
+import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torch_agtv.geometry import ConeBeam
-from torch_agtv.kernels.constants import constant
-from torch_agtv.kernels.plain.projection import entries
-from torch_agtv.kernels.rays import footprints, heights
+from torch_agtv.kernels.constants import constants
+from torch_agtv.kernels.plain.memory import part, pieces
+from torch_agtv.kernels.plain.projection import tap_count, taps
+from torch_agtv.kernels.rays import heights
 
-_CHUNK = {"cpu": 2**21}
-_DEVICE_CHUNK = 2**25
-
-Taps = list[tuple[Tensor, Tensor]]  # indices, and their weights
+Pairs = list[tuple[Tensor, Tensor]]  # indices and their weights, a row for each view and column
 
 
-def _pieces(
-    geometry: ConeBeam, like: Tensor, smear: bool
-) -> Iterator[tuple[int, slice, Taps, Taps]]:
-    """A view, some columns of voxels, their taps on the bins, and those along the axis."""
+@functools.lru_cache(maxsize=8)
+def height_tables(geometry: ConeBeam, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """`first` per view, `slant` per detector pixel, and the two numbers of `Heights`."""
+    h = heights(geometry)
+    return constants(device, dtype, h.first, h.slant, [h.center, h.scale])
+
+
+def _pieces(geometry: ConeBeam, like: Tensor, smear: bool) -> Iterator[tuple[slice, Pairs, Pairs]]:
+    """Some columns of voxels, their taps on the bins of some views, and those along the axis."""
     plane, (slices, height, width) = geometry.plane, geometry.image_size
-    f, h, rows = footprints(plane), heights(geometry), geometry.row_count
-
-    def places(count: int, middle: float) -> Tensor:
-        return torch.arange(count, device=like.device, dtype=like.dtype) - middle
-
-    y, x = places(height, (height - 1) / 2)[:, None], places(width, (width - 1) / 2)
-    step = _CHUNK.get(like.device.type, _DEVICE_CHUNK) // (len(like) * max(slices, rows)) + 1
-    for views, group in itertools.groupby(entries(plane, like, 2 * smear), lambda each: each[0]):
-        taps = list(group)
-        for view, start in itertools.product(
-            range(views.start, views.stop), range(0, height * width, step)
-        ):
-            some, own = slice(start, start + step), view - views.start
-            depth = 1 - f.inverse_source * (x * float(f.sin[view]) + y * float(f.cos[view]))
-            depth, first = depth.view(-1, 1)[some], float(h.first[view])
+    h, (count, rows, bins) = heights(geometry), geometry.sinogram_size
+    firsts = height_tables(geometry, like.device, like.dtype)[0].view(-1, 1, 1)
+    places = torch.arange(slices if smear else rows, device=like.device, dtype=like.dtype)
+    length, column = rows if smear else slices, len(like) * max(slices, rows)
+    every_tap = slice(0, tap_count(plane, 2 * smear))
+    for views in pieces(count, height * width * max(column, every_tap.stop), like):
+        index, weight, depths = taps(plane, like, 2 * smear, views, every_tap)
+        starts = torch.arange(views.start * bins, views.stop * bins, bins, device=like.device)
+        index, first = index + starts.view(-1, 1, 1), part(firsts, 0, views)
+        for some in pieces(height * width, column, like):
+            depth = part(depths, 2, some).mT
             if smear:
-                at, count = h.center + places(slices, -first) * (h.scale / depth), rows
+                at = h.center + (places + first) * (h.scale / depth)
             else:
-                at, count = places(rows, h.center) * (depth / h.scale) - first, slices
-            along = [
-                (
-                    cell.clamp(0, count - 1).long(),
-                    (1 - (at - cell).abs()) * ((cell >= 0) & (cell < count)),
-                )
-                for cell in (at.floor(), at.floor() + 1)
-            ]
-            yield view, some, [(i[own, some], w[own, some, None]) for _, i, w in taps], along
+                at = (places - h.center) * (depth / h.scale) - first
+            along, below = [], at.floor()
+            for cell in (below, below + 1):
+                nearest = cell.clamp(0, length - 1)
+                along.append((nearest.long(), (1 - (at - cell).abs_()).mul_(nearest == cell)))
+            across = zip(*(part(each, 2, some).unbind(1) for each in (index, weight)), strict=True)
+            yield some, [(i.flatten(), w.unsqueeze(2)) for i, w in across], along
 
 
-def _resampled(values: Tensor, taps: Taps, length: int, gather: bool) -> Tensor:
-    out = values.new_zeros(*values.shape[:2], length)
-    for index, weight in taps:
+def _resampled(values: Tensor, along: Pairs, length: int, gather: bool) -> Tensor:
+    """(B, views or 1, columns, any) to (B, views, columns, `length`)."""
+    shape = len(values), *along[0][0].shape[:2]
+    out = values.new_zeros(*shape, length)
+    for index, weight in along:
         if gather:
-            out.addcmul_(values.gather(2, index.expand(len(out), -1, -1)), weight)
+            out.addcmul_(values.expand(*shape, -1).gather(3, index.expand(*shape, -1)), weight)
         else:
-            out.scatter_add_(2, index.expand(len(out), -1, -1), values * weight)
+            out.scatter_add_(3, index.expand(*shape, -1), values * weight)
     return out
 
 
 def _slanted(geometry: ConeBeam, sinograms: Tensor, smear: bool) -> Tensor:
-    slant = heights(geometry).slant
-    return sinograms if smear else sinograms * constant(slant, sinograms.device, sinograms.dtype)
+    slant = height_tables(geometry, sinograms.device, sinograms.dtype)[1]
+    return sinograms if smear else sinograms * slant
 
 
 def cone_project(geometry: ConeBeam, volumes: Tensor, smear: bool = False) -> Tensor:
     """(B, D, H, W) to (B, views, rows, bins); with `smear`, the transpose of FDK's last step."""
-    (views, rows, bins), columns = geometry.sinogram_size, volumes.flatten(2).mT
-    out = volumes.new_zeros(views, len(volumes), bins, rows)
-    for view, some, across, along in _pieces(geometry, volumes, smear):
-        landed = _resampled(columns[:, some], along, rows, not smear)
+    (views, rows, bins), columns = geometry.sinogram_size, volumes.flatten(2).mT.unsqueeze(1)
+    out = volumes.new_zeros(len(volumes), views * bins, rows)
+    for some, across, along in _pieces(geometry, volumes, smear):
+        landed = _resampled(part(columns, 2, some), along, rows, not smear)
         for index, weight in across:
-            out[view].index_add_(1, index, landed * weight)
-    return _slanted(geometry, out.permute(1, 0, 3, 2), smear)
+            out.index_add_(1, index, (landed * weight).flatten(1, 2))
+    return _slanted(geometry, out.unflatten(1, (views, bins)).mT, smear)
 
 
 def cone_backproject(geometry: ConeBeam, sinograms: Tensor, smear: bool = False) -> Tensor:
     """The transpose."""
-    (slices, height, width), columns = geometry.image_size, _slanted(geometry, sinograms, smear).mT
+    slices, height, width = geometry.image_size
+    columns = _slanted(geometry, sinograms, smear).mT.flatten(1, 2)
     out = sinograms.new_zeros(len(sinograms), height * width, slices)
-    for view, some, across, along in _pieces(geometry, sinograms, smear):
-        parts = [columns[:, view].index_select(1, index) * weight for index, weight in across]
-        out[:, some].add_(_resampled(sum(parts[1:], parts[0]), along, slices, smear))
+    for some, across, along in _pieces(geometry, sinograms, smear):
+        parts = (columns.index_select(1, i).unflatten(1, w.shape[:2]).mul_(w) for i, w in across)
+        landed = _resampled(functools.reduce(Tensor.add_, parts), along, slices, smear)
+        part(out, 1, some).add_(landed.sum(1))
     return out.mT.unflatten(2, (height, width))

@@ -1,16 +1,18 @@
 """Arithmetic on a neighbour table. Autograd differentiates these as they stand."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_agtv.kernels.plain.memory import part, pieces
 from torch_agtv.kernels.table import Table
 
 
 def at_ends(table: Table, values: Tensor) -> Tensor:
     """The value at each edge's far end: (B, N) to (B, K, N)."""
-    return values.gather(1, table.index.flatten(1).long()).view(table.index.shape)
+    return values.flatten().index_select(0, table.ends.flatten()).view(table.shape)
 
 
 def differences(table: Table, values: Tensor) -> Tensor:
@@ -19,10 +21,8 @@ def differences(table: Table, values: Tensor) -> Tensor:
 
 def arriving(table: Table, flow: Tensor) -> Tensor:
     """The sum over the edges that end at each pixel: (B, K, N) to (B, N)."""
-    total = flow.new_zeros(len(flow), flow.shape[2])
-    for ends, part in zip(table.index.unbind(1), flow.unbind(1), strict=True):
-        total = total.scatter_add(1, ends.long(), part)
-    return total
+    total = flow.new_zeros(len(flow) * flow.shape[2])
+    return total.index_add(0, table.ends.flatten(), flow.flatten()).view(len(flow), -1)
 
 
 def dual_step(
@@ -40,25 +40,62 @@ def dual_step(
     `D` is `gain * differences`. The ball is the l2 ball of each pixel's edges if `grouped`, and an
     interval for each edge if not. `image` and `radius` are (B, N); `dual` and `gain` are (B, K, N).
     """
-    moved, bound = dual + gain * differences(table, image), radius.unsqueeze(1)
-    if grouped:
-        squares = moved.square().sum(1, keepdim=True)
-        outside = squares > bound.square()
-        inside = moved * torch.where(outside, bound * torch.where(outside, squares, 1).rsqrt(), 1)
-    else:
-        inside = clip(moved, bound)
-    new = dual.lerp(inside, relax)
+    moved, bound = dual.addcmul(gain, differences(table, image)), radius.unsqueeze(1)
+    new = dual.lerp(_in_ball(moved, bound) if grouped else clip(moved, bound), relax)
     flow = gain * new
     return new, arriving(table, flow) - flow.sum(1)
 
 
+def scaled_dual_step(table: Table, scale: Tensor, image: Tensor, *rest: Any, **reuse: Any) -> Any:
+    """`dual_step` on the image times `scale`, which is (B, 1)."""
+    return dual_step(table, scale * image, *rest, **reuse)
+
+
+def _in_ball(values: Tensor, bound: Tensor) -> Tensor:
+    if not torch.is_grad_enabled():  # half the launches, but no derivative where both are zero
+        norms = torch.linalg.vector_norm(values, dim=1, keepdim=True)
+        return values * (bound / norms.maximum(bound).clamp_min_(1e-30))
+    squares = values.square().sum(1, keepdim=True)
+    outside = squares > bound.square()
+    return values * torch.where(outside, bound * torch.where(outside, squares, 1).rsqrt(), 1)
+
+
 def distances(table: Table, points: Tensor) -> Tensor:
     """The squared distance along each edge: (B, N, C) to (B, K, N)."""
-    rows = [
-        (points.gather(1, ends.long().unsqueeze(2).expand_as(points)) - points).square().sum(2)
-        for ends in table.index.unbind(1)
-    ]
-    return torch.stack(rows, 1)
+    flat, own, found = points.flatten(0, 1), points.unsqueeze(1), []
+    for some in pieces(table.shape[1], points.numel(), points):
+        ends = part(table.ends, 1, some)
+        far = flat.index_select(0, ends.flatten()).view(*ends.shape, -1)
+        found.append((far - own).square().sum(3))
+    return found[0] if len(found) == 1 else torch.cat(found, 1)
+
+
+def edge_weights(
+    squares: Tensor,
+    stretch: Tensor,
+    tail: Tensor,
+    balance: Tensor | None,
+    scale: Tensor,
+    strength: Tensor,
+) -> Tensor:
+    """(1 + stretch squares) to the power -tail, times `scale` and `strength`.
+
+    With a `balance`, each pixel's weights are divided by that power of their norm. `squares` is
+    (B, K, N), and may be used up. `stretch` and `strength` are (B, 1, N); `scale` is (B, K, 1) or,
+    like the rest, (B, 1, 1).
+    """
+    squares = times(squares, stretch)
+    weights = times(squares.log1p() if torch.is_grad_enabled() else squares.log1p_(), -tail).exp_()
+    if balance is None:
+        return times(times(weights, scale), strength)
+    norms = weights.square().sum(1, keepdim=True)
+    evened = ((norms + 1e-4).log() * (-balance / 2)).exp()  # `pow` rounds by the thread count
+    return times(weights, scale * evened * strength)
+
+
+def times(values: Tensor, factor: Tensor) -> Tensor:
+    """In place without autograd: fresh memory for a large table costs more than the product."""
+    return values * factor if torch.is_grad_enabled() else values.mul_(factor)
 
 
 def degrees(table: Table, gain: Tensor) -> Tensor:

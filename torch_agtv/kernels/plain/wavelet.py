@@ -1,91 +1,53 @@
-"""The wavelet transform on pytorch-wavelets' filter banks.
+"""The periodised wavelet transform, tap by tap.
 
-Only its one periodised level on an even length is used, which is exactly orthonormal. An odd last
-row or column passes through a level unchanged and joins the low band.
+A convolution would be shorter, but cuDNN rounds its inputs to TF32 unless a global flag forbids it,
+and the transform would then be orthonormal to only three digits.
 """
 
 import functools
-import importlib
-import sys
-import threading
-import types
-import warnings
-from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_agtv.kernels.constants import constant
-
-_IMPORT_LOCK = threading.Lock()
+from torch_agtv.kernels import bands
 
 
-@functools.cache
-def _filter_banks() -> Any:
-    """Import pytorch-wavelets, lending it the `pkg_resources` that setuptools no longer has."""
-
-    def resource_stream(package: str, name: str) -> Any:
-        return (
-            importlib.import_module("importlib.resources").files(package).joinpath(name).open("rb")
-        )
-
-    with _IMPORT_LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        stand_in = types.ModuleType("pkg_resources")
-        stand_in.__dict__["resource_stream"] = resource_stream
-        lent = sys.modules.setdefault("pkg_resources", stand_in) is stand_in
-        try:
-            return importlib.import_module("pytorch_wavelets.dwt.lowlevel")
-        finally:
-            if lent:
-                del sys.modules["pkg_resources"]
+def _wrapped(values: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """With margins that continue it periodically."""
+    if not before + after:
+        return values
+    ends = values.narrow(axis, values.shape[axis] - before, before), values.narrow(axis, 0, after)
+    return torch.cat([ends[0], values, ends[1]], axis)
 
 
-@functools.lru_cache(maxsize=32)
-def _filters(bank: bytes, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
-    return tuple(constant(row, device, dtype) for row in np.frombuffer(bank).reshape(2, -1))
+def _sum_of_products(out: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> None:
+    torch.mul(*pairs[0], out=out)
+    for values, weights in pairs[1:]:
+        out.addcmul_(values, weights)
 
 
-def _level(band: Tensor, filters: tuple[Tensor, ...], dim: int, inverse: bool) -> Tensor:
-    half, spare = divmod(band.shape[dim], 2)
-    if inverse:
-        low, carried, high = band.split([half, spare, half], dim)
-        merged = _filter_banks().sfb1d(low, high, *filters, mode="periodization", dim=dim)
-        return torch.cat([merged, carried], dim)
-    even, carried = band.split([2 * half, spare], dim)
-    low, high = _filter_banks().afb1d(even, *filters, mode="periodization", dim=dim).split(1, 1)
-    return torch.cat([low, carried, high], dim)
+def _level(band: Tensor, out: Tensor, filters: Tensor, axis: int, inverse: bool) -> None:
+    """See `bands.Level`. The last axis of every term is (low, high), or (even, odd)."""
+    (half, spare), reach = divmod(band.shape[axis], 2), filters.shape[1] // 2 - 1
+    fine, coarse = (out, band) if inverse else (band, out)
+    halves, even = coarse.unfold(axis, half, half + spare), fine.narrow(axis, 0, 2 * half)
+    halves = halves.transpose(axis, -1)
+    if spare:
+        source, target = (half, -1) if inverse else (-1, half)
+        out.select(axis, target).copy_(band.select(axis, source))
+    if not inverse:
+        taps = _wrapped(even, axis, reach, reach).unfold(axis, filters.shape[1], 2).split(1, -1)
+        _sum_of_products(halves, list(zip(taps, filters.unbind(1), strict=True)))
+        return
+    delays = _wrapped(halves, axis, reach, 0)
+    terms = [
+        (delays.narrow(axis, reach - delay, half).narrow(-1, side, 1), weights)
+        for side, each in enumerate(filters)
+        for delay, weights in enumerate(each.split(2))
+    ]
+    _sum_of_products(even.unflatten(axis, (half, 2)).movedim(axis + 1, -1), terms)
+    if reach:
+        even.copy_(even.roll(-reach, axis))
 
 
-def wavelet(images: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Tensor:
-    """Transform (B, H, W); `bank` is the (2, taps) low-pass and high-pass synthesis filters."""
-    filters = _filters(bank.tobytes(), images.device, images.dtype)
-    out = images.unsqueeze(1).clone(memory_format=torch.contiguous_format)
-    for level in reversed(range(levels)) if inverse else range(levels):
-        rows, width = (-(-side // 2**level) for side in images.shape[1:])
-        band = out.narrow(2, 0, rows).narrow(3, 0, width)
-        band.copy_(_level(_level(band, filters, 2, inverse), filters, 3, inverse))
-    return out.squeeze(1)
-
-
-def volume_wavelet(volumes: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Tensor:
-    """As `wavelet`, for (B, D, H, W)."""
-    filters = _filters(bank.tobytes(), volumes.device, volumes.dtype)
-    out = volumes.clone(memory_format=torch.contiguous_format)
-    for depth, rows, width in band_sizes(volumes.shape[1:], bank, levels)[:: -1 if inverse else 1]:
-        band = out.narrow(1, 0, depth).narrow(2, 0, rows).narrow(3, 0, width)
-        made = wavelet(band.flatten(0, 1), bank, 1, inverse).reshape(len(out), 1, depth, -1)
-        made = _level(made, filters, 2, inverse) if depth >= bank.shape[1] else made
-        band.copy_(made.reshape(band.shape))
-    return out
-
-
-def band_sizes(size: Sequence[int], bank: np.ndarray, levels: int) -> list[tuple[int, ...]]:
-    """Of the band that each level splits."""
-    sizes = [tuple(size)]
-    while len(sizes) < levels:
-        depth, rows, width = (-(-side // 2) for side in sizes[-1])
-        sizes.append((depth if sizes[-1][0] >= bank.shape[1] else sizes[-1][0], rows, width))
-    return sizes[:levels]
+wavelet = volume_wavelet = functools.partial(bands.transform, _level)

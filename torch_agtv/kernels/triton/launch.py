@@ -1,19 +1,53 @@
-"""Starts a kernel with one program for each block of each sample."""
+# mypy: disable-error-code="no-untyped-def"
+"""Starts a kernel with one program for each block of each sample.
+
+Triton reads a kernel's annotations as its own types, so kernels carry only those. Every size is
+declared `tl.int64`, so no product with one can overflow, however large the volume.
+"""
 
 import contextlib
 import os
 from typing import Any
 
 import torch
+import triton
+import triton.language as tl
 from torch import Tensor
 
-BLOCK = 128
+
+def kernel(function: Any) -> Any:
+    """`triton.jit`, with one build for all sizes."""
+    sizes = [name for name, kind in function.__annotations__.items() if kind is tl.int64]
+    return triton.jit(function, do_not_specialize=sizes)
 
 
-def launch(kernel: Any, out: Tensor, items: int, *arguments: Any, **constants: Any) -> None:
-    """Call `kernel(out, *arguments, blocks)` on `out`'s device and that device's current stream."""
+@triton.jit
+def place(items, BLOCK: tl.constexpr):
+    """This program's sample, its adjacent items, and which of those exist."""
+    program, blocks = tl.program_id(0).to(tl.int64), (items + BLOCK - 1) // BLOCK
+    item = program % blocks * BLOCK + tl.arange(0, BLOCK)
+    return program // blocks, item, item < items
+
+
+def tile(*lengths: int) -> tuple[int, ...]:
+    """The lengths as powers of two, and then a `BLOCK` with which such tiles fit the registers."""
+    powers = [1 << (each - 1).bit_length() for each in lengths]
+    return *powers, min(max(4096 // max(powers), 8), 128)
+
+
+def launch(
+    function: Any, out: Tensor, items: int, *arguments: Any, BLOCK: int = 128, **constants: Any
+) -> None:
+    """Call `function(out, items, *arguments)` on `out`'s device and its current stream."""
     if not out.is_cuda and os.environ.get("TRITON_INTERPRET") != "1":
         raise ValueError(f"backend='triton' takes CUDA tensors, but got {out.device}; use 'auto'")
-    blocks = -(-items // BLOCK)
+    programs = -(-items // BLOCK) * len(out)
     with torch.cuda.device(out.device) if out.is_cuda else contextlib.nullcontext():
-        kernel[(blocks * len(out),)](out, *arguments, blocks, BLOCK=BLOCK, **constants)
+        function[(programs,)](
+            out, items, *arguments, BLOCK=BLOCK, enable_fp_fusion=True, **constants
+        )
+
+
+def packed(*tensors: Any) -> list[Any]:
+    """Each contiguous, with no pending negation; None stays None."""
+    return [None if each is None else each.resolve_neg().contiguous() for each in tensors]

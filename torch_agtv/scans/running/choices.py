@@ -20,7 +20,7 @@ class Choices:
     lean: Sequence[Any] = ()  # a `Lean`
     levels: Sequence[float] = ()
     cut: Sequence[int] | None = None  # a `slabs.Cut`; None if the slices are solved each alone
-    constants: int = migration.FORMAT  # the format whose shipped models the run uses
+    constants: int = migration.CONSTANTS  # the format whose shipped models the run uses
     tuning: Sequence[tuple[float, float]] = ()  # strengths that were tried, and their errors
     transforms: Sequence[Any] | None = None  # IMOD's, for the views that are used
     reverse: bool = False

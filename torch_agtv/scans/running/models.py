@@ -24,7 +24,7 @@ def build_model(
     radon = Radon(geometry)
     if settings.model == "paper" and settings.strength is not None:
         raise ValueError("the paper's model has fixed weights; set lam and gamma, not strength")
-    if settings.model in ("default", "pretrained") and constants < migration.FORMAT:
+    if settings.model in ("default", "pretrained") and constants < migration.CONSTANTS:
         state = migration.shipped_model(settings.model, constants)
         return AGTVReconstructor.from_state_dict(radon, state, **options)
     if settings.model in MODELS:

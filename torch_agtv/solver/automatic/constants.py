@@ -35,7 +35,7 @@ class Constants(NamedTuple):
     @classmethod
     def of(cls, model: Any, like: Tensor) -> "Constants":
         *learned, limits = (getattr(model, name) for name in cls._fields)
-        return cls._make([*(each.to(like) for each in learned), limits])
+        return cls._make([*(each.to(like) for each in learned), limits.cpu()])
 
 
 @functools.cache

@@ -1,11 +1,14 @@
 """Each ray's noise, fitted from the sinogram itself, smoothly enough to differentiate."""
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torch_agtv.kernels.constants import constant
 
 _KNOTS = 6
 _REFITS = 4
@@ -98,7 +101,12 @@ def row_gap(sinograms: Tensor, variances: Tensor) -> Tensor:
     return ((own + 0.1 * doubt) / (own + shared + doubt)).clamp(min=1e-4)
 
 
-def view_drift(sinograms: Tensor, variances: Tensor, order: Sequence[int]) -> Tensor:
+@functools.lru_cache(maxsize=16)
+def _indices(order: tuple[int, ...], device: torch.device) -> Tensor:
+    return constant(np.array(order), device, torch.int64)
+
+
+def view_drift(sinograms: Tensor, variances: Tensor, order: tuple[int, ...]) -> Tensor:
     """How rough each view's total is along `order`, over what white noise would make it.
 
     The total changes smoothly with the angle, if at all. Flicker and correlated noise, which
@@ -106,7 +114,7 @@ def view_drift(sinograms: Tensor, variances: Tensor, order: Sequence[int]) -> Te
     """
     if len(order) < 5:
         return torch.ones_like(total(sinograms))
-    totals = sinograms.sum(-1, keepdim=True)[:, list(order)].transpose(1, -1)
+    totals = sinograms.sum(-1, keepdim=True)[:, _indices(order, sinograms.device)].transpose(1, -1)
     roughness = total(_stencil(totals, (1, -4, 6, -4, 1)).square()) / (70 * (len(order) - 4))
     return (roughness / (total(variances) / len(order)) + 1e-2).sqrt()
 

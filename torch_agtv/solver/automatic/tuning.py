@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
 
 def _some_views(operator: Any, views: list[int]) -> Any:
     geometry = operator.geometry.with_views(views)
-    if type(operator) is Radon and not (operator._forward_hooks or operator._forward_pre_hooks):
+    if Radon.is_stock(operator):
         return Radon(geometry, operator.backend)
 
     def adjoint(some: Tensor) -> Tensor:

@@ -37,6 +37,6 @@ def step(problem: Problem, state: State, steps: Steps) -> State:
     """`state.pull` is ∇_Gᵀ V."""
     (tau1, tau2), u, v = steps, state.primal, state.duals
     p = problem.shrink_wavelets(u - tau1 * (problem.data_gradient(u) + state.pull), tau1)  # a
-    v, pull = problem.ascend(v, 2 * p - u, [tau2] * len(v), TAU3)  # b, c and d
+    v, pulls = problem.ascend(v, 2 * p - u, [tau2] * len(v), TAU3)  # b, c and d
     u = u.lerp(p, TAU3)  # d
-    return State(u, u, pull, v)
+    return State(u, u, sum(pulls[1:], pulls[0]), v)

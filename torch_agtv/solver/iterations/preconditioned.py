@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_agtv.kernels.plain.graph import clip
+from torch_agtv.operators import fused
 from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
@@ -61,29 +61,30 @@ def start(problem: Problem, state: State, steps: Steps) -> State:
     image = state.image
     carried = state.carried or (*[torch.zeros_like(problem.data)] * 2, torch.zeros_like(image))
     zeros = [gradient.zeros() for gradient in problem.graph]
-    duals, pull = problem.ascend(zeros, steps.warm * image, steps.graph, 1.0)
-    return State(image, image, pull + _pull(problem, carried[0], carried[2]), duals, carried)
+    duals, pulls = problem.ascend(zeros, steps.warm * image, steps.graph, 1.0)
+    sparse = None if problem.wavelet is None else problem.wavelet.transform.adjoint(carried[2])
+    return State(image, image, _pull(problem, pulls, carried[0], sparse), duals, carried)
 
 
 def step(problem: Problem, state: State, steps: Steps) -> State:
+    """The formulas are in `kernels/plain/steps.py`."""
     system, (rays, slack, coefficients) = problem.system, state.carried
-    image = state.primal.addcmul(steps.primal, state.pull, value=-1)
-    image = problem.feasible(image if steps.decay is None else image * steps.decay)
-    new_slack = slack.addcmul(steps.slack, rays) * steps.slack_decay
-    ahead = state.primal.lerp(image, 2.0)
+    descent = state.primal, steps.primal, state.pull, steps.decay, problem.support
+    image, ahead, primal = fused.formula(
+        "primal_step", system.backend, descent, problem.nonnegative, RELAX
+    )
 
-    excess = system.project(ahead) - problem.data - slack.lerp(new_slack, 2.0)
+    fit = slack, steps.slack, rays, steps.slack_decay, system.project(ahead), problem.data
+    excess, slack = fused.formula("slack_step", system.backend, fit, RELAX)
     rays = rays.add(system.filtered(excess, steps.rays), alpha=RELAX)
-    if problem.wavelet is not None:
-        moved = coefficients.addcmul(steps.wavelet, problem.wavelet.transform(ahead))
-        coefficients = coefficients.lerp(clip(moved, problem.lam), RELAX)
-    duals, pull = problem.ascend(state.duals, ahead, steps.graph, RELAX)
+    coefficients, sparse = problem.ascend_wavelets(coefficients, ahead, steps.wavelet, RELAX)
+    duals, pulls = problem.ascend(state.duals, ahead, steps.graph, RELAX)
 
-    pull = pull + _pull(problem, rays, coefficients)
-    carried = rays, slack.lerp(new_slack, RELAX), coefficients
-    return State(image, state.primal.lerp(image, RELAX), pull, duals, carried)
+    pull = _pull(problem, pulls, rays, sparse)
+    return State(image, primal, pull, duals, (rays, slack, coefficients))
 
 
-def _pull(problem: Problem, rays: Tensor, coefficients: Tensor) -> Tensor:
-    pull, wavelet = problem.system.backproject(rays), problem.wavelet
-    return pull if wavelet is None else pull + wavelet.transform.adjoint(coefficients)
+def _pull(problem: Problem, graph: list[Tensor], rays: Tensor, sparse: Tensor | None) -> Tensor:
+    """The sum of all three duals' pulls; a graph has one term or two."""
+    terms = *[*graph, None][:2], problem.system.backproject(rays), sparse
+    return fused.formula("summed", problem.system.backend, terms)

@@ -31,7 +31,8 @@ def decode(record: Any) -> dict[str, Any]:
     def revive(value: dict[str, Any]) -> Any:
         if "tensor" not in value:
             return value
-        return torch.tensor(value["tensor"], dtype=torch.float64, device="cpu")
+        exact = torch.tensor(value["tensor"], dtype=torch.float64, device="cpu")
+        return exact.float() if torch.equal(exact.float().double(), exact) else exact  # for MPS
 
     try:
         settings = json.loads(bytes(map(round, record.tolist())), object_hook=revive)

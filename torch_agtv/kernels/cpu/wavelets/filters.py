@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from torch_agtv.kernels import threads
+from torch_agtv.kernels.bands import band_sizes
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.wavelets import haar
-from torch_agtv.kernels.plain.wavelet import band_sizes
 
 
 @kernel
