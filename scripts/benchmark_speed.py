@@ -143,7 +143,7 @@ def graph(args):
             },
             rounds=2,
         )
-        graphs, gaps = [knn_graph(image, search=s) for s in ("faiss", "exact")], []
+        graphs, gaps = [knn_graph(image, search=s) for s in ("auto", "exact")], []
         for gamma in (3.0, 10.0, 30.0):
             solver = GTV(radon, 0, gamma, nonnegative=True, iterations=PRECONDITIONED)
             ours, best = (metrics.psnr(solver(data, graph=each), expected) for each in graphs)

@@ -3,10 +3,8 @@
 python scripts/count_launches.py [solves iterations]
 """
 
-import os
 import sys
 
-import second_device
 import torch
 from common import table
 from second_device import DEVICE, counting
@@ -57,21 +55,22 @@ def solves():
         error = float((image - expected).norm() / expected.norm())
         rows.append([name, tally.launches, tally.waits, f"{error:.2%}"])
     table("4 x 10 iterations, plain torch", ["Solve", "Launches", "Waits", "From the CPU's"], rows)
-    return rows
+
+
+def iteration(kind, backend):
+    """The mean launches and waits of ten more, with their look at the progress; and the image."""
+    geometry, sinogram = scan(kind, 6, 2)
+    case = geometry, torch.stack([sinogram, sinogram.flip(0)])
+    _, (few, _), (more, image) = (solved(*case, 1, inner, backend) for inner in (1, 1, 11))
+    return (more.launches - few.launches) / 10, (more.waits - few.waits) / 10, image
 
 
 def iterations():
-    """Ten more iterations, with the one look at their progress that they bring."""
-    os.environ["TRITON_INTERPRET"], rows = "1", []
-    second_device.interpret_triton()
-    for kind in ("slice", "volume", "cone"):
-        case, row = scan(kind, 8, 3), [kind]
-        for backend in ("torch", "triton"):
-            _, few, more = (solved(*case, 1, inner, backend)[0] for inner in (1, 1, 11))
-            row += [(more.launches - few.launches) / 10, more.waits - few.waits]
-        rows.append(row)
+    rows = [
+        [kind, *iteration(kind, "torch")[:2], *iteration(kind, "triton")[:2]]
+        for kind in ("slice", "volume", "cone")
+    ]
     table("One iteration", ["Scan", "Plain", "Waits", "Triton", "Waits"], rows)
-    return rows
 
 
 if __name__ == "__main__":

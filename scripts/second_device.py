@@ -8,6 +8,8 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import importlib.util
+import os
 
 import torch
 from torch.utils import _pytree as pytree
@@ -121,7 +123,7 @@ for _each in (
     _OVERRIDES.impl(_each, functools.partial(_dispatch, _each), "PrivateUse1")
 
 
-def interpret_triton():
+def _interpret_triton():
     """Let Triton's interpreter take this device's tensors; each call is one launch."""
     from triton.runtime.interpreter import InterpretedFunction
 
@@ -132,3 +134,8 @@ def interpret_triton():
         return run(kernel, *_on_host(arguments), **named)
 
     InterpretedFunction.run = counted
+
+
+if importlib.util.find_spec("triton"):
+    os.environ["TRITON_INTERPRET"] = "1"
+    _interpret_triton()

@@ -62,7 +62,7 @@ def volume(args):
 
 def slabs(args):
     rows = []
-    for size, views, count, repeats in ((96, 60, 72, 2), (96, 60, 720, 1), (1024, 180, 128, 1)):
+    for size, views, count, repeats in ((96, 60, 72, 2), (96, 60, 720, 1), (1024, 180, 32, 1)):
         with tempfile.TemporaryDirectory() as folder:
             run = in_new_process(FILES.format(folder, size, views, count), repeats)
         rows.append([f"{count} x {size}²", views, f"{min(run.seconds):.1f}", f"{run.peak:.0f}"])

@@ -27,7 +27,6 @@ def facts(built):
         "cubin": built.asm["cubin"][:4] == b"\x7fELF",
         "atomics": bool(re.search(r"\b(atom|red)\.", built.asm["ptx"])),
         "tensor cores": "mma" in built.asm["ptx"],
-        "doubles": ".f64" in built.asm["ptx"],
         "narrow products": len(re.findall(r"arith\.muli .*i32", built.asm["ttir"])),
         "lanes": sorted({layouts[re.search(r"#blocked\d*", each)[0]] for each in tiles}),
     }

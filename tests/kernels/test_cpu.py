@@ -10,7 +10,7 @@ from tests.helpers import distance, python
 from torch_agtv.graph import engines
 from torch_agtv.graph.partition import clusters
 from torch_agtv.graph.patches import as_points
-from torch_agtv.kernels import cpu, plain
+from torch_agtv.kernels import cpu, plain, selftest
 from torch_agtv.kernels import threads as team
 from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.kernels.window import ball, box
@@ -184,3 +184,8 @@ for geometry in ParallelBeam(20, 7), fan, ParallelBeam(80, 60):
     print(torch.allclose(fast, plain, rtol=1e-4))
 """
     assert python("-c", code, NUMBA_CPU_NAME="generic").split() == ["True"] * 3
+
+
+@pytest.mark.parametrize("name", sorted(set(cpu.__all__) - {"kaczmarz", "row_energies"}))
+def test_every_kernel_has_a_case_on_which_it_matches_the_plain_one(name):
+    selftest.require(name, getattr(cpu, name), torch.device("cpu"))

@@ -9,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.helpers import python
 from torch_agtv import FanBeam, ParallelBeam, Radon, WaveletTransform
 from torch_agtv.graph import engines
 from torch_agtv.graph.gradient import TableGradient
@@ -55,11 +56,7 @@ def test_the_plain_kernels_stay_on_the_device(geometry):
             assert stays_on_the_device(
                 lambda m=inner, a=a, b=b: (m.compute(a, False), m.compute(b, True))
             )
-    # pytorch-wavelets slices, which a CPU build of torch refuses for fake CUDA tensors.
-    x = torch.empty(x.shape, device="meta")
-    assert stays_on_the_device(
-        lambda: wavelet._maps.compute(wavelet._maps.compute(x, False), True), "meta"
-    )
+        assert stays_on_the_device(lambda: wavelet.adjoint(x))
 
 
 @pytest.mark.parametrize("method", METHODS.values())
@@ -95,3 +92,44 @@ def test_a_gpu_build_of_faiss_gets_the_tensors_themselves(monkeypatch):
     points = torch.tensor([[[0.0], [1.0], [5.0]], [[5.0], [1.0], [0.0]]])
     assert engines.faiss_has_gpu()
     assert engines._faiss_gpu(points[:, :1], points, [3, 3], 2).tolist() == [[[0, 1]], [[0, 1]]]
+
+
+@pytest.mark.parametrize(
+    ("platform", "device", "gpu_build", "expected"),
+    [
+        ("linux", "cpu", False, "faiss"),
+        ("win32", "cpu", False, "faiss"),
+        ("darwin", "cpu", False, "torch"),
+        ("darwin", "mps", False, "torch"),
+        ("linux", "cuda", False, "torch"),
+        ("linux", "cuda", True, "faiss"),
+    ],
+)
+def test_which_search_auto_takes(platform, device, gpu_build, expected, monkeypatch):
+    monkeypatch.setattr(engines, "sys", types.SimpleNamespace(platform=platform))
+    monkeypatch.setattr(engines, "faiss_has_gpu", lambda: gpu_build)
+    for method, name in ("auto", expected), ("exact", expected), ("faiss",) * 2, ("torch",) * 2:
+        assert engines.choose(method, torch.device(device)).__name__ == f"search_{name}"
+        stays = engines.stays_on_device(method, torch.device(device))
+        assert stays == (name == "torch" and device != "cpu")
+
+
+def test_macos_never_loads_faiss_unasked():
+    code = """
+import sys, types, torch
+from torch_agtv import *
+from torch_agtv import baselines, doctor, scans, simulate
+from torch_agtv.graph import engines
+engines.sys = types.SimpleNamespace(platform="darwin")
+radon = Radon(ParallelBeam(84, 20))
+y = simulate.gaussian_noise(radon(simulate.torso(84)), 0.05)
+short = IterationOptions(outer=1, inner=1)
+for build in AGTVReconstructor, AGTVReconstructor.pretrained, baselines.GTV, baselines.NLTV:
+    build(radon, iterations=short)(y)
+scans.reconstruct(scans.open_scan(y[:, ::3], angle_range=(0, 171)))
+list(doctor._setting())
+print("faiss" in sys.modules)
+knn_graph(radon.fbp(y), search="faiss")
+print("faiss" in sys.modules)
+"""
+    assert python("-W", "ignore", "-c", code).split() == ["False", "True"]

@@ -1,14 +1,28 @@
 """The Triton kernels: on the GPU if there is one, and in Triton's interpreter if not."""
 
+import json
+import re
+from pathlib import Path
+
 import pytest
 import torch
 
-from tests.helpers import brief, distance, python, small_case
-from torch_agtv import FanBeam, IterationOptions, ParallelBeam, Radon, kernels
-from torch_agtv.kernels import cpu, selftest
-from torch_agtv.kernels.table import Table
+from tests.helpers import brief, distance, python, small_case, small_volume
+from torch_agtv import (
+    ConeBeam,
+    FanBeam,
+    IterationOptions,
+    ParallelBeam,
+    ParallelBeam3D,
+    Radon,
+    WaveletTransform,
+    kernels,
+)
+from torch_agtv.kernels import cpu, plain, selftest
+from torch_agtv.kernels.table import Grid, Table
+from torch_agtv.kernels.window import ball, box
 
-pytest.importorskip("triton")
+backend = pytest.importorskip("torch_agtv.kernels.triton")
 pytestmark = pytest.mark.triton
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 TOLERANCES = [(torch.float32, 1e-4), (torch.float64, 1e-12)]
@@ -21,6 +35,12 @@ TOLERANCES = [(torch.float32, 1e-4), (torch.float64, 1e-12)]
         ParallelBeam((13, 11), 5, det_offset=0.3, det_spacing=0.6),
         ParallelBeam((7, 19), 3, det_count=5, det_spacing=2, pixel_size=0.7),
         FanBeam((11, 13), 7, source_distance=14, det_distance=6, det_offset=-1.5),
+        ParallelBeam3D((3, 5, 7), 3, pixel_size=0.6),
+        ConeBeam((5, 6, 7), 4, source_distance=9, det_distance=4, det_offset=(1.3, -0.6)),
+        ConeBeam(
+            (4, 5, 3), 3, source_distance=5, det_distance=1, det_spacing=(0.4, 2), det_count=(7, 3)
+        ),
+        ConeBeam((6, 4, 4), 4, source_distance=8, det_distance=8).lifted(0.7, 2.5),
     ],
 )
 def test_projectors_match_the_cpu_and_pass_the_dot_test(geometry, dtype, tolerance):
@@ -31,68 +51,117 @@ def test_projectors_match_the_cpu_and_pass_the_dot_test(geometry, dtype, toleran
     assert distance(back, reference.adjoint(y)) < tolerance
     assert distance(ours.fbp(y.to(DEVICE)), reference.fbp(y)) < tolerance
     assert distance((forward * y).sum(), (x * back).sum()) < 10 * tolerance
-    smear = kernels.kernel("smear", "triton", DEVICE)
-    assert distance(smear(geometry, y.to(DEVICE), 1), cpu.smear(geometry, y, 1)) < tolerance
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), TOLERANCES)
+@pytest.mark.parametrize("name", backend.__all__)
+def test_every_kernel_matches_the_plain_one(name, dtype, tolerance):
+    error, share = selftest.compare(name, getattr(backend, name), DEVICE, dtype)
+    assert error < (1e-6 if name == "nearest_in_window" else tolerance) and share == 0
+
+
+def there(values):
+    return [each.to(DEVICE) if torch.is_tensor(each) else each for each in values]
+
+
 @pytest.mark.parametrize("grouped", [False, True])
-def test_the_graph_step_matches_the_cpu(grouped, dtype, tolerance):
-    index = torch.randint(131, (3, 5, 131), dtype=torch.int32)
-    inputs = [torch.rand(s, dtype=dtype) for s in ((3, 131), index.shape, index.shape, (3, 131))]
-    expected = cpu.dual_step(Table(index), *inputs, 1.7, grouped)
-    step = kernels.kernel("dual_step", "triton", DEVICE)
-    got = step(Table(index.to(DEVICE)), *(x.to(DEVICE) for x in inputs), 1.7, grouped, reuse=True)
-    assert max(map(distance, got, expected)) < tolerance
+@pytest.mark.parametrize("size", [None, (11, 12), (3, 1, 45)])
+def test_the_graph_kernels_match_the_cpu(size, grouped):
+    """With hubs, padding, and radii of zero."""
+    if size is None:
+        index = (131 * torch.rand(2, 5, 131) ** 2).int()
+        table, twin = Table(index), Table(index.to(DEVICE))
+    else:
+        table, twin = (Grid(torch.empty(2, *size, device=each)) for each in ("cpu", DEVICE))
+    image, radius, d_pull = torch.randn(3, 2, table.shape[2], dtype=torch.float64)
+    dual, gain, d_dual = torch.randn(3, *table.shape, dtype=torch.float64)
+    given, scale = (dual, gain, radius.relu(), 1.7, grouped), image.new_tensor([[0.5], [2]])
+    d_scaled, *expected = cpu.dual_step_backward(table, scale * image, *given, d_dual, d_pull)
+    _, d_image, *got = backend.scaled_dual_step_backward(
+        twin, *there([scale, image, *given, d_dual, d_pull])
+    )
+    expected += [
+        scale * d_scaled,
+        cpu.degrees(table, gain),
+        *cpu.dual_step(table, scale * image, *given),
+    ]
+    got += [d_image, backend.degrees(twin, gain.to(DEVICE))]
+    got += backend.scaled_dual_step(twin, *there([scale, image, *given]), reuse=True)
+    points = torch.rand(2, table.shape[2], 24, dtype=torch.float64)
+    expected.append(cpu.distances(table, points))
+    got.append(backend.distances(twin, points.to(DEVICE)))
+    assert all(distance(*pair) < 1e-12 for pair in zip(got, expected, strict=True))
 
 
-def test_a_whole_solve_and_its_gradient_match_the_cpu():
-    radon, sinogram, _ = small_case(9, 4, dtype=torch.float64)
-    results = []
-    for backend, device in (("triton", DEVICE), ("numba", "cpu")):
-        given = sinogram.to(device).requires_grad_()
-        image = brief(
-            Radon(radon.geometry, backend), iterations=IterationOptions(outer=1, inner=2)
-        )(given)
-        results.append((image, *torch.autograd.grad(image.square().sum(), given)))
+@pytest.mark.parametrize(
+    ("size", "levels"), [((17, 70), 3), ((9, 10), 1), ((4, 4), 0), ((11, 9, 35), 3), ((1, 5, 6), 2)]
+)
+def test_the_haar_step_matches_the_cpu(size, levels):
+    wavelet = WaveletTransform("haar", levels, dims=len(size))
+    step, bound = torch.rand(2, 2, *[1] * len(size), dtype=torch.float64)
+    given = *torch.randn(2, 2, *size, dtype=torch.float64), step, bound, 1.7
+    got, expected = (
+        backend.wavelet_step(wavelet, *there(given)),
+        plain.wavelet_step(wavelet, *given),
+    )
+    assert max(map(distance, got, expected)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("name", "size"), [("db4", (17, 16)), ("db2", (3, 9, 8)), ("haar", (5, 6, 7))]
+)
+def test_wavelets_match_the_cpu(name, size):
+    ours, usual = (WaveletTransform(name, 2, backend=b, dims=len(size)) for b in ("triton", "auto"))
+    x = torch.randn(*size, 2, dtype=torch.float64).movedim(-1, 0)
+    for each in (x, x.contiguous()):
+        assert distance(ours(each.to(DEVICE)), usual(x)) < 1e-12
+        assert distance(ours.adjoint(each.to(DEVICE)), usual.adjoint(x)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("size", "window"), [((1, 12, 13), box((0, 3, 3))), ((4, 5, 7), ball(40, 1.3, (4, 5, 7), 7))]
+)
+def test_the_window_search_matches_the_cpu(size, window):
+    features = torch.rand(5, *size)
+    index, worst = backend.nearest_in_window(features.to(DEVICE), window, 0.05, 7)
+    expected = cpu.nearest_in_window(features, window, 0.05, 7)
+    assert torch.equal(index.cpu(), expected[0]) and distance(worst, expected[1]) < 1e-4
+
+
+@pytest.mark.parametrize("volume", [False, True])
+def test_a_whole_solve_and_its_derivatives_match_the_cpu(volume):
+    case = small_volume((3, 6, 6), 3) if volume else small_case(9, 4)
+    (radon, sinogram, truth), results = case, []
+    for name, device in (("triton", DEVICE), ("numba", "cpu")):
+        given = sinogram.to(device, torch.float64).requires_grad_()
+        model = brief(Radon(radon.geometry, name), iterations=IterationOptions(outer=1, inner=2))
+        image = model(given, **{"support": truth > 0, "ridge": 0.3} if volume else {})
+        (slope,) = torch.autograd.grad(image.square().sum(), given, create_graph=volume)
+        bend = torch.autograd.grad(slope.square().sum(), given) if volume else ()
+        results.append((image, slope, *bend))
     assert max(map(distance, *results)) < 1e-8
 
 
-def test_the_self_check_passes_and_catches_a_wrong_kernel(monkeypatch):
-    from torch_agtv.kernels import triton as backend
-
-    selftest.compare(backend, DEVICE)
-    monkeypatch.setattr(backend, "backproject", lambda g, y: 1.01 * backend.smear(g, y, 0))
-    with pytest.raises(AssertionError, match="backproject"):
-        selftest.compare(backend, DEVICE)
-
-
-def test_auto_takes_triton_only_if_the_check_passes(monkeypatch):
-    choose = kernels._automatic.__wrapped__
-    monkeypatch.setattr(selftest, "compare", lambda *_: None)
-    assert choose(torch.device("cuda")) == "triton" and choose(torch.device("mps")) == "torch"
-    monkeypatch.setattr(selftest, "compare", lambda *_: 1 / 0)
-    with pytest.warns(UserWarning, match="plain torch path"):
-        assert choose(torch.device("cuda")) == "torch"
+def test_auto_takes_each_kernel_only_if_its_check_passes(monkeypatch):
+    choose, right = kernels._checked.__wrapped__, backend.backproject
+    assert [kernels.preferred(torch.device(d)) for d in ("cuda", "mps")] == ["triton", "torch"]
+    for wrong in (lambda *x: 1.001 * right(*x), lambda *x: torch.nan * right(*x), lambda *_: 1 / 0):
+        monkeypatch.setattr(backend, "backproject", wrong)
+        monkeypatch.setattr(kernels, "_warned", set())
+        with pytest.warns(UserWarning, match="backproject.*plain torch path"):
+            assert choose("backproject", DEVICE) is None
+    assert choose("backproject", DEVICE) is None  # and no second warning
+    with torch.inference_mode():
+        assert choose("distances_backward", DEVICE) is backend.distances_backward
+    assert choose("mutual", DEVICE) is None
 
 
-def test_every_kernel_compiles_to_a_cubin(tmp_path):
-    script = """
-import triton
-from triton.backends.compiler import GPUTarget
-from torch_agtv.kernels.triton import graph, projection
-
-KINDS = dict.fromkeys("count height width blocks views bins taps pixels".split(), "i32")
-KINDS |= {"index": "*i32", "order": "*i64", "bounds": "*i64"}
-variants = [(projection.project_kernel, {}), (graph.pull_kernel, {})]
-variants += [(projection.backproject_kernel, {"FALLOFF": n}) for n in (0, 1, 2)]
-variants += [(graph.ascend_kernel, {"GROUPED": flag}) for flag in (False, True)]
-for kernel, constants in variants:
-    for arch, real in (80, "*fp32"), (90, "*fp32"), (80, "*fp64"):
-        types = {n: "constexpr" if n.isupper() else KINDS.get(n, real) for n in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, types, constants | {"BLOCK": 128})
-        built = triton.compile(source, target=GPUTarget("cuda", arch, 32))
-        print(built.asm["cubin"][:4] == b"\\x7fELF" and "atom." not in built.asm["ptx"])
-"""
-    output = python("-c", script, TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
-    assert output.split().count("True") == 21
+@pytest.mark.parametrize(("target", "dtype"), [(80, "float32"), (90, "float32"), (80, "float64")])
+def test_every_kernel_compiles_with_wide_indices_and_adjacent_lanes(target, dtype, tmp_path):
+    settings = {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    builds = json.loads(python("-m", "tests.kernels.compile_triton", target, dtype, **settings))
+    sources = "".join(p.read_text("utf-8") for p in Path(backend.__file__).parent.glob("*.py"))
+    assert {each["name"] for each in builds} == set(re.findall(r"@kernel\ndef (\w+)", sources))
+    for each in builds:
+        assert each["cubin"] and not (each["atomics"] or each["tensor cores"]), each
+        assert each["narrow products"] == 0 and each["lanes"] in ([], ["1"]), each

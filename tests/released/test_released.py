@@ -104,3 +104,12 @@ def test_a_model_that_knew_no_volumes_solves_a_file_slice_by_slice(tmp_path):
     scan = open_scan(HERE / "run/in.npy", angle_range=(0, 162))
     volume = reconstruct(scan, settings=Settings(model=tmp_path / "model.pt", center=7.5))
     assert volume.record["settings"]["dims"] == 2
+
+
+def test_a_model_of_format_2_keeps_its_search_and_its_image():
+    """Saved at commit 0ecc1b1, from `AGTVReconstructor(small_case()[0], learnable=True)`."""
+    case = torch.load(HERE / "format_2.pt", weights_only=True)
+    pickled = opened(case["pickle"])
+    for model in pickled, AGTVReconstructor.from_state_dict(pickled.radon, case["state"]):
+        assert model.graph.search == "faiss"
+        assert distance(model(case["input"]), case["output"]) < 1e-3

@@ -53,9 +53,10 @@ def test_hooks_see_every_iteration(build):
     radon, sinogram, _ = small_case(12, 6)
     method = "paper" if build is not brief else "preconditioned"
     model, seen = build(radon, iterations=IterationOptions(method=method, outer=1, inner=30)), []
-    model(sinogram)
     for part in (radon, model.wavelet):
         part.register_forward_hook(lambda module, *_: seen.append(module))
+    model(sinogram)  # which also measures the operator
+    seen.clear()
     model(sinogram)
     assert 30 <= seen.count(radon) < 35 and 30 <= seen.count(model.wavelet) < 35
 

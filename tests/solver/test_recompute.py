@@ -53,14 +53,14 @@ def both_ways(compute):
 def test_the_same_gradient_without_searching_again(name, monkeypatch, device):
     radon, sinogram, _ = small_case(dtype=torch.float64, device=device)
     batch = torch.stack([sinogram, sinogram + torch.rand_like(sinogram)]).requires_grad_()
-    searches, real = {False: 0, True: 0}, builder.nearest
+    searches, real = {False: 0, True: 0}, builder.neighbours
 
     def compute(recompute):
         def counting(*arguments, **options):
             searches[recompute] += 1
             return real(*arguments, **options)
 
-        monkeypatch.setattr(builder, "nearest", counting)
+        monkeypatch.setattr(builder, "neighbours", counting)
         model = MODELS[name](radon, learnable=LearnOptions(width=True), recompute=recompute)
         inputs = (batch, *model.to(device).requires_grad_().parameters())
         return gradients(model(batch).square().sum(), inputs)

@@ -15,6 +15,7 @@ from torch_agtv.geometry import Geometry
 
 _FOLDERS = {"numba": "cpu", "torch": "plain", "triton": "triton", "torch_radon": "torch_radon"}
 BACKENDS = ("auto", *_FOLDERS)
+_warned: set[torch.device] = set()
 
 
 def _load(backend: str) -> ModuleType:
@@ -44,12 +45,14 @@ def _checked(name: str, device: torch.device) -> Callable[..., Any] | None:
         if own := getattr(_load("triton"), name, None):
             importlib.import_module(f"{__name__}.selftest").require(name, own, device)
     except Exception as error:
-        warnings.warn(
-            f"the Triton kernel {name} failed its check on {device} ({error!r}); using the slower "
-            "plain torch path. Please report it with the output of `agtv doctor`; "
-            "backend='torch' skips the check",
-            stacklevel=2,
-        )
+        if device not in _warned:  # without a C compiler, every kernel fails
+            _warned.add(device)
+            warnings.warn(
+                f"the Triton kernel {name} failed its check on {device} ({error!r}); the slower "
+                "plain torch path stands in for each that fails. `agtv doctor` lists them, and "
+                "backend='torch' skips the checks",
+                stacklevel=2,
+            )
         return None
     return own
 

@@ -35,9 +35,13 @@ def _filters(bank: bytes, device: torch.device, dtype: torch.dtype) -> Tensor:
 def transform(level: Level, images: Tensor, bank: np.ndarray, levels: int, inverse: bool) -> Tensor:
     """Of (B, H, W) or (B, D, H, W); `bank` is the (2, taps) low and high synthesis filters."""
     filters = _filters(bank.tobytes(), images.device, images.dtype)
-    out = images.clone(memory_format=torch.contiguous_format)
+    if inverse or not levels or images.stride(-1) != 1 or images.is_neg():
+        images = out = images.clone(memory_format=torch.contiguous_format)
+    else:  # the first level fills all of it
+        out = images.new_empty(images.shape)
     for size in band_sizes(images.shape[1:], bank, levels)[:: -1 if inverse else 1]:
-        band = home = out.as_strided((len(out), *size), out.stride())
+        home = out.as_strided((len(out), *size), out.stride())
+        band = images if size == images.shape[1:] else home
         axes = [axis for axis, side in enumerate(size, 1) if side >= bank.shape[1]]
         for axis in axes:
             made = home if axis == axes[-1] else band.new_empty(band.shape)

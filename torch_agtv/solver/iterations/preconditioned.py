@@ -44,7 +44,7 @@ def step_sizes(problem: Problem, scales: StepScales) -> Steps:
     for gradient, dual_step in zip(problem.graph, graph, strict=True):
         degrees = gradient.degrees().view(-1, *problem.system.image_size)
         curvature = curvature + 2 * dual_step * degrees
-    slack = scales.slack_step
+    slack = scales.slack_step.contiguous()  # or a kernel would copy it in every iteration
     return Steps(
         1 / curvature,
         None if problem.ridge is None else curvature / (curvature + 2 * problem.ridge),
