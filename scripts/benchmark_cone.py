@@ -120,9 +120,12 @@ def walnut(data, out):
     errors = {name: -score(volume) for name, volume in found.items()}
     rows = [[name, f"{e:.4f}", f"{e / errors['Best 3-D TV']:.3f}"] for name, e in errors.items()]
     table("The walnut from 24 views", ["Method", "Error on 24 others", "Over TV's"], rows)
-    found = {"FDK of 240 views": Radon(scan_of(128, angles)).fbp(views)} | found
+    found = {"FDK, 240 views": Radon(scan_of(128, angles)).fbp(views)} | {
+        f"{name.replace('default', 'AGTV').replace('pretrained', 'Pretrained')}, 24 views": volume
+        for name, volume in found.items()
+    }
     shown = {name: torch.cat([each[64], each[:, 64]]) for name, each in found.items()}
-    figure = plots.show_images(shown, limits=(0, float(found["default"].max()) * 0.8))
+    figure = plots.show_images(shown, limits=(0, float(found["AGTV, 24 views"].max()) * 0.8))
     figure.set_size_inches(12, 5.2)
     figure.savefig(out / "walnut.png", dpi=80)
 

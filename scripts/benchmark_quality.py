@@ -6,15 +6,14 @@ python scripts/benchmark_quality.py --data DATA --out DIR [volumes ct dense ...]
 import argparse
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import scipy.io
 import torch
-from common import MODELS, best_tv, table
+from common import CT_SETUPS, MODELS, best_tv, table
 from quality_contrast import dense, ellipses
-from quality_volumes import NAMES, needle, volume_case, volume_psnr, volumes
-from quality_volumes import SETUPS as VOLUME_SETUPS
+from quality_variants import search, variants
+from quality_volumes import needle, volumes
 from skimage.filters import threshold_otsu
 from torch.nn import functional
 from training_data import read_slices
@@ -26,23 +25,13 @@ from torch_agtv import (
     IterationOptions,
     ParallelBeam,
     Radon,
-    knn_graph,
     metrics,
     plots,
     simulate,
 )
-from torch_agtv.graph import engines
 from torch_agtv.scans import Settings, open_scan
 from torch_agtv.scans.running.plan import Plan
 
-SETUPS = {
-    "sparse": (60, lambda y, seed: simulate.gaussian_noise(y, 0.01, seed=seed)),
-    "low dose": (180, lambda y, seed: simulate.photon_noise(0.03 * y, 5e4, seed=seed) / 0.03),
-    "wedge": (
-        np.radians(np.arange(-60, 61, 2)),
-        lambda y, seed: simulate.gaussian_noise(y, 0.02, seed=seed),
-    ),
-}
 ABLATIONS = {
     "without the noise weights": {"noise_weights": False},
     "first graph kept": {"graph": GraphOptions(rebuild=False)},
@@ -62,7 +51,7 @@ TUNED_FOR_PHANTOMS = {  # chosen on other seeds of the noise
 
 def ct(data, out):
     slices, gains, pictures = list(read_slices(data, held_out=True).values()), {}, {}
-    for setup, (angles, add_noise) in SETUPS.items():
+    for setup, (angles, add_noise) in CT_SETUPS.items():
         radon = Radon(ParallelBeam(256, angles))
         methods = {name: build(radon) for name, build in MODELS.items()}
         methods |= {
@@ -86,7 +75,7 @@ def ct(data, out):
     for name, by_setup in gains.items():
         means = [np.mean(values) for values in by_setup.values()]
         rows.append([name, *(f"{mean:+.2f}" for mean in (*means, np.mean(means)))])
-    table("dB over the best TV, on held-out subjects", ["Method", *SETUPS, "mean"], rows)
+    table("dB over the best TV, on held-out subjects", ["Method", *CT_SETUPS, "mean"], rows)
     plots.show_images(pictures, columns=4, limits=(0, 1.8)).savefig(out / "ct.png", dpi=80)
 
 
@@ -163,36 +152,6 @@ def measured(data, out):
     table("Relative error on the views left out", ["Scan", "FBP", "best TV", *MODELS], rows)
 
 
-def search(data, out):
-    """The search of a GPU, run on CPU tensors, beside the CPU's own."""
-
-    def both(function, *arguments):
-        with mock.patch.object(engines, "stays_on_device", return_value=True):
-            on_device = function(*arguments)
-        return on_device, function(*arguments)
-
-    cases, rows = {"CT slices": [], "volumes": []}, []
-    for angles, add_noise in SETUPS.values():
-        radon = Radon(ParallelBeam(256, angles))
-        for seed, fine in enumerate(read_slices(data, held_out=True).values()):
-            clean, truth = simulate.project_finely(radon.geometry, fine)
-            cases["CT slices"].append((radon, add_noise(clean, seed), truth[None]))
-    cases["volumes"] = [volume_case(data, name, each) for name in NAMES for each in VOLUME_SETUPS]
-    for name, group in cases.items():
-        gains, moves = [], []
-        for radon, sinogram, truth in group:
-            ours, usual = (x.view_as(truth) for x in both(AGTVReconstructor(radon), sinogram))
-            gains.append(volume_psnr(ours, truth) - volume_psnr(usual, truth))
-            moves.append(float((ours - usual).norm() / usual.norm()))
-        rows.append([name, f"{np.mean(gains):+.3f}", f"{min(gains):+.3f}", f"{max(moves):.2%}"])
-    table("The device's search over the CPU's", ["Cases", "Mean dB", "Worst", "Moved by"], rows)
-    image = cases["CT slices"][0][0].fbp(cases["CT slices"][0][1])
-    graphs = knn_graph(image, search="exact"), *both(knn_graph, image)
-    exact, *found = (set(map(tuple, each.edges.T.tolist())) for each in graphs)
-    shares = [f"{len(each & exact) / len(exact):.1%}" for each in found]
-    table("knn_graph's share of the exact edges, 256²", ["The device's", "The CPU's"], [shares])
-
-
 def matthews(image, mask):
     found = image.numpy() > threshold_otsu(image.numpy())
     return np.corrcoef(found.ravel(), mask.ravel())[0, 1]
@@ -236,7 +195,7 @@ def discs(data, out):
 
 
 def main():
-    functions = volumes, needle, ct, phantoms, ellipses, dense, measured, discs, search
+    functions = volumes, needle, ct, phantoms, ellipses, dense, measured, discs, search, variants
     parts = {each.__name__: each for each in functions} | {"range": scope}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))

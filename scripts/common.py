@@ -6,10 +6,18 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions
+from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, simulate
 from torch_agtv.solver.system import sampling
 
 MODELS = {"default": AGTVReconstructor, "pretrained": AGTVReconstructor.pretrained}
+CT_SETUPS = {
+    "sparse": (60, lambda y, seed: simulate.gaussian_noise(y, 0.01, seed=seed)),
+    "low dose": (180, lambda y, seed: simulate.photon_noise(0.03 * y, 5e4, seed=seed) / 0.03),
+    "wedge": (
+        np.radians(np.arange(-60, 61, 2)),
+        lambda y, seed: simulate.gaussian_noise(y, 0.02, seed=seed),
+    ),
+}
 
 
 def table(title, header, rows):

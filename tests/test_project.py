@@ -13,7 +13,7 @@ import pytest
 from tests.helpers import ROOT, python
 from torch_agtv import cli
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 ROOMS = [
     "__main__ __init__",
     "cli compat",

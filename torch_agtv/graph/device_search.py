@@ -148,7 +148,7 @@ class _Beyond:
             points.index_select(0, members), first, stop, size, count
         )
         mates = members.int().index_select(0, places.flatten()).view_as(places)
-        return torch.empty_like(mates).index_copy_(0, order, mates)
+        return torch.empty_like(mates).scatter_(0, order.unsqueeze(1).expand_as(mates), mates)
 
     def _in_a_run(self, index: Tensor) -> Tensor:
         return (index + self.firsts).transpose(0, 1).reshape(index.shape[1], -1)

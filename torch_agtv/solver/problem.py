@@ -94,10 +94,8 @@ class Problem(NamedTuple):
         """c + step Φ*x, held to lam and relaxed; and Φ of that, if there is a wavelet term."""
         if (wavelet := self.wavelet) is None:
             return dual, None
-        backend, inputs = (
-            self.system.backend if wavelet.tiled else "torch",
-            (image, dual, step, self.lam),
-        )
+        backend = self.system.backend if wavelet.tiled else "torch"
+        inputs = image, dual, step, self.lam
         return fused.formula("wavelet_step", backend, inputs, relax, leading=(wavelet.transform,))
 
     def ascend(

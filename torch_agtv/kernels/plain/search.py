@@ -90,7 +90,7 @@ def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Te
         useless[:, 1:].logical_or_(ends[:, 1:] == ends[:, :-1])
         best, order = squares.masked_fill_(useless, torch.inf).topk(len(index), largest=False)
         kept = torch.where(best < torch.inf, ends.gather(1, order), own[:, None].int())
-        index.index_copy_(1, own, kept.T)
+        index.scatter_(1, own.expand(len(index), -1), kept.T)
 
 
 def closest(points: Tensor, rows: Tensor, first: Tensor, count: int) -> Tensor:
