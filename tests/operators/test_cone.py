@@ -110,6 +110,8 @@ def test_mistakes_are_named():
         ConeBeam(32, 8, det_spacing=400, det_count=32, pixel_size=0.15, **DISTANCES)
     with pytest.raises(ValueError, match="beside the detector's 8 rows"):
         ConeBeam(8, 8, det_count=8, det_offset=(50, 0), **DISTANCES)
+    with pytest.raises(ValueError, match="det_spacing must be positive"):
+        ConeBeam(8, 8, det_spacing=(0, 1), **DISTANCES)
     radon = Radon(ConeBeam(8, 5, det_count=(6, 7), **DISTANCES))
     with pytest.raises(ValueError, match=r"movedim\(\(-1, -3, -2\), \(-3, -2, -1\)\)"):
         radon.adjoint(wrong := torch.zeros(6, 7, 5))

@@ -87,6 +87,7 @@ def test_a_nikon_folder_needs_no_flags(way, tmp_path):
             "{}\t{:.3f}\t1.5\n",
         ),
         ("nut.ang", "Proj\tAngle(deg)\n", "{}:  {:.3f}\n"),
+        ("nut.ang", "Proj\tAngle(deg)\r", "{}:  {:.3f}\r"),
     ],
 )
 @pytest.mark.parametrize("way", [1, -1])
