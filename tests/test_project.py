@@ -1,6 +1,7 @@
 """The product as a user meets it: docs, notebooks, scripts and installation."""
 
 import ast
+import graphlib
 import json
 import os
 import re
@@ -9,9 +10,11 @@ import shutil
 import subprocess
 
 import pytest
+import torch
 
 from tests.helpers import ROOT, python
 from torch_agtv import cli
+from torch_agtv import warnings as kinds
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 ROOMS = [
@@ -21,13 +24,29 @@ ROOMS = [
     "scans",
     "plots",
     "baselines simulate metrics",
+    "fitting",
     "solver",
     "graph",
     "operators",
     "kernels",
     "geometry",
     "checks migration version",
+    "torch_internals warnings",
 ]
+STAGES = [
+    "__init__",
+    "running",
+    "writing",
+    "planning",
+    "solving",
+    "aligning",
+    "correcting",
+    "reading",
+    "choices images scratch settings",
+    "scan",
+    "stack",
+]
+PACKAGE = ROOT / "torch_agtv"
 
 
 def blocks(page, language):
@@ -49,23 +68,21 @@ def test_the_python_in_the_docs_runs(page, workplace, request):
     exec(compile(code, str(page), "exec"), {})
 
 
-def test_the_python_in_the_released_docs_runs(data, workplace):
-    (workplace / "data").symlink_to(data)
-    for name in (
-        "README",
-        "docs/conventions",
-        "docs/method",
-        "docs/pretrained",
-        "docs/scans",
-        "docs/torch-radon",
-        "docs/training",
-    ):
-        shown = subprocess.run(["git", "show", f"0d85a75:{name}.md"], cwd=ROOT, capture_output=True)
-        if shown.returncode:
+@pytest.mark.parametrize("release", ["0d85a75", "f5320a6"])
+def test_the_python_in_the_released_docs_runs(release, data, workplace):
+    def git(*arguments):
+        if (done := subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True)).returncode:
             pytest.skip("needs the repository's history")
-        (page := workplace / "page.md").write_bytes(shown.stdout)
-        assert blocks(page, "python")
-        exec("\n".join(blocks(page, "python")), {})
+        return done.stdout
+
+    (workplace / "data").symlink_to(data)
+    names, count = git("ls-tree", "-r", "--name-only", release).decode().split(), 0
+    for name in (each for each in names if each.endswith(".md")):
+        (page := workplace / "page.md").write_bytes(git("show", f"{release}:{name}"))
+        code = [each for each in blocks(page, "python") if "import deepinv" not in each]
+        exec("\n".join(code), {})
+        count += len(code)
+    assert count >= 7
 
 
 def test_the_commands_in_the_docs_run(data, workplace):
@@ -104,18 +121,64 @@ def test_the_reference_lists_every_public_name():
     from torch_agtv import baselines, metrics, plots, scans, simulate
 
     text = (ROOT / "docs/reference.md").read_text("utf-8")
-    for module in (torch_agtv, baselines, metrics, plots, scans, simulate):
+    for module in (torch_agtv, baselines, metrics, plots, scans, simulate, kinds):
         assert [name for name in module.__all__ if f"`{name}" not in text] == []
 
 
-def test_imports_point_down():
-    level = {room: i for i, rooms in enumerate(ROOMS) for room in rooms.split()}
-    for path in (ROOT / "torch_agtv").rglob("*.py"):
-        own = path.relative_to(ROOT / "torch_agtv").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_agtv"):
-                for room in node.module.split(".")[1:2] or [name.name for name in node.names]:
-                    assert room == own or level[room] > level[own], f"{path} imports {room}"
+def sources(folder=PACKAGE):
+    for path in sorted(folder.rglob("*.py")):
+        yield path.relative_to(PACKAGE).with_suffix("").parts, ast.parse(path.read_text("utf-8"))
+
+
+def imports(tree):
+    """Each name that it takes from the package, as the parts of its path within."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_agtv"):
+            yield from ((*node.module.split(".")[1:], name.name) for name in node.names)
+
+
+@pytest.mark.parametrize(("home", "order"), [((), ROOMS), (("scans",), STAGES)])
+def test_imports_point_down(home, order):
+    level, at = {room: i for i, rooms in enumerate(order) for room in rooms.split()}, len(home)
+    for own, tree in sources(PACKAGE.joinpath(*home)):
+        for other in (each for each in imports(tree) if each[:at] == home):
+            assert other[at] == own[at] or level[other[at]] > level[own[at]], (own, other)
+
+
+def test_no_two_folders_of_a_room_import_each_other():
+    needs = {}
+    for own, tree in sources():
+        for other in imports(tree):
+            both = (PACKAGE.joinpath(*each[:2]).is_dir() for each in (own, other))
+            if own[0] == other[0] and own[1:2] != other[1:2] and all(both):
+                needs.setdefault(own[:2], set()).add(other[:2])
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) >= 10
+
+
+def test_the_solver_knows_no_geometry():
+    for own, tree in sources(PACKAGE / "solver"):
+        known = {each[:2] for each in imports(tree)}
+        assert not {each for each in known if "geometry" in each or "radon" in each}, own
+        assert "geometry" not in {getattr(node, "attr", None) for node in ast.walk(tree)}, own
+
+
+def test_private_torch_names_stand_in_one_file():
+    private = {name for name in dir(torch.nn.Module()) if re.match("_[a-z]", name)}
+    private |= {"_C", "_pytree", "_dynamo", "_functorch", "_current_level", "_version"}
+    pattern = re.compile(rf"[.\" ]({'|'.join(private)})\b")
+    using = [path.name for path in PACKAGE.rglob("*.py") if pattern.search(path.read_text("utf-8"))]
+    assert using == ["torch_internals.py"]
+
+
+def test_every_warning_has_one_of_our_classes():
+    calls = [
+        (own, ast.unparse(node))
+        for own, tree in sources()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("warn", "warnings.warn")
+    ]
+    ours = re.compile(rf"\b({'|'.join(kinds.__all__)}|kind)\b")
+    assert len(calls) > 20 and [call for call in calls if not ours.search(call[1])] == []
 
 
 def test_no_room_reaches_for_anothers_private_names():
@@ -129,7 +192,7 @@ def test_no_room_reaches_for_anothers_private_names():
                 owned.setdefault(node.attr, set()).add(room)
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 used.setdefault(node.attr, set()).add(room)
-    used = {n: r for n, r in used.items() if n not in ("_replace", "_parameters")}  # not ours
+    used = {n: r for n, r in used.items() if n not in ("_replace", "_asdict", "_make")}
     assert used and not {n: r - owned[n] for n, r in used.items() if r - owned.get(n, r)}
 
 
@@ -150,7 +213,7 @@ def test_a_notebook_runs_and_draws(path, workplace, monkeypatch):
 def test_the_papers_experiments_run(tmp_path):
     data = os.environ.get("AGTV_DATA", "data")
     real = ["--data", data] * os.path.isdir(data)
-    python("scripts/reproduce_paper.py", "--quick", "--out", tmp_path, *real)
+    python("-m", "scripts.benchmarks.reproduce_paper", "--quick", "--out", tmp_path, *real)
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.json"))) == 7 + bool(real)
     errors = json.loads((tmp_path / "shepp_logan.json").read_text())
     assert errors["our default"]["stated"]["error"] < errors["FBP"]["stated"]["error"]

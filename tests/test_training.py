@@ -11,9 +11,8 @@ from torch_agtv import AGTVReconstructor
 
 
 @pytest.fixture
-def train(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    return importlib.import_module("train")
+def train():
+    return importlib.import_module("scripts.training.train")
 
 
 @pytest.mark.parametrize("what", ["rule", "network"])
@@ -36,14 +35,26 @@ def test_a_resumed_run_ends_as_a_whole_one_does(what, train, data, tmp_path, thr
 
 def test_the_commands_write_files_like_the_shipped_ones(data, tmp_path):
     for what, name in (("rule", "a.json"), ("network", "a.pt")):
-        python("scripts/train.py", what, "--data", data, "--out", tmp_path / name, "--steps", 1)
+        python(
+            "-m",
+            "scripts.training.train",
+            what,
+            "--data",
+            data,
+            "--out",
+            tmp_path / name,
+            "--steps",
+            1,
+        )
     shipped = ROOT / "torch_agtv/solver"
     new, old = (
-        {(table, row): torch.tensor(v).shape for table in rule for row, v in rule[table].items()}
-        for path in (tmp_path / "a.json", shipped / "automatic/rule.json")
-        for rule in [json.loads(path.read_text())]
+        json.loads(each.read_text())
+        for each in (tmp_path / "a.json", shipped / "automatic/rule.json")
     )
-    assert new == old
+    assert new.pop("limits") == old.pop("limits") and new.keys() == old.keys()
+    for ours, theirs in zip(new.values(), old.values(), strict=True):
+        assert (ours["columns"], list(ours["rows"])) == (theirs["columns"], list(theirs["rows"]))
+        assert {len(row) for row in ours["rows"].values()} == {len(ours["columns"])}
     radon, sinogram, _ = small_case()
     model = AGTVReconstructor.from_state_dict(radon, torch.load(tmp_path / "a.pt"))
     assert model(sinogram).shape == (24, 24)

@@ -1,19 +1,23 @@
 """Differentiable tomographic reconstruction by Adaptive Graph Total Variation."""
 
+from torch_agtv.fitting.tuning import tune_strength
 from torch_agtv.geometry import ConeBeam, FanBeam, ParallelBeam, ParallelBeam3D
 from torch_agtv.graph.gradient import GraphGradient
 from torch_agtv.graph.graph import Graph, grid_graph
 from torch_agtv.graph.knn import knn_graph
 from torch_agtv.operators.custom import Operator
+from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.radon import Radon
+from torch_agtv.operators.sampling import Sampling
 from torch_agtv.operators.wavelet import WaveletTransform
-from torch_agtv.solver.automatic.tuning import tune_strength
+from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
 from torch_agtv.version import __version__
 
 __all__ = [
     "AGTVReconstructor",
+    "BaseOperator",
     "ConeBeam",
     "FanBeam",
     "Graph",
@@ -21,10 +25,12 @@ __all__ = [
     "GraphOptions",
     "IterationOptions",
     "LearnOptions",
+    "Levels",
     "Operator",
     "ParallelBeam",
     "ParallelBeam3D",
     "Radon",
+    "Sampling",
     "WaveletTransform",
     "__version__",
     "grid_graph",

@@ -71,9 +71,9 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="DEGREES",
         help="with IMOD's sign, or vertical (default), horizontal or header",
     )
-    add("--flats", metavar="FILE[:DATASET]", help="open-beam images, or a scan that has some")
+    add("--flats", metavar="FILE[:DATASET]", help="flat-field images, or a scan that has some")
     add("--darks", metavar="FILE[:DATASET]", help="images without beam")
-    add("--mirror", action=_SWITCH, help="reverse the rows: the other hand")
+    add("--mirror", action=_SWITCH, help="reverse the rows: the other handedness")
 
 
 def _add_views(group: Any) -> None:
@@ -87,21 +87,25 @@ def _add_views(group: Any) -> None:
 def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     _add_views(group := parser.add_argument_group("preparing"))
     add = group.add_argument
-    add("--center", type=float, metavar="BIN", help="the axis, from 0; default: found")
-    add("--lean", type=float, metavar="DEGREES", help="the axis's; default: found")
-    add("--half-acquisition", action=_SWITCH, help="the axis is near one end; default: found")
+    add("--center", type=float, metavar="BIN", help="the axis, from 0; default: estimated")
+    add("--axis-tilt", "--lean", type=float, metavar="DEGREES", help="default: estimated")
+    add("--half-acquisition", action=_SWITCH, help="the axis is near one end; default: detected")
     add("--rows", type=_rows, metavar="A:B", help="only rows A to B - 1")
     add("--every", type=int, metavar="N", help="use every Nth view")
     add("--bin", dest="binning", type=int, metavar="N", help="average N x N pixels")
     add("--stripes", type=int, nargs="?", const=5, metavar="BINS", help="remove rings (5 bins)")
-    add("--truncated", action=_SWITCH, help="the sample is wider than the detector; default: found")
+    add(
+        "--truncated",
+        action=_SWITCH,
+        help="the sample is wider than the detector; default: detected",
+    )
     add = parser.add_argument_group("tilt series").add_argument
     add("--align", action="store_true", help="align the views first, without markers")
     add("--alignment", metavar="FILE", help="apply IMOD's .xf or AreTomo's .aln")
-    add("--alignment-scale", type=float, metavar="X", help="of its shifts; default: found")
+    add("--alignment-scale", type=float, metavar="X", help="of its shifts; default: estimated")
     add("--dose", type=_number_or(), help="each tilt's in e/A^2, a file, or 'mdoc'")
     add("--voltage", type=float, metavar="KV", help="for --dose; default: the .mdoc's, or 300")
-    add("--low-dose", action=_SWITCH, help="the views are nearly all noise; default: found")
+    add("--low-dose", action=_SWITCH, help="the views are nearly all noise; default: detected")
     add("--halves", nargs="*", metavar="STACK", help="also from alternate tilts, or two stacks")
     add = parser.add_argument_group("geometry").add_argument
     add("--thickness", type=int, metavar="BINS", help="the slab's height; default: the width")
@@ -111,13 +115,13 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--source-distance", type=float, metavar="LENGTH", help="fan or cone: source to axis")
     add("--det-distance", type=float, metavar="LENGTH", help="fan or cone: axis to detector")
     add("--center-row", type=float, metavar="ROW", help="cone: the orbit's; default: the middle")
-    add("--reverse", action=_SWITCH, help="cone: it turns against its angles; default: found")
+    add("--reverse", action=_SWITCH, help="cone: it turns against its angles; default: detected")
     add = parser.add_argument_group("solving").add_argument
     add("--model", help="default, paper, pretrained, or a saved state dict")
     add(
         "--strength",
         type=_number_or("auto"),
-        help="above 1 is smoother; 'auto' tunes on a few rows",
+        help="of the regularisation; above 1 is smoother; 'auto' cross-validates",
     )
     add("--lam", type=float, help="the wavelet weight; default: automatic")
     add("--gamma", type=float, help="the graph weight; default: automatic")
@@ -230,8 +234,8 @@ def _reconstruct(options: dict[str, Any]) -> None:
     )
     shape = " x ".join(map(str, volume.record["shape"]))
     found = f"centre {volume.record['center']:.2f}"
-    if volume.record["lean"]:
-        found += f", the axis's lean {volume.record['lean']:.3f} degrees"
+    if volume.record["axis_tilt"]:
+        found += f", axis tilt {volume.record['axis_tilt']:.3f} degrees"
     if volume.record["tilt_axis"] is not None:
         found += f", the tilt axis at {volume.record['tilt_axis']:.2f} degrees"
     if volume.record["reverse"]:

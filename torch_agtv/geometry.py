@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_agtv import checks
+from torch_agtv.warnings import GeometryWarning
 
 Size = int | Sequence[int]
 Angles = int | Sequence[float] | np.ndarray | Tensor
@@ -87,6 +88,11 @@ class Geometry:
         return 1.0
 
     @property
+    def rows_per_slice(self) -> float:
+        """How many of the detector's rows a slice covers at the axis."""
+        return 1.0
+
+    @property
     def sinogram_size(self) -> tuple[int, ...]:
         """(views, bins), or for a volume (views, rows, bins)."""
         return len(self.angles), *self.image_size[:-2], self.det_count
@@ -136,6 +142,67 @@ class Geometry:
         """The same scan with more bins at the detector's ends."""
         count, shift = self.det_count + before + after, (before - after) / 2
         return self._with(det_count=count, det_offset=self.det_offset + shift)
+
+    def rows_for(self, start: int, stop: int) -> range:
+        """The detector's rows whose rays cross these slices of a volume."""
+        return range(start, stop)
+
+    def slab(self, start: int, stop: int) -> Self:
+        """The same scan of these slices of a volume, by the rows of `rows_for`."""
+        return self._with(image_size=(stop - start, *self.image_size[1:]))
+
+    def axial_padding(self) -> tuple[int, int]:
+        """How many slices, before the volume and after it, the rays that cross it also cross."""
+        return 0, 0
+
+    def with_padding(self, before: int, after: int) -> Self:
+        """The same rays, through this many more slices."""
+        raise ValueError("only a cone's rays leave their slices; pad by `axial_padding()` at most")
+
+
+Geometries = Geometry | tuple[Geometry, ...]
+"""One for all samples, or one for each entry of the last batch dimension."""
+
+
+def each_of(geometry: Geometries) -> tuple[Geometry, ...]:
+    return geometry if isinstance(geometry, tuple) else (geometry,)
+
+
+def for_each(geometry: Geometries, change: Callable[[Geometry], Geometry]) -> Geometries:
+    return tuple(map(change, geometry)) if isinstance(geometry, tuple) else change(geometry)
+
+
+def as_geometries(value: Any) -> Geometries:
+    """Check a geometry, or a list of them."""
+    many = isinstance(value, list | tuple)
+    given = tuple(value) if many else (value,)
+    if not given:
+        raise ValueError("the list of geometries is empty; give one for each sample")
+    for index, each in enumerate(given):
+        name = f"geometry {index}" if many else "geometry"
+        if not isinstance(each, Geometry):
+            raise TypeError(
+                f"{name} is a {type(each).__name__}; pass ParallelBeam(image_size, angles), a "
+                "FanBeam, a ParallelBeam3D or a ConeBeam"
+            )
+        for (what, own), first in zip(_sizes(each).items(), _sizes(given[0]).values(), strict=True):
+            if own != first:
+                raise ValueError(
+                    f"{name} has the {what} {own}, but geometry 0 has {first}; give all the same, "
+                    "and mask the views or bins that a sample lacks by ray_weights"
+                )
+    return given if many else value
+
+
+def _sizes(geometry: Geometry) -> dict[str, Any]:
+    """What the geometries of one batch must share."""
+    return {
+        "kind": type(geometry).__name__,
+        "image size": geometry.image_size,
+        "sinogram size": geometry.sinogram_size,
+        "pixel size": geometry.pixel_size,
+        "slice spacing, in pixels,": geometry.thickness,
+    }
 
 
 def with_angles(geometry: Geometry, angles: np.ndarray) -> Geometry:
@@ -373,6 +440,15 @@ class ConeBeam(FanBeam):
         """The row that the orbit's plane meets."""
         return (self.row_count - 1) / 2 + self.row_offset
 
+    @property
+    def rows_per_slice(self) -> float:
+        return self.pixel_size * self.magnification / self.row_spacing
+
+    @property
+    def _cylinder(self) -> float:
+        """The radius within which an object is taken to lie."""
+        return max(self.image_size[1:]) * self.pixel_size / 2
+
     def row_positions(self) -> np.ndarray:
         return (np.arange(self.row_count) - self.center_row) * self.row_spacing
 
@@ -387,6 +463,28 @@ class ConeBeam(FanBeam):
         rise = (start + stop - self.image_size[0]) / 2 * self.pixel_size
         size = (stop - start, *self.image_size[1:])
         return self._with(image_size=size, elevation=self.elevation + rise)
+
+    def rows_for(self, start: int, stop: int) -> range:
+        low, high = (
+            self.center_row + at for at in self.slices(start, stop).landings(self._cylinder)
+        )
+        return range(max(0, math.floor(low)), min(self.row_count, math.ceil(high) + 1))
+
+    def slab(self, start: int, stop: int) -> Self:
+        rows = self.rows_for(start, stop)
+        return self.slices(start, stop).rows_from(rows.start - self.center_row, len(rows))
+
+    def axial_padding(self) -> tuple[int, int]:
+        if not (rows := self.rows_for(0, self.image_size[0])):
+            return 0, 0
+        distances = self.source_distance + np.array([-self._cylinder, self._cylinder])
+        heights = np.outer(self.row_positions()[[rows[0], rows[-1]]], distances / self.span)
+        heights, last = (heights - self.elevation) / self.pixel_size, (self.image_size[0] - 1) / 2
+        before, after = (max(0, math.ceil(far - last)) for far in (-heights.min(), heights.max()))
+        return before, after
+
+    def with_padding(self, before: int, after: int) -> Self:
+        return self.slices(-before, self.image_size[0] + after)
 
     def rows_from(self, first: float, count: int) -> Self:
         """The same scan by `count` rows, the first of them this many from the orbit's."""
@@ -478,6 +576,7 @@ def _as_angles(angles: Any, period: float) -> tuple[float, ...]:
         warnings.warn(
             f"angles run from {values.min():g} to {values.max():g}, which looks like degrees; "
             "they are read as radians, so pass numpy.radians(angles)",
+            GeometryWarning,
             stacklevel=4,
         )
     return tuple(values.tolist())

@@ -5,19 +5,26 @@ and each public class passes its state through a function here.
 """
 
 import importlib
+import json
 import sys
 import types
 from importlib import resources
 from typing import Any
 
 import torch
-from torch.nn import functional
+from torch import Tensor
 
-FORMAT = 3
-"""The version of state dicts and pickled models. Format 2 lacks only the "auto" search."""
+from torch_agtv.torch_internals import BUFFERS, UNSAVED_BUFFERS
+
+FORMAT = 4
+"""The version of state dicts and pickled models."""
 CONSTANTS = 2
 """The format that brought the constants and the network of the shipped models."""
+LINEAR_MAPS = {"_Smear": "_VoxelBackprojection"}
+"""The names that programs which were exported earlier have for some."""
 State = dict[str, Any]
+_RENAMED = {"lean": "axis_tilt", "faint": "low_dose", "widened": "half_acquisition"}
+_FIRST_COLUMNS = 11  # of the rule, in format 1
 
 
 class _Attributes:
@@ -37,7 +44,8 @@ _MOVED = {
     "solver.job": ("Method", None),
     "solver.levels": ("Levels", "solver.automatic.levels"),
     "solver.network": ("GraphNet", "solver.learning.network"),
-    "solver.tuning": ("Tuning", "solver.automatic.tuning"),
+    "solver.tuning": ("Tuning", "fitting.tuning"),
+    "solver.automatic.tuning": ("Tuning", "fitting.tuning"),
     "solver.weights": ("Weights", "solver.learning.weights"),
 }
 sys.modules.update({f"torch_agtv.{name}": _Moved(f"torch_agtv.{name}") for name in _MOVED})
@@ -69,25 +77,43 @@ def linear_module(state: State) -> State:
 
 def graph_gradient(state: State) -> State:
     if old := state.pop("_incidence", None):
-        state["image_size"], state["_buffers"]["edges"] = old.image_size, old.edges
-        state["_non_persistent_buffers_set"].add("edges")
+        state["image_size"], state[BUFFERS]["edges"] = old.image_size, old.edges
+        state[UNSAVED_BUFFERS].add("edges")
     return state
 
 
-def constants(state: State, prefix: str, now: Any) -> None:
-    """Format 1 had fewer. These values of the others keep its choices and its budget."""
-    rule = state.get(prefix + "rule")
-    if rule is None or prefix + "limits" in state:
-        return
-    state[prefix + "rule"] = functional.pad(rule, (0, now.rule.shape[1] - rule.shape[1]))
-    state[prefix + "volume_rule"] = now.volume_rule.to(rule)  # it knew no volumes
-    for name in ("regional_rule", "limits"):
-        state[prefix + name] = rule.new_zeros(getattr(now, name).shape)
+def constants(state: State, prefix: str, names: State, volume_rule: Tensor) -> State | None:
+    """The names and limits of tables that formats 1 to 3 saved by position; None if it has none.
+
+    Format 1 had the first columns of one table, and knew no volumes: it gets this `volume_rule`,
+    which has the present `names`. Its other constants are idle, which keeps its choices.
+    """
+    known = json.loads(resources.files(__package__).joinpath("released/names-3.json").read_bytes())
+    if (limits := state.pop(prefix + "limits", None)) is not None:
+        robustness, stretches, graphs, settling = limits.tolist()
+        own = {"robustness": robustness, "stretches": round(stretches), "graphs": round(graphs)}
+        flags = {"settling": bool(round(settling)), "head_start": bool(graphs)}
+        return {"names": known, "limits": own | flags}
+    if (rule := state.get(prefix + "rule")) is None or rule.shape[-1] != _FIRST_COLUMNS:
+        return None
+    state[prefix + "volume_rule"] = volume_rule.to(rule)
+    state[prefix + "regional_rule"] = rule.new_zeros(*map(len, names["regional_rule"]))
+    rows, columns = known["rule"]
+    return {"names": names | {"rule": [rows, columns[:_FIRST_COLUMNS]]}, "limits": {}}
 
 
-def choices(saved: State) -> State:
-    """A resume record of format 1 is that of a run that took all frames, and each slice alone."""
-    return {"widened": False, "constants": 1} | saved
+def resume_record(record: State) -> State:
+    """Format 1's is that of a run that took all frames, and each slice alone. 2 had other names."""
+    for part in ("identity", "choices"):
+        record[part] = renamed(record[part])
+    record["choices"] = {"half_acquisition": False, "constants": 1} | record["choices"]
+    return record
+
+
+def renamed(values: State) -> State:
+    """A run's settings or choices, under their present names. Of the two, the older one wins."""
+    kept = {name: value for name, value in dict(values).items() if name not in _RENAMED}
+    return kept | {new: values[old] for old, new in _RENAMED.items() if old in values}
 
 
 def shipped_model(name: str, version: int) -> State:
@@ -96,10 +122,9 @@ def shipped_model(name: str, version: int) -> State:
         return dict(torch.load(file, weights_only=True))
 
 
-def reconstructor(state: State, now: Any) -> State:
+def reconstructor(state: State) -> State:
     check_format(state.pop("_format", 1))
     if method := state.pop("_method", None):
         state |= vars(method) | {"fixed_graph": state.pop("_fixed", None)}
         state["learnable"], state["_wavelet_name"] = state.pop("_learn"), state.pop("_wavelet_spec")
-        constants(state["_buffers"], "", now)
     return state

@@ -83,7 +83,7 @@ def _tuning(errors: Mapping[float, float], axes: Axes) -> None:
     strengths, best = sorted(errors), min(errors, key=errors.__getitem__)
     axes.plot(strengths, [errors[each] for each in strengths], ".-", linewidth=1)
     axes.plot(best, errors[best], "o", label=f"chosen: {best:g}")
-    axes.set(xlabel="strength", ylabel="error on unseen views", xscale="log")
+    axes.set(xlabel="regularisation strength", ylabel="error on held-out views", xscale="log")
     axes.set_xticks(strengths, [f"{each:.2g}" for each in strengths])
     axes.set_xticks([], minor=True)
     axes.legend(fontsize=8)

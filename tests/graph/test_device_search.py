@@ -1,12 +1,15 @@
 """The search of a GPU, on CPU tensors: against all distances, and against the CPU's search."""
 
+from unittest import mock
+
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_agtv import ParallelBeam, Radon, simulate
-from torch_agtv.graph import device_search, search
+from torch_agtv.graph import engines, search
+from torch_agtv.graph.neighbours import neighbours as find_neighbours
 from torch_agtv.graph.patches import as_points, patches, per_axis
 from torch_agtv.graph.search import Search
 from torch_agtv.kernels import plain
@@ -14,8 +17,10 @@ from torch_agtv.kernels.table import Table
 
 
 def found(features, wanted, localities, thicknesses, previous=None):
-    lengths = torch.tensor([localities, thicknesses])
-    return device_search.nearest(features, wanted, *lengths, previous)
+    lengths = torch.tensor([localities, thicknesses]).view(2, -1, *[1] * (features.ndim - 2))
+    with mock.patch.object(engines, "stays_on_device", return_value=True):
+        earlier = None if previous is None else Table(previous)
+        return find_neighbours(features, wanted, *lengths, earlier).index
 
 
 def shared(first, second):
@@ -60,6 +65,15 @@ def test_each_sample_gets_the_neighbours_of_the_cpus_search(size, thicknesses, o
         assert shared(index[i], usual) > 0.998
 
 
+@pytest.mark.parametrize("k", [9, 15, 24, 40])
+@pytest.mark.parametrize("size", [(9, 14, 15), (2, 7, 8)])
+def test_a_volumes_window_is_the_cpus_for_any_k(size, k):
+    features, wanted, thicknesses = torch.rand(4, 6, *size), Search(k, distant=0), (0.1, 1, 2.5, 30)
+    index = found(features, wanted, [0.02] * 4, thicknesses)
+    for own, each, thickness in zip(index, features, thicknesses, strict=True):
+        assert shared(own, search.nearest(each, wanted, 0.02, thickness)) > 0.998
+
+
 def test_the_thorough_search_finds_nearly_all():
     radon = Radon(ParallelBeam(100, 60))
     features = patches(
@@ -72,6 +86,8 @@ def test_the_thorough_search_finds_nearly_all():
 @pytest.mark.parametrize("value", [0.0, 1e30, torch.nan])
 def test_flat_and_extreme_features_get_distinct_neighbours(value):
     features = torch.rand(1, 2, 83, 85).masked_fill(torch.rand(83, 85) < 0.9, value)
-    ends = found(features, Search(8), [1e-12], [1.0])[0]
-    ends = torch.cat([ends, torch.arange(83 * 85)[None]]).sort(0).values
-    assert ends.diff(dim=0).all() and ends.min() == 0 and ends.max() == 83 * 85 - 1
+    neighbours = found(features, Search(8), [1e-12], [1.0])[0]
+    neighbours = torch.cat([neighbours, torch.arange(83 * 85)[None]]).sort(0).values
+    assert (
+        neighbours.diff(dim=0).all() and neighbours.min() == 0 and neighbours.max() == 83 * 85 - 1
+    )

@@ -149,10 +149,10 @@ def test_the_fused_step_is_the_graph_gradients_mathematics(backend):
     radius, dual, table = x.new_full((2, 99), 0.6), 0 * module(x), fused.zeros()
     for image in (x, -x.flip(1), x.square()):
         dual = dual + 1.7 * ((dual + module(image)).clamp(-0.6, 0.6) - dual)
-        table, pull = fused.ascend(
+        table, adjoint = fused.update_dual(
             table, x.new_full((2, 1), 0.5), 2 * image.flatten(1), radius, 1.7
         )
-        assert distance(pull, module.adjoint(dual).flatten(1)) < 1e-12
+        assert distance(adjoint, module.adjoint(dual).flatten(1)) < 1e-12
     assert distance(fused.variation(x.flatten(1), radius), 0.6 * module(x).abs().sum(1)) < 1e-12
     assert distance(fused.degrees()[0], graph.laplacian().to_dense().diag()) < 1e-12
 

@@ -1,15 +1,13 @@
 """Run by `test_second_device.py`, in processes that the stand-in device may take over."""
 
-import importlib
-import os
 import re
-import sys
 from importlib import resources
 
 import pytest
 import torch
 
-from tests.helpers import ROOT, brief, distance, small_case, small_volume
+from scripts.benchmarks import count_launches as counts
+from tests.helpers import brief, distance, small_case, small_volume
 from torch_agtv import (
     AGTVReconstructor,
     ConeBeam,
@@ -30,8 +28,6 @@ from torch_agtv import (
 from torch_agtv.graph.neighbours import neighbours
 from torch_agtv.graph.search import Search
 
-sys.path.append(os.fspath(ROOT / "scripts"))
-counts = importlib.import_module("count_launches")
 DEVICE, counting = counts.DEVICE, counts.counting
 SHORT = IterationOptions(outer=2, inner=2)
 

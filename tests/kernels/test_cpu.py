@@ -34,10 +34,10 @@ def agree(fast, reference, inputs):
 def test_the_fused_step_and_its_gradients(grouped, pixels):
     table = Table(torch.randint(pixels, (2, 3, pixels), dtype=torch.int32))
     radius = (1.5 * torch.rand(2, pixels).double() - 0.2).relu().requires_grad_()
-    inputs = random(2, pixels), random(2, 3, pixels), random(2, 3, pixels), radius
+    inputs = random(2, 1), random(2, pixels), random(2, 3, pixels), random(2, 3, pixels), radius
     assert agree(
         lambda *x: fused.dual_step("numba", table, *x, 1.7, grouped),
-        lambda *x: plain.dual_step(table, *x, 1.7, grouped),
+        lambda *x: plain.scaled_dual_step(table, *x, 1.7, grouped),
         inputs,
     )
 
@@ -78,8 +78,8 @@ def test_the_kernels_for_adjacent_pixels(size):
     inputs = random(2, pixels), random(*grid.shape), random(*grid.shape), random(2, pixels)
     assert agree(
         lambda *x: fused.dual_step("numba", grid, *x, 1.7, True),
-        lambda *x: plain.dual_step(table, *x, 1.7, True),
-        inputs,
+        lambda *x: plain.scaled_dual_step(table, *x, 1.7, True),
+        (random(2, 1), *inputs),
     )
     assert distance(cpu.degrees(grid, inputs[1].detach()), plain.degrees(table, inputs[1])) < 1e-12
     points = torch.rand(2, pixels, 16).double()

@@ -63,15 +63,15 @@ def test_the_plain_kernels_stay_on_the_device(geometry):
 def test_inner_iterations_and_their_stopping_test_stay_on_the_device(method):
     radon = Radon(ParallelBeam(12, 5), "torch")
     system = System(radon, torch.ones(1, *radon.geometry.sinogram_size))
-    response, _ = system.metric(), system.squared_norm()
+    response, _ = system.preconditioner, system.squared_norms
     with FakeTensorMode(allow_non_fake_inputs=True):
-        system.metric = lambda: cuda(*response.shape)
-        one, data = cuda(2, 1, 1), cuda(2, *system.geometry.sinogram_size)
+        system.preconditioner = cuda(*response.shape)
+        one, data = cuda(2, 1, 1), cuda(2, *radon.geometry.sinogram_size)
         gradient = TableGradient(
             Table(cuda(2, 3, 144, dtype=torch.int32)), cuda(2, 3, 144), True, "torch"
         )
         wavelet = Sparsity(WaveletTransform("haar"), None, False)
-        problem = Problem(system, data, data, wavelet, one, one, True, None).on((gradient,))
+        problem = Problem(system, data, data, data, wavelet, one, one, True, None).on((gradient,))
         steps = method.step_sizes(problem, StepScales(*[one] * len(StepScales._fields)))
         counts = (cuda(2, dtype=each) for each in (torch.bool, torch.long, torch.float32))
         progress = _Progress(State.at(cuda(2, 12, 12)), *counts)

@@ -1,4 +1,4 @@
-"""The torch-radon back end, against a stand-in with the real package's known restrictions."""
+"""The torch-radon back end, against ASTRA behind that package's interfaces and restrictions."""
 
 import copy
 import sys
@@ -9,30 +9,64 @@ import torch
 
 from tests.helpers import blob, brief, distance
 from torch_agtv import FanBeam, ParallelBeam, Radon
-from torch_agtv.compat import torch_radon as compatible
 from torch_agtv.kernels import torch_radon as adapter
 
 
-def strict(kind):
-    class Strict(kind):
-        def forward(self, x):
-            assert x.dtype == self.angles.dtype == torch.float32 and x.is_contiguous()
-            return super().forward(x)
+class Handle:
+    """Has torch-radon's orientation and units, which are ASTRA's, and none of our code."""
 
-        def backward(self, y):
-            assert y.dtype == torch.float32 and y.is_contiguous()
-            return super().backward(y)
+    def __init__(self, size, angles, det_count, det_spacing, *distances):
+        import astra
 
-        def __reduce__(self):
-            raise TypeError("a C++ handle")
+        assert angles.dtype == torch.float32
+        beam, kind = ("fanflat", "strip_fanflat") if distances else ("parallel", "strip")
+        scan = astra.create_proj_geom(beam, det_spacing, det_count, angles.numpy(), *distances)
+        self.astra = astra.OpTomo(astra.create_projector(kind, scan, astra.create_vol_geom(*size)))
 
-    return Strict
+    def _each(self, function, batch):
+        assert batch.dtype == torch.float32 and batch.is_contiguous()
+        return torch.stack([torch.from_numpy(function(each.detach().numpy())) for each in batch])
+
+    def forward(self, images):
+        return self._each(self.astra.FP, images)
+
+    def backward(self, sinograms):
+        return self._each(self.astra.BP, sinograms)
+
+    def __reduce__(self):
+        raise TypeError("a C++ handle")
 
 
-@pytest.fixture(params=[("Radon", "RadonFanbeam"), ("ParallelBeam", "FanBeam")], ids=["v1", "fork"])
+class Volume2D:
+    def set_size(self, height, width):
+        self.size = height, width
+
+
+def v1(resolution, angles, det_count, det_spacing):
+    return Handle((resolution,) * 2, angles, det_count, det_spacing)
+
+
+def v1_fan(resolution, angles, source_distance, det_distance, det_count, det_spacing):
+    return Handle((resolution,) * 2, angles, det_count, det_spacing, source_distance, det_distance)
+
+
+def fork(det_count, angles, det_spacing, volume):
+    return Handle(volume.size, angles, det_count, det_spacing)
+
+
+def fork_fan(det_count, angles, src_dist, det_dist, det_spacing, volume):
+    return Handle(volume.size, angles, det_count, det_spacing, src_dist, det_dist)
+
+
+APIS = {
+    "v1": {"Radon": v1, "RadonFanbeam": v1_fan},
+    "fork": {"ParallelBeam": fork, "FanBeam": fork_fan, "Volume2D": Volume2D},
+}
+
+
+@pytest.fixture(params=APIS.values(), ids=APIS)
 def stand_in(request, monkeypatch):
-    package = types.SimpleNamespace(**{n: strict(getattr(compatible, n)) for n in request.param})
-    package.Volume2D = compatible.Volume2D
+    package = types.SimpleNamespace(**request.param)
     monkeypatch.setitem(sys.modules, "torch_radon", package)
     monkeypatch.setattr(adapter, "DEVICE_TYPE", "cpu")
     adapter._handle.cache_clear()
@@ -48,7 +82,7 @@ def stand_in(request, monkeypatch):
 )
 def test_it_matches_our_projector_in_physical_units(stand_in, geometry):
     theirs, ours, x = Radon(geometry, "torch_radon"), Radon(geometry), blob(32).double().mT
-    assert distance(theirs(x), ours(x)) < 1e-5
+    assert distance(theirs(x), ours(x)) < 5e-3
     assert distance(copy.deepcopy(theirs).adjoint(ours(x)), ours.adjoint(ours(x))) < 0.05
     (first,) = torch.autograd.grad(theirs(x.requires_grad_()).square().sum(), x, create_graph=True)
     (second,) = torch.autograd.grad(first.sum(), x)
@@ -63,7 +97,7 @@ def test_its_limits_are_named(stand_in):
     ):
         with pytest.raises(ValueError, match=limit):
             Radon(geometry, "torch_radon")
-    stand_in.ParallelBeam = lambda **_: undefined_extension  # noqa: F821
+    stand_in.ParallelBeam, stand_in.Volume2D = lambda **_: undefined_extension, Volume2D  # noqa: F821
     with pytest.raises(RuntimeError, match="installed but fails"):
         Radon(ParallelBeam(8, 4), "torch_radon")(torch.ones(8, 8))
 

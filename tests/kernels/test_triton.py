@@ -73,12 +73,12 @@ def test_the_graph_kernels_match_the_cpu(size, grouped):
         table, twin = Table(index), Table(index.to(DEVICE))
     else:
         table, twin = (Grid(torch.empty(2, *size, device=each)) for each in ("cpu", DEVICE))
-    image, radius, d_pull = torch.randn(3, 2, table.shape[2], dtype=torch.float64)
+    image, radius, d_adjoint = torch.randn(3, 2, table.shape[2], dtype=torch.float64)
     dual, gain, d_dual = torch.randn(3, *table.shape, dtype=torch.float64)
     given, scale = (dual, gain, radius.relu(), 1.7, grouped), image.new_tensor([[0.5], [2]])
-    d_scaled, *expected = cpu.dual_step_backward(table, scale * image, *given, d_dual, d_pull)
+    d_scaled, *expected = cpu.dual_step_backward(table, scale * image, *given, d_dual, d_adjoint)
     _, d_image, *got = backend.scaled_dual_step_backward(
-        twin, *there([scale, image, *given, d_dual, d_pull])
+        twin, *there([scale, image, *given, d_dual, d_adjoint])
     )
     expected += [
         scale * d_scaled,

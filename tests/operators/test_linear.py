@@ -34,8 +34,12 @@ GEOMETRIES = {
 }
 
 
-@pytest.fixture(params=[*GEOMETRIES, "wavelet", "gradient", "haar 3", "db2 3", "gradient 3"])
+@pytest.fixture(
+    params=[*GEOMETRIES, "wavelet", "gradient", "haar 3", "db2 3", "gradient 3", "theirs"]
+)
 def operator(request, backend, device):
+    if request.param == "theirs":
+        return WaveletTransform("db2", 2, backend="pytorch_wavelets", dims=2 + (backend == "torch"))
     if request.param == "gradient 3":
         return GraphGradient(knn_graph(torch.rand(VOLUME).double(), 3, dims=3)).to(device)
     if request.param.endswith(" 3"):

@@ -1,11 +1,13 @@
-"""What commit 0d85a75 saved keeps opening, and what is saved now names public classes only."""
+"""What earlier releases saved keeps opening, and what is saved now names public classes only."""
 
+import dataclasses
 import io
 import json
 import os
 import pickle
 import pickletools
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +15,17 @@ import pytest
 import torch
 
 import torch_agtv
-from tests.helpers import distance, python, small_case
+from tests.helpers import ROOT, distance, python, small_case
 from torch_agtv import AGTVReconstructor, baselines, migration
 from torch_agtv.cli import main
 from torch_agtv.scans import Settings, open_scan, reconstruct
+from torch_agtv.solver.learning import saving
+from torch_agtv.solver.learning.network import GraphNet
 
 HERE = Path(__file__).parent
 MODELS = torch.load(HERE / "models.pt", weights_only=True)
 REPORTS = MODELS.pop("reports")
+FORMAT_3 = torch.load(HERE / "format_3/models.pt", weights_only=True)
 
 
 def opened(saved):
@@ -113,3 +118,84 @@ def test_a_model_of_format_2_keeps_its_search_and_its_image():
     for model in pickled, AGTVReconstructor.from_state_dict(pickled.radon, case["state"]):
         assert model.graph.search == "faiss"
         assert distance(model(case["input"]), case["output"]) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["wedge", "short", "cone"])
+def test_a_model_of_format_3_gives_its_image(name):
+    case = FORMAT_3[name]
+    pickled = opened(case["pickle"])
+    loaded = AGTVReconstructor(
+        pickled.radon, learnable=name == "wedge", iterations=pickled.iterations
+    )
+    loaded.load_state_dict(case["state"])
+    for model in pickled, loaded, AGTVReconstructor.from_state_dict(pickled.radon, case["state"]):
+        assert distance(model(case["input"]), case["output"]) < 1e-3
+
+
+def test_the_shipped_model_loads_an_older_one_and_gives_its_image():
+    case = MODELS["pretrained"]
+    model = AGTVReconstructor.pretrained(opened(case["pickle"]).radon).double()
+    shipped, now = model(case["input"]), {k: v.clone() for k, v in model.state_dict().items()}
+    torch.nn.Sequential(model).load_state_dict({f"0.{k}": v for k, v in case["state"].items()})
+    assert distance(model(case["input"]), case["output"]) < 1e-3 < distance(shipped, case["output"])
+    assert {(p.dtype, p.requires_grad) for p in model.parameters()} == {(torch.float64, False)}
+    model.load_state_dict(now)
+    assert torch.equal(model(case["input"]), shipped)
+
+
+def test_the_shipped_model_takes_the_shape_of_any_saved_network():
+    radon, sinogram, _ = small_case()
+    other = AGTVReconstructor(radon, graph_net=GraphNet((8, 12), 2, 3))
+    model = AGTVReconstructor.pretrained(radon)
+    model.load_state_dict(state := other.state_dict())
+    assert torch.equal(model(sinogram), other(sinogram))
+    del state["graph_net.leave.weight"]
+    with pytest.raises(ValueError, match="lacks weights"):
+        AGTVReconstructor.pretrained(radon).load_state_dict(state)
+
+
+def test_format_3s_pretrained_model_gives_its_image():
+    path = "f5320a6:torch_agtv/solver/learning/pretrained.pt"
+    if (shown := subprocess.run(["git", "show", path], cwd=ROOT, capture_output=True)).returncode:
+        pytest.skip("needs the repository's history")
+    model = AGTVReconstructor.pretrained(opened(FORMAT_3["wedge"]["pickle"]).radon)
+    model.load_state_dict(torch.load(io.BytesIO(shown.stdout), weights_only=True))
+    assert distance(model(FORMAT_3["wedge"]["input"]), FORMAT_3["pretrained"]) < 1e-3
+
+
+def test_constants_are_found_by_their_names():
+    radon, sinogram, _ = small_case()
+    state = (model := AGTVReconstructor(radon)).state_dict()
+    record = saving.decode(state["_extra_state"])
+    for table, axes in record["constants"]["names"].items():
+        state[table] = state[table].flip(0, 1)
+        for names in axes:
+            names.reverse()
+    state["_extra_state"] = saving.encode(record)
+    assert torch.equal(AGTVReconstructor.from_state_dict(radon, state)(sinogram), model(sinogram))
+    record["constants"]["names"]["rule"][0][0] = "a later setting"
+    with pytest.raises(ValueError, match="upgrade"):
+        model.load_state_dict(state | {"_extra_state": saving.encode(record)})
+
+
+def test_format_3s_reports_and_settings_open():
+    tuning, levels, settings = pickle.loads(FORMAT_3["reports"].numpy().tobytes())
+    assert tuning.strength == 1 and levels.dense > 0 and settings == Settings(axis_tilt=1.5)
+
+
+def test_the_released_name_of_the_axis_tilt_still_serves():
+    assert Settings(lean=2) == Settings(axis_tilt=2) and Settings(axis_tilt=2).lean == 2
+    for name in ("lean", "axis_tilt"):
+        assert dataclasses.replace(Settings(lean=2), **{name: 3}) == Settings(axis_tilt=3)
+
+
+@pytest.mark.parametrize("name", ["tilted", "cone", "low_dose"])
+def test_a_run_that_format_2_began_finishes(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(HERE / "format_3", tmp_path / "run"))
+    os.utime(f"{name}.npy", (0, 0))
+    flags = json.loads(Path("flags.json").read_text())[name].split()
+    assert main(["reconstruct", f"{name}.npy", *flags, "-o", f"{name}_out.npy"]) == 0
+    assert np.array_equal(np.load(f"{name}_out.npy"), np.load(f"{name}_whole.npy"))  # its own slab
+    assert distance(np.load(f"{name}_out_odd.npy"), np.load(f"{name}_whole_odd.npy")) < 2e-3
+    record = json.loads(Path(f"{name}_out.npy.json").read_text())
+    assert record["lean"] == record["axis_tilt"] == pytest.approx(2 * (name == "tilted"))

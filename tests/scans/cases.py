@@ -11,7 +11,7 @@ import tifffile
 from tests.helpers import ellipse_sinogram
 from torch_agtv import ParallelBeam
 from torch_agtv.scans import Settings
-from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.planning.stages import planned
 
 BINS, ROWS = 64, 3
 DEGREES = np.arange(45) * 4.0
@@ -51,7 +51,7 @@ def quietly(function, *arguments, **options):
 
 def prepared(scan, **settings):
     """(views, rows, bins) line integrals, the plan, and the warnings."""
-    plan, said = quietly(Plan, scan, Settings(**settings))
+    plan, said = quietly(planned, scan, Settings(**settings))
     return plan.preparation.sinograms(0, scan.stack.shape[1])[0].transpose(1, 0, 2), plan, said
 
 

@@ -70,7 +70,7 @@ def test_noise_alone_and_a_stray_view_are_named():
 
 
 @pytest.mark.parametrize("axis", [5.0, 85.3, -95.0])
-def test_a_helix_keeps_its_hand_from_the_raw_stack_to_the_sections(axis, tmp_path):
+def test_a_helix_keeps_its_handedness_from_the_raw_stack_to_the_sections(axis, tmp_path):
     views = bright_field(views_of(helix(), (64, 64), xf_rows(axis, jitter(spread=1.5))), 30)
     title = f"Tilt axis angle = {axis + 2}"
     stack = str(save_mrc(tmp_path / "s.mrc", views, TILTS, title=title, angstroms=7))

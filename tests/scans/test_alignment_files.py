@@ -9,17 +9,16 @@ from scipy import ndimage
 
 from tests.scans.cases import quietly, save_mrc
 from tests.scans.tilt_series import TILTS, jitter, particles, views_of, xf_rows
-from torch_agtv.scans import Settings, open_scan
+from torch_agtv.scans import Settings, images, open_scan
+from torch_agtv.scans.planning.stages import planned
 from torch_agtv.scans.reading.alignment_files import as_xf, load_alignment
-from torch_agtv.scans.running.plan import Plan
-from torch_agtv.scans.tilts import images
 
 POINTS, SIZE = particles(25, (14, 14, 8)), (64, 72)
 ALIGNED = views_of(POINTS, SIZE)
 
 
 def plan_of(scan, **options):
-    plan, said = quietly(Plan, scan, Settings(thickness=24, **options), dry=True)
+    plan, said = quietly(planned, scan, Settings(thickness=24, **options), dry=True)
     rows = plan.preparation.size[0] // plan.rows.step * plan.rows.step
     return plan.preparation.sinograms(0, rows)[0].transpose(1, 0, 2), plan, said
 
@@ -295,7 +294,7 @@ def test_a_wrong_dose_is_refused(name, text, message, tmp_path):
         plan_of(scan, dose=3)
 
 
-def test_a_lean_is_corrected_also_with_a_dose():
+def test_a_axis_tilt_is_corrected_also_with_a_dose():
     scan = open_scan(views_of(POINTS, SIZE, xf_rows(3, 0 * jitter())), angles=TILTS)
-    options = {"lean": -3, "center": 35.5, "pixel_size": 50, "unit": "A"}
+    options = {"axis_tilt": -3, "center": 35.5, "pixel_size": 50, "unit": "A"}
     assert error(plan_of(scan, dose=1e-3, **options)[0], ALIGNED) < 0.02

@@ -1,4 +1,4 @@
-"""Half acquisitions, a leaning axis, and the volume's hand."""
+"""Half acquisitions, a tilted axis, and handedness."""
 
 import numpy as np
 import pytest
@@ -46,10 +46,10 @@ def test_an_offset_sample_that_fits_keeps_the_detectors_width():
     assert prepared(scan)[1].shape == (1, 64, 64)
 
 
-def balls(degrees, lean=0.0, turned=True, rows=48, bins=64):
+def balls(degrees, tilt=0.0, turned=True, rows=48, bins=64):
     """Images of Gaussian balls in a rod, by a camera that is turned, or with rows that drift."""
     y, x = np.indices((rows, bins)) - np.array([rows - 1, bins - 1])[:, None, None] / 2
-    c, s, t = np.cos(np.radians(lean)), np.sin(np.radians(lean)), np.radians(degrees)[:, None, None]
+    c, s, t = np.cos(np.radians(tilt)), np.sin(np.radians(tilt)), np.radians(degrees)[:, None, None]
     x, y = (c * x - s * y, s * x + c * y) if turned else (x - s / c * y, y)
     x, rng = x - 1.5, np.random.default_rng(0)
     found = 2 * np.exp(-((x - 3 * np.cos(t)) ** 2) / 150)
@@ -59,15 +59,15 @@ def balls(degrees, lean=0.0, turned=True, rows=48, bins=64):
 
 
 @pytest.mark.parametrize("turned", [True, False])
-@pytest.mark.parametrize("lean", [-4, 1.5])
+@pytest.mark.parametrize("tilt", [-4, 1.5])
 @pytest.mark.parametrize(
     "degrees", [np.arange(60) * 3.0, np.arange(72) * 5.0, np.arange(-70, 71, 2.0)]
 )
-def test_a_leaning_axis_is_measured_and_set_upright(degrees, lean, turned):
-    images, upright = balls(degrees, lean, turned), balls(degrees)
+def test_a_tilted_axis_is_measured_and_set_upright(degrees, tilt, turned):
+    images, upright = balls(degrees, tilt, turned), balls(degrees)
     noise = np.random.default_rng(0).normal(0, 0.02, images.shape)
     found, plan, said = prepared(open_scan(images + noise, angles=degrees))
-    assert plan.preparation.lean.degrees == pytest.approx(lean, abs=0.3) and not said
+    assert plan.preparation.axis_tilt.degrees == pytest.approx(tilt, abs=0.3) and not said
     assert plan.choices.center == pytest.approx(33, abs=0.15)
     assert (
         distance(found, upright)
@@ -81,15 +81,15 @@ def test_a_leaning_axis_is_measured_and_set_upright(degrees, lean, turned):
 def test_an_upright_axis_is_left_alone(noise):
     degrees = np.arange(-60, 61, 3.0)
     images = balls(degrees) + np.random.default_rng(0).normal(0, noise, (41, 48, 64))
-    assert prepared(open_scan(images, angles=degrees))[1].preparation.lean.slope == 0
+    assert prepared(open_scan(images, angles=degrees))[1].preparation.axis_tilt.slope == 0
 
 
 @pytest.mark.parametrize("count", [2, 3])
-def test_a_lean_shows_in_very_few_rows(count):
+def test_a_axis_tilt_shows_in_very_few_rows(count):
     geometries = [ParallelBeam(48, 40, det_count=64, det_offset=1.5 * i) for i in range(count)]
     rows = np.stack([ellipse_sinogram(each) for each in geometries], 1)
     plan = prepared(open_scan(rows, angles=np.arange(40) * 4.5))[1]
-    assert plan.preparation.lean.slope == pytest.approx(1.5, abs=0.05)
+    assert plan.preparation.axis_tilt.slope == pytest.approx(1.5, abs=0.05)
 
 
 def test_rows_with_centres_of_their_own_are_named():
@@ -120,15 +120,15 @@ def test_an_unsaid_horizontal_axis_is_named():
     assert not prepared(open_scan(images, angles=TILTS, tilt_axis="horizontal"))[2]
 
 
-def test_a_given_centre_holds_for_all_rows_unless_the_lean_is_given_too():
+def test_a_given_centre_holds_for_all_rows_unless_the_axis_tilt_is_given_too():
     degrees = np.arange(60) * 3.0
     scan = open_scan(balls(degrees, 3), angles=degrees)
     found, _, said = prepared(scan, center=33)
-    assert "--lean" in said and distance(found, balls(degrees, 3)) < 1e-6
-    assert distance(prepared(scan, center=33, lean=3)[0], balls(degrees)) < 0.01
+    assert "--axis-tilt" in said and distance(found, balls(degrees, 3)) < 1e-6
+    assert distance(prepared(scan, center=33, axis_tilt=3)[0], balls(degrees)) < 0.01
 
 
-def test_the_raw_needle_leans_as_much_as_its_owners_found(data):
+def test_the_raw_needle_is_tilted_as_much_as_its_owners_found(data):
     """Their aligned file keeps the turn that they applied."""
     import h5py
 
@@ -136,7 +136,7 @@ def test_the_raw_needle_leans_as_much_as_its_owners_found(data):
         theirs = file["Experiments/__unnamed__/metadata/Tomography"].attrs["tiltaxis"]
     scan = quietly(open_scan, data / "et_needle/HAADF.mrc", tilt_axis="horizontal")[0]
     plan = prepared(scan, background="auto", binning=2)[1]
-    assert abs(plan.preparation.lean.degrees) == pytest.approx(abs(theirs), abs=0.3)
+    assert abs(plan.preparation.axis_tilt.degrees) == pytest.approx(abs(theirs), abs=0.3)
 
 
 IMAGES = np.random.default_rng(0).random((6, 8, 10), np.float32)

@@ -168,7 +168,7 @@ def test_slabs_of_a_tall_object_match_the_whole_and_resume(tmp_path):
         put(store, index, *rest)
 
     assert run("whole", "--preview") == 0
-    with mock.patch("torch_agtv.scans.running.cone._USUAL_SLICES", 8):
+    with mock.patch("torch_agtv.scans.solving.cone._USUAL_SLICES", 8):
         assert run("slabs") == 0
         with mock.patch.object(Store, "put", stop_at_the_second):
             assert run("resumed") == 130

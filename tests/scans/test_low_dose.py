@@ -23,9 +23,9 @@ from tests.scans.tilt_series import (
 from torch_agtv import ParallelBeam3D, Radon, metrics
 from torch_agtv.cli import main
 from torch_agtv.scans import Settings, dry_run, open_scan, reconstruct
-from torch_agtv.scans.running import faint
-from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.planning.stages import planned
 from torch_agtv.scans.running.store import Store
+from torch_agtv.scans.solving.low_dose.priors import Priors
 
 SIZE = (24, 96)
 SPARSE, CROWDED = particles(30, (110, 14, 10)), particles(9000, (110, 14, 12))
@@ -62,7 +62,7 @@ def test_a_crowded_layer_stays_out_of_the_ice_and_its_slabs_leave_no_seam():
     assert volume.array[:10].std() < 0.3 * volume.array[24:40].std()
     truth = volume_of(CROWDED, (64, *SIZE), 0.7)
     assert likeness(detail(-volume.array)[24:40], detail(truth)[24:40]) > 0.3
-    with mock.patch("torch_agtv.scans.running.plan.ROWS", 8):
+    with mock.patch("torch_agtv.scans.solving.low_dose.strategy._MOST_ROWS", 8):
         cut = solved(crowded_views(), thickness=64)
     assert cut.record["slab_rows"] == 8
     assert min(map(likeness, *(each.array.swapaxes(0, 1) for each in (cut, volume)))) > 0.98
@@ -105,7 +105,9 @@ def test_a_higher_strength_is_smoother_and_auto_picks_one():
 def test_sections_are_imods():
     point = np.array([[7.0, -3, 5]])
     scan = open_scan(views_of(point, (13, 33)), angles=TILTS)
-    found = reconstruct(scan, None, Settings(center=16, thickness=21, layout="xy", lean=0)).array
+    found = reconstruct(
+        scan, None, Settings(center=16, thickness=21, layout="xy", axis_tilt=0)
+    ).array
     assert np.unravel_index(found.argmax(), found.shape) == (10 + 5, 6 - 3, 16 + 7)
 
 
@@ -170,7 +172,7 @@ def test_an_interrupted_run_with_halves_resumes_to_the_same_volumes(stacks, tmp_
 
     with mock.patch.object(Store, "put", fail_at_the_last):
         assert stacks("resumed.mrc") == 130
-    with mock.patch.object(faint.Faint, "predicted", side_effect=AssertionError):
+    with mock.patch.object(Priors, "predicted", side_effect=AssertionError):
         assert stacks("resumed.mrc") == 0
     assert stacks("v.mrc") == 0
     for end in ("", "_even", "_odd"):
@@ -196,13 +198,13 @@ def test_shell_correlation_is_the_signals_share():
     assert frequencies[-1] == 0.5 and (values[8:] - 0.2).abs().max() < 0.07
 
 
-def test_the_real_cell_predicts_unseen_tilts_better_than_fbp(data):
+def test_the_real_cell_predicts_held_out_tilts_better_than_fbp(data):
     path, alignment = data / "cryo/00254.stack.mrc", data / "cryo/00254_warp.xf"
     scan, hidden = quietly(open_scan, path, signal="bright-field")[0], np.arange(2, 41, 4)
     options = {"alignment": alignment, "binning": 2, "rows": (280, 312)}
     volume = reconstruct(scan, None, Settings(exclude_views=hidden + 1, **options))
     assert volume.record["low_dose"]["sparse"] == 0 and 100 < volume.array.shape[1] < 180
-    views = Plan(scan, Settings(low_dose=False, **options), dry=True).preparation.sinograms(
+    views = planned(scan, Settings(low_dose=False, **options), dry=True).preparation.sinograms(
         280, 312
     )[0]
     views = torch.tensor(views).transpose(0, 1)

@@ -18,8 +18,9 @@ from tests.helpers import brief, distance, ellipse_image, ellipse_sinogram
 from torch_agtv import ParallelBeam, Radon, __version__, cli, simulate
 from torch_agtv.cli import main
 from torch_agtv.scans import Settings, open_scan, reconstruct
+from torch_agtv.scans.planning.plan import Plan
+from torch_agtv.scans.planning.stages import planned
 from torch_agtv.scans.running import cluster, store
-from torch_agtv.scans.running.plan import Plan
 from torch_agtv.scans.running.store import Store
 
 GEOMETRY = ParallelBeam(24, 20, det_count=24)
@@ -77,7 +78,7 @@ def test_every_format_carries_the_voxel_size_the_settings_and_the_version(folder
         ]
     for record in map(json.loads, texts):
         assert (record["format"], record["version"], record["settings"]["rows"]) == (
-            2,
+            3,
             __version__,
             [None, 2],
         )
@@ -254,7 +255,7 @@ def test_a_worker_of_another_version_is_refused_and_an_array_travels_in_slabs(
         with pytest.raises(RuntimeError, match=r"worker's version.*0\.0\.9"):
             reconstruct(scan, scheduler=address)
     long = open_scan(np.tile(stack, (1, 10, 1)), angles=np.arange(20) * 9)
-    assert len(pickle.dumps(Plan(long, Settings()).task(3, "cpu"))) < stack.nbytes
+    assert len(pickle.dumps(planned(long, Settings()).task(3, "cpu"))) < stack.nbytes
 
 
 def test_info_gives_the_warnings_of_a_reconstruction_and_writes_nothing(folder, stack, capsys):

@@ -5,9 +5,9 @@ import torch
 from tests.helpers import ELLIPSES, distance, ellipse_image, ellipse_sinogram
 from torch_agtv import FanBeam, ParallelBeam, simulate
 from torch_agtv.scans import Settings, open_scan, reconstruct
-from torch_agtv.scans.preparing.prepare import Preparation
-from torch_agtv.scans.preparing.survey import calibrated
-from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.correcting.preparation import Preparation
+from torch_agtv.scans.correcting.stage import corrected
+from torch_agtv.scans.planning.stages import planned
 
 GEOMETRY = ParallelBeam(48, 40, det_count=48)
 CLEAN = np.stack([ellipse_sinogram(GEOMETRY).numpy() / 30] * 3, 1)
@@ -18,7 +18,7 @@ def opened(values, geometry=GEOMETRY, **options):
 
 
 def prepared(scan, **settings):
-    values, repaired = calibrated(Preparation(scan, Settings(**settings))).sinograms(
+    values, repaired = corrected(Preparation(scan, Settings(**settings))).sinograms(
         0, scan.stack.shape[1]
     )
     return values.transpose(1, 0, 2), repaired
@@ -104,7 +104,7 @@ def test_the_centre_is_found_within_a_quarter_bin(arc, offset):
             **detector,
             **fan,
         )
-    plan = Plan(opened(noisy(geometry), geometry), Settings(**fan))
+    plan = planned(opened(noisy(geometry), geometry), Settings(**fan))
     assert (
         plan.choices.center == pytest.approx(63.5 + offset, abs=0.25) and not plan.choices.truncated
     )
@@ -131,14 +131,14 @@ def test_an_unaligned_series_and_a_background_get_warnings():
     values = noisy(geometry)
     shifts = np.random.default_rng(0).integers(-8, 9, len(values))
     with pytest.warns(UserWarning, match="unaligned"):
-        Plan(
+        planned(
             opened(
                 np.stack([np.roll(v, s, 1) for v, s in zip(values, shifts, strict=True)]), geometry
             ),
             Settings(),
         )
     with pytest.warns(UserWarning, match="--background auto"):
-        assert Plan(opened(values + 50, geometry), Settings()).choices.center == pytest.approx(
+        assert planned(opened(values + 50, geometry), Settings()).choices.center == pytest.approx(
             63.5, abs=0.25
         )
 
@@ -168,18 +168,18 @@ def test_the_dendrites_stay_truncated_after_wide_stripes_are_removed(data):
 
     file = scipy.io.loadmat(data / "dendrite/RealDataDend.mat")
     scan = open_scan(file["sinoRD"], axes="bins,views", angles=file["anglesRad"], radians=True)
-    choices = Plan(scan, Settings(binning=4, stripes=60)).choices
+    choices = planned(scan, Settings(binning=4, stripes=60)).choices
     assert choices.truncated and choices.center == pytest.approx(628, abs=2)
 
 
 def test_real_centres(data):
-    assert Plan(open_scan(data / "tooth/tooth.h5"), Settings()).choices.center == pytest.approx(
+    assert planned(open_scan(data / "tooth/tooth.h5"), Settings()).choices.center == pytest.approx(
         295.5, abs=0.75
     )
     needle = open_scan(data / "et_needle/HAADF_Aligned.hspy", tilt_axis="horizontal")
-    assert Plan(needle, Settings()).choices.center == pytest.approx(128, abs=0.75)
+    assert planned(needle, Settings()).choices.center == pytest.approx(128, abs=0.75)
     with pytest.warns(UserWarning) as caught:
-        Plan(
+        planned(
             open_scan(data / "et_needle/HAADF.mrc", tilt_axis="horizontal"),
             Settings(background="auto"),
         )

@@ -13,7 +13,9 @@ from tests.helpers import distance, small_volume
 from torch_agtv import AGTVReconstructor, FanBeam, Radon, checks, plots, simulate
 from torch_agtv.cli import main
 from torch_agtv.scans import Settings, open_scan, reconstruct
-from torch_agtv.scans.running.plan import Plan
+from torch_agtv.scans.planning.plan import Plan
+from torch_agtv.scans.planning.stages import planned
+from torch_agtv.scans.solving.parallel import Parallel
 
 KNOWN = {"center": 19.5, "truncated": False}
 
@@ -38,7 +40,7 @@ def test_joined_rows_beat_separate_ones_which_are_the_flat_solvers(case):
     joined, separate = solved(stack), solved(stack, dims=2)
     assert distance(joined.array, truth) < 0.9 * distance(separate.array, truth)
     assert [each.record["settings"]["dims"] for each in (joined, separate)] == [3, 2]
-    plan = Plan(open_scan(stack, angles=np.arange(20) * 9), Settings(dims=2, **KNOWN))
+    plan = planned(open_scan(stack, angles=np.arange(20) * 9), Settings(dims=2, **KNOWN))
     alone = AGTVReconstructor(Radon(plan.geometry))(
         torch.tensor(stack[:, 9]), levels=plan.choices.shared_levels()
     )
@@ -66,9 +68,9 @@ def test_a_machine_too_small_for_a_slab_solves_slices_and_says_so(monkeypatch):
     monkeypatch.setattr(checks, "_host_memory", lambda: 10**9)
     scan = open_scan(np.random.default_rng(0).random((4, 30, 1000)), angles=np.arange(4) * 45)
     with pytest.warns(UserWarning, match="one by one"):
-        assert Plan(scan, Settings(center=500, truncated=False)).dims == 2
+        assert planned(scan, Settings(center=500, truncated=False)).dims == 2
     with pytest.raises(MemoryError, match="lower --memory"):
-        Plan(scan, Settings(center=500, truncated=False, memory=5))
+        planned(scan, Settings(center=500, truncated=False, memory=5))
 
 
 def test_repairs_in_the_overlap_are_counted_once_and_dead_rows_can_be_skipped(case):
@@ -118,7 +120,7 @@ def test_a_resumed_run_keeps_its_tuned_strength(case, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Plan, "solve", lambda plan, i, device: 1 / 0 if i else solve(plan, i, device))
         reconstruct(scan, tmp_path / "out.npy", settings)
-    monkeypatch.delattr(Plan, "_tune")
+    monkeypatch.delattr(Parallel, "_tuning")
     assert reconstruct(scan, tmp_path / "out.npy", settings).record == whole.record
     assert np.array_equal(np.load(tmp_path / "out.npy"), whole.array)
 

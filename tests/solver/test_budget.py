@@ -93,7 +93,7 @@ def test_with_a_wedge_the_image_settles_nearer_to_its_last_problems_solution():
     settled, plain = (
         AGTVReconstructor(WEDGE, iterations=IterationOptions(outer=1)) for _ in range(2)
     )
-    plain.limits[3] = 0
+    plain.limits = plain.limits._replace(settling=False)
     long = AGTVReconstructor(WEDGE, iterations=IterationOptions(outer=1, inner=1500))
     solution = long(sinogram, **graph)
     near, far = (distance(each(sinogram, **graph), solution) for each in (settled, plain))

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from tests.helpers import brief, distance, python, small_case
-from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, LearnOptions
+from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, LearnOptions, Levels
 
 
 def test_batch_and_channel_dimensions(device):
@@ -179,3 +179,22 @@ print(all(torch.allclose(a.grad, b.grad, 1e-8, 0) for a, b in pairs))
             lambda rank: python("-c", script, rank, tmp_path / "store", **loopback), (0, 1)
         )
         assert all("True" in output.split() for output in outputs)
+
+
+def test_loading_leaves_the_weights_on_the_models_device():
+    model = AGTVReconstructor(small_case()[0], torch.tensor([0.1, 0.2]), 5.0)
+    state = model.state_dict()
+    with pytest.warns(UserWarning, match="meta"):
+        model.to("meta").load_state_dict(state)
+    assert {each.device.type for each in model.buffers()} == {"meta"}
+
+
+def test_shorter_steps_move_less_and_end_alike():
+    radon, sinogram, truth = small_case(12, 8, dtype=torch.float64)
+
+    def solved(inner, **steps):
+        model = brief(radon, iterations=IterationOptions(outer=1, inner=inner, **steps))
+        return model(sinogram, initial=0 * truth, guide=truth, levels=Levels.assumed(1, 0.2, 8))
+
+    assert distance(solved(600, step=0.5, graph_step=2), solved(600)) < 1e-3
+    assert distance(solved(10, step=0.001), solved(600)) > 2 * distance(solved(10), solved(600))

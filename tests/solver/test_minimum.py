@@ -91,7 +91,7 @@ def test_the_paper_model_takes_algorithm_1s_steps():
     for _ in range(2):
         graph = knn_graph(u.view(12, 12))
         a, phi, d = map(torch.tensor, matrices(model, graph))
-        beta = 2 * System(radon, sinogram[None]).squared_norm()
+        beta = 2 * System(radon, sinogram[None]).squared_norms
         bound = graph.laplacian().to_dense().diag()[graph.edges].sum(0).max()
         assert 1 <= beta / (2 * torch.linalg.matrix_norm(a, 2) ** 2) < 1.01
         assert 1 <= bound / torch.linalg.matrix_norm(d, 2) ** 2 <= 2
@@ -109,11 +109,12 @@ def test_the_paper_model_takes_algorithm_1s_steps():
     "angles", [7, 60, [0, 0.01, 0.02, 0.03, 1, 2.5], torch.linspace(-1, 1, 30)]
 )
 @pytest.mark.parametrize("bins", [9, None])
-def test_the_ramp_metric_is_bounded(angles, bins):
+def test_the_preconditioner_is_bounded(angles, bins):
     radon = Radon(ParallelBeam(20, angles, det_count=bins))
     a = dense(radon, (20, 20)).T.view(400, *radon.geometry.sinogram_size)
     filtered = (
-        torch.fft.rfft(a, 2 * (response := System(radon, a).metric()).shape[1] - 2) * response
+        torch.fft.rfft(a, 2 * (response := System(radon, a).preconditioner).shape[-1] - 2)
+        * response
     )
     filtered = torch.fft.irfft(filtered)[..., : a.shape[2]]
     assert 0.75 < torch.linalg.eigvalsh(a.flatten(1) @ filtered.flatten(1).T)[-1] <= 1

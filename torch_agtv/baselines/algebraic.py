@@ -13,7 +13,8 @@ from torch_agtv.kernels.constants import constant
 from torch_agtv.kernels.plain.projection import by_slice
 from torch_agtv.operators.linear import LinearMap, MapModule
 from torch_agtv.operators.probing import largest_eigenvalue
-from torch_agtv.operators.radon import Radon, as_image, as_radon, checked_sinogram
+from torch_agtv.operators.radon import Radon, as_radon
+from torch_agtv.operators.shapes import as_image, checked_sinogram
 
 _HOST = torch.device("cpu")
 _GRAZING = 1e-3  # a ray with less of the largest energy than this would only amplify noise

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torch_agtv import checks
 from torch_agtv.operators.fbp import WINDOWS
-from torch_agtv.operators.fdk import filtered_backprojection
 from torch_agtv.operators.linear import LinearMap, MapModule
-from torch_agtv.operators.radon import Radon, as_radon, checked_sinogram
+from torch_agtv.operators.maps import filtered_backprojection
+from torch_agtv.operators.radon import Radon, as_radon
+from torch_agtv.operators.shapes import checked_sinogram
 
 
 class FBP(MapModule):

@@ -49,11 +49,11 @@ class DenoisedSinogram(nn.Module):
         index, weights = graph_to_table(knn_graph(sinogram, self.k))
         gradient = TableGradient(Table(index[None]), root(weights)[None], grouped=False)
         peak = sinogram.detach().abs().max().clamp(min=1e-30)
-        noise = ray_variances(sinogram[None] / peak, None).mean().sqrt() * peak * self.strength
+        noise = ray_variances(sinogram[None] / peak).mean().sqrt() * peak * self.strength
         step, data = 1 / gradient.degrees().max().clamp(min=1e-12), sinogram.reshape(1, -1)
         radius = torch.ones_like(data) * (noise if self.gamma is None else self.gamma)
         estimate, dual = data, gradient.zeros()
         for _ in range(self.iterations):
-            dual, pull = gradient.ascend(dual, step.view(1, 1), estimate, radius, 1.0)
-            estimate = data - pull / 2
+            dual, adjoint = gradient.update_dual(dual, step.view(1, 1), estimate, radius, 1.0)
+            estimate = data - adjoint / 2
         return estimate.view_as(sinogram)

@@ -13,10 +13,10 @@ from torch_agtv.kernels.constants import constant
 from torch_agtv.operators import probing
 from torch_agtv.operators.custom import Operator
 from torch_agtv.operators.fbp import convolve
+from torch_agtv.operators.protocol import as_module, as_operator
 from torch_agtv.operators.radon import Radon
 from torch_agtv.solver.inputs import Keywords
 from torch_agtv.solver.module import AGTVReconstructor
-from torch_agtv.solver.system import as_operator, sizes
 
 try:
     import deepinv
@@ -41,8 +41,8 @@ class Tomography(deepinv.physics.LinearPhysics):
     """
 
     def __init__(self, radon: Any, *, normalize: bool = False, **options: Any) -> None:
-        radon = as_operator(radon)
-        size = sizes(radon)[0]
+        radon = as_module(radon)
+        size = as_operator(radon).image_size
         super().__init__(**{"img_size": (1, *size)} | options)
         self.radon, self.operator_norm = radon, 1.0
         if normalize:
@@ -84,8 +84,7 @@ class AGTV(deepinv.models.Reconstructor):
         if type(physics) is Tomography and physics.operator_norm == 1:
             return self.model.on(physics.radon)(y, **given)
         if isinstance(physics, Tomography):
-            radon = physics.radon
-            size, scan = sizes(radon)[0], radon.geometry
+            size, scan = as_operator(physics.radon).image_size, physics.radon.geometry
             pair = _one_channel(physics.A), _one_channel(physics.A_adjoint)
             operator = Operator(*pair, image_size=size, geometry=scan)
             return self.model.on(operator)(y, **given)

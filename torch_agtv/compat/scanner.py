@@ -13,10 +13,12 @@ from torch_agtv import checks, geometry, kernels
 from torch_agtv.kernels.constants import constant
 from torch_agtv.operators.fbp import WINDOWS, convolve, ramp_response
 from torch_agtv.operators.linear import LinearMap
-from torch_agtv.operators.radon import Radon, as_sinogram
+from torch_agtv.operators.radon import Radon
+from torch_agtv.operators.shapes import as_sinogram
+from torch_agtv.warnings import SettingWarning
 
 
-class _Smear(LinearMap):
+class _VoxelBackprojection(LinearMap):
     """torch-radon's backprojection: interpolating, and weighted by the magnification."""
 
     def __init__(self, scan: geometry.Geometry) -> None:
@@ -28,14 +30,18 @@ class _Smear(LinearMap):
             name = "cone_project" if transpose else "cone_backproject"
             gain = scan.magnification**2 / (scan.det_spacing * scan.row_spacing)
             return kernels.kernel(name, "auto", batch.device)(scan, batch, True) * gain
-        smear = kernels.kernel("smear_transpose" if transpose else "smear", "auto", batch.device)
-        return smear(self.scan, batch, 1) * (self.scan.magnification / self.scan.det_spacing)
+        backprojector = kernels.kernel(
+            "voxel_project" if transpose else "voxel_backproject", "auto", batch.device
+        )
+        return backprojector(self.scan, batch, 1) * (
+            self.scan.magnification / self.scan.det_spacing
+        )
 
 
 @functools.lru_cache(maxsize=32)
 def _operators(
     size: tuple[int, ...], angles: tuple[float, ...], options: tuple[tuple[str, Any], ...]
-) -> tuple[Radon, _Smear]:
+) -> tuple[Radon, _VoxelBackprojection]:
     settings = dict(options)
     kind = geometry.FanBeam if "source_distance" in settings else geometry.ParallelBeam
     if len(size) == 3:
@@ -43,7 +49,7 @@ def _operators(
         scan: Any = geometry.ConeBeam(size, angles, **settings).lifted(*height)
     else:
         scan = kind(size, angles, **settings)
-    return Radon(scan), _Smear(scan)
+    return Radon(scan), _VoxelBackprojection(scan)
 
 
 def as_angles(angles: Any) -> Tensor:
@@ -61,17 +67,21 @@ class Scanner:
     def _chosen(self, angles: Any) -> Tensor:
         return self.angles if angles is None else as_angles(angles)
 
-    def _pair(self, size: tuple[int, ...], angles: Tensor, **more: Any) -> tuple[Radon, _Smear]:
+    def _pair(
+        self, size: tuple[int, ...], angles: Tensor, **more: Any
+    ) -> tuple[Radon, _VoxelBackprojection]:
         if angles.requires_grad and torch.is_grad_enabled():
-            warnings.warn("angles get no gradient; pass angles.detach()", stacklevel=3)
+            warnings.warn(
+                "angles get no gradient; pass angles.detach()", SettingWarning, stacklevel=3
+            )
         options = tuple((self._detector() | more).items())
         return _operators(size, tuple(angles.tolist()), options)
 
     def _backproject(
         self, sinogram: Tensor, size: tuple[int, ...], angles: Tensor, **more: Any
     ) -> Tensor:
-        radon, smear = self._pair(size, angles, **more)
-        return smear(as_sinogram(sinogram, radon.geometry.sinogram_size))
+        radon, backprojector = self._pair(size, angles, **more)
+        return backprojector(as_sinogram(sinogram, radon.geometry.sinogram_size))
 
     def filter_sinogram(self, sinogram: Tensor, filter_name: str = "ramp") -> Tensor:
         """Filter along the detector, scaled so that `backward` of the result is FBP."""
@@ -80,6 +90,7 @@ class Scanner:
         if name not in WINDOWS:
             warnings.warn(
                 f"unknown filter {filter_name!r}, so the ramp is used; choose from {list(WINDOWS)}",
+                SettingWarning,
                 stacklevel=2,
             )
             name = "ramp"

@@ -11,7 +11,8 @@ from torch_agtv.compat.scanner import Scanner, as_angles
 from torch_agtv.compat.volume import Grid, Volume2D, Volume3D
 from torch_agtv.graph.patches import coordinates
 from torch_agtv.operators import radon
-from torch_agtv.operators.custom import Operator
+from torch_agtv.operators.protocol import BaseOperator
+from torch_agtv.operators.shapes import as_image, as_sinogram
 
 __all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]
 
@@ -46,7 +47,7 @@ class Radon(Scanner):
         return self._pair(self._size, -self.angles)[0]
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.as_radon()(self._clipped(radon.as_image("x", x, self._size)))
+        return self.as_radon()(self._clipped(as_image("x", x, self._size)))
 
     def backprojection(self, sinogram: Tensor) -> Tensor:
         return self._clipped(self._backproject(sinogram, self._size, -self.angles))
@@ -153,6 +154,10 @@ class FanBeam(ParallelBeam):
         return super()._detector() | fan
 
 
+def _mirrored(views: Tensor) -> Tensor:
+    return views.flip(-1)
+
+
 class ConeBeam(Scanner):
     """Version 2's cone beam. Unlike in its fan, the source starts before the first row."""
 
@@ -195,8 +200,8 @@ class ConeBeam(Scanner):
         turned = np.pi - chosen.cpu().double()
         return grid, *self._pair(grid.size, turned, pixel_size=grid.pixel_size, **height)
 
-    def as_radon(self) -> Operator:
-        """This scan as a `torch_agtv.Operator`; without a size, the volume is as the detector."""
+    def as_radon(self) -> BaseOperator:
+        """This scan as an operator; without a size, the volume is as the detector."""
         volume = self.volume
         if not volume.has_size():
             volume = Volume3D(volume.center, volume.voxel_size)
@@ -204,13 +209,7 @@ class ConeBeam(Scanner):
         grid, ours, _ = self._operators(volume, None)
         if not grid.is_plain or self.pitch:
             raise ValueError("reconstruction needs a circle, and cubic voxels about the axis")
-        return Operator(
-            lambda volume: ours(volume).flip(-1),
-            lambda views: ours.adjoint(views.flip(-1)),
-            image_size=grid.size,
-            geometry=ours.geometry,
-            fbp=lambda views: ours.fbp(views.flip(-1), "hann"),
-        )
+        return ours.followed_by(_mirrored, _mirrored, inverse=_mirrored)
 
     def forward(self, x: Tensor, angles: Any = None, exec_cfg: Any = None) -> Tensor:
         """Project, and remember the volume's size for `backward`."""
@@ -226,5 +225,5 @@ class ConeBeam(Scanner):
         volume: Volume3D | None = None,
         exec_cfg: Any = None,
     ) -> Tensor:
-        grid, _, smear = self._operators(volume or self.volume, angles)
-        return grid.leave(smear(radon.as_sinogram(sinogram, smear.domain).flip(-1)))
+        grid, _, backprojector = self._operators(volume or self.volume, angles)
+        return grid.leave(backprojector(as_sinogram(sinogram, backprojector.domain).flip(-1)))

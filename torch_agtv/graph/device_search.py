@@ -14,11 +14,12 @@ from torch import Tensor
 from torch_agtv import kernels
 from torch_agtv.graph.partition import runs
 from torch_agtv.graph.patches import as_points, per_axis
-from torch_agtv.graph.search import APART, BALL, LARGEST, THINNEST, Search, worst_share
+from torch_agtv.graph.search import APART, BALL, THINNEST, Search, worst_share
 from torch_agtv.kernels.constants import constant
 from torch_agtv.kernels.plain.memory import part, pieces
 from torch_agtv.kernels.plain.search import ranking
-from torch_agtv.kernels.window import box, reach_of
+from torch_agtv.kernels.table import first_pixels
+from torch_agtv.kernels.window import ball_sizes, box, reach_of
 
 _SPLITS, _HOPS = 4, 2  # rounds of the thorough search
 _SPARE = 1.25  # room for more than the share of pixels that a sample of them puts past a bound
@@ -36,8 +37,8 @@ def nearest(
         previous = previous.unflatten(2, (slices, -1)).transpose(1, 2).flatten(0, 1) % pixels
     step = locality.unsqueeze(1).expand(-1, slices).flatten()
     alone = _nearest(features.transpose(1, 2).flatten(0, 1), search, step, 0 * step, previous)
-    firsts = torch.arange(0, slices * pixels, pixels, dtype=torch.int32, device=alone.device)
-    alone = alone.unflatten(0, (batch, slices)).transpose(1, 2) + firsts.unsqueeze(1)
+    firsts = first_pixels(slices, pixels, alone.device)[:, 0]
+    alone = alone.unflatten(0, (batch, slices)).transpose(1, 2) + firsts
     return torch.where((thickness >= APART).view(-1, 1, 1), alone.flatten(2), joined).contiguous()
 
 
@@ -45,9 +46,7 @@ def _nearest(
     features: Tensor, search: Search, locality: Tensor, thickness: Tensor, previous: Tensor | None
 ) -> Tensor:
     batch, channels, *size = features.shape
-    features = features.float().nan_to_num().clamp_(-LARGEST, LARGEST)
-    locality = locality.float().nan_to_num(LARGEST).clamp_(max=LARGEST).unsqueeze(1)
-    thickness = thickness.float().nan_to_num(APART).clamp_(THINNEST, APART).unsqueeze(1)
+    locality, thickness = locality.float().unsqueeze(1), thickness.float().unsqueeze(1)
     offsets, squares, edge = _window(tuple(size), search, thickness)
     unit = locality.square().clamp_(min=1e-36)
     index, worst = kernels.kernel("search_windows", search.backend, features.device)(
@@ -78,19 +77,31 @@ def _window(
     size: tuple[int, ...], search: Search, thickness: Tensor
 ) -> tuple[Tensor, Tensor, Tensor | float]:
     """Each sample's offsets, their squared lengths (infinite if spare), and that of its edge."""
-    count, sides = max(BALL, 10 * search.k), (1, *size)[-3:]
+    counts, sides = ball_sizes(BALL, search.k), (1, *size)[-3:]
     is_ball = sides[0] > 1 and search.window is None
-    radii = reach_of(count, THINNEST) if is_ball else (search.radius(size),) * 3
+    radii = reach_of(counts[-1], THINNEST) if is_ball else (search.radius(size),) * 3
     within = tuple(min(radius, side - 1) for radius, side in zip(radii, sides, strict=True))
     offsets = _box(within, thickness.device)
     squares = (offsets[:, 0] * thickness).square_().add_(offsets[:, 1:].square().sum(1))
-    if not is_ball or len(offsets) <= count:
+    if not is_ball or len(offsets) <= BALL:
         return offsets.expand(len(squares), -1, -1), squares, (radii[1] + 1) ** 2
-    squares, order = squares.sort(dim=1, stable=True)
-    squares, edge = squares[:, :count], squares[:, count, None]
-    offsets = offsets.index_select(0, order[:, :count].flatten()).view(-1, count, 3)
+    ranked, order = squares.sort(dim=1, stable=True)
+    squares, order = ranked[:, : counts[-1]], order[:, : counts[-1]]
+    offsets = offsets.index_select(0, order.flatten()).view(*order.shape, 3)
+
+    def edge_of(count: int) -> Tensor:
+        reach = reach_of(count, THINNEST)[1] ** 2
+        if count >= ranked.shape[1]:
+            return torch.full_like(thickness, reach)
+        return ranked[:, count, None].clamp(max=reach)
+
+    # As `window.ball` does, take the smallest ball that leaves a corner enough candidates.
+    edge = edge_of(counts[-1])
+    for smaller in map(edge_of, counts[-2::-1]):
+        in_corner = ((squares < smaller) & (offsets >= 0).all(2)).sum(1, keepdim=True)
+        edge = torch.where(in_corner >= search.k, smaller, edge)
     # All that are as far as the edge go, so that no side is favoured.
-    return offsets, squares.masked_fill(squares >= edge, torch.inf), edge.clamp(max=radii[1] ** 2)
+    return offsets, squares.masked_fill(squares >= edge, torch.inf), edge
 
 
 class _Beyond:
@@ -103,9 +114,7 @@ class _Beyond:
         self, points: Tensor, index: Tensor, rows: Tensor, asking: Tensor, search: Search
     ) -> None:
         batch, _, pixels = index.shape
-        self.firsts = torch.arange(
-            0, batch * pixels, pixels, dtype=torch.int32, device=index.device
-        ).view(-1, 1, 1)
+        self.firsts = first_pixels(batch, pixels, index.device)
         self.points, self.index, self.search = points, self._in_a_run(index), search
         self.local, self.rows = rows, (rows + self.firsts[:, 0]).flatten()
         self.asking = asking.flatten()
@@ -120,8 +129,8 @@ class _Beyond:
         for some in pieces(self.local.shape[1], points.shape[:2].numel(), points):
             rows = part(self.local, 1, some).unsqueeze(2).expand(-1, -1, points.shape[2])
             scores = ranking(points.gather(1, rows), points)
-            ends = scores.topk(min(self.search.k + 3, points.shape[1]), largest=False).indices
-            found.append(ends + self.firsts)
+            neighbours = scores.topk(min(self.search.k + 3, points.shape[1]), largest=False).indices
+            found.append(neighbours + self.firsts)
         self._merge(torch.cat(found, 1).flatten(0, 1))
 
     def within_cells(self, previous: Tensor | None) -> None:

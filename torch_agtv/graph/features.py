@@ -1,6 +1,5 @@
 """What the default graph compares pixels by: patches of a guide image, or a network's output."""
 
-import copy
 import math
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from torch_agtv.graph import regions
 from torch_agtv.graph.options import GraphOptions, GraphScales
 from torch_agtv.graph.patches import blurred, coordinates, mirrored, mixed, shifted
+from torch_agtv.torch_internals import with_parameters
 
 
 class Features(NamedTuple):
@@ -55,7 +55,7 @@ def adaptive_features(
     if network is not None:
         planes = (each.expand_as(image) for each in s.conditions)
         context = torch.stack([image, residual / (s.image_noise + 0.02), *planes], 1)
-        network = _twin(network, parameters) if parameters else network
+        network = with_parameters(network, parameters) if parameters else network
         values, strengths, memory = _learned(
             network, context, values, memory, None if z is None else z.coupling
         )
@@ -78,15 +78,6 @@ def _slopes(images: Tensor) -> tuple[Tensor, Tensor]:
     padded = mirrored(images, 1)
     down, across = padded[..., 1:-1], padded[..., 1:-1, :]
     return down[..., 2:, :] - down[..., :-2, :], across[..., 2:] - across[..., :-2]
-
-
-def _twin(module: nn.Module, parameters: dict[str, Tensor], prefix: str = "") -> nn.Module:
-    """A copy on other tensors. `functional_call` would swap them under another thread's feet."""
-    twin = copy.copy(module)
-    own = {name: parameters[prefix + name] for name, _ in module.named_parameters(recurse=False)}
-    parts = {name: _twin(m, parameters, f"{prefix}{name}.") for name, m in module.named_children()}
-    vars(twin).update(_parameters=module._parameters | own, _modules=parts)
-    return twin
 
 
 def _learned(

@@ -1,5 +1,6 @@
 """The gradient on a graph: as a module, and as the solver steps on it."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -7,15 +8,19 @@ from torch import Tensor, nn
 
 from torch_agtv import checks, migration
 from torch_agtv.graph.graph import Graph, root
-from torch_agtv.kernels.plain.graph import arriving, at_ends, clip, differences
+from torch_agtv.kernels.plain import incidence
+from torch_agtv.kernels.plain.graph import arriving, at_neighbours, clip, differences
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators import fused
-from torch_agtv.operators.linear import check_values
-from torch_agtv.operators.radon import as_image
+from torch_agtv.operators.linear import Incidence, check_values
+from torch_agtv.operators.shapes import as_image
 
 
 class GraphGradient(nn.Module):
-    """`sqrt(w) * (x[j] - x[i])` on each edge (i, j); differentiable in `x` and in the weights."""
+    """`sqrt(w) * (x[j] - x[i])` on each edge (i, j); differentiable in `x` and in the weights.
+
+    Both directions are `torch.sparse` products with the graph's incidence matrix.
+    """
 
     edges: Tensor
     weights: Tensor
@@ -38,31 +43,33 @@ class GraphGradient(nn.Module):
         """(..., *image_size) to (..., E)."""
         image = as_image("image", image, self.image_size)
         check_values("image", image)
-        start, end, gains = self._edges(image)
+        differences, gains = self._factors(image)
         flat = image.flatten(-len(self.image_size)).to(gains.dtype)
-        return ((flat.index_select(-1, end) - flat.index_select(-1, start)) * gains).to(image.dtype)
+        return (differences(flat) * gains).to(image.dtype)
 
     def adjoint(self, values: Tensor) -> Tensor:
         """The transpose, a negative divergence: (..., E) to (..., *image_size)."""
         values, count = checks.real_tensor("values", values, least=1), len(self.weights)
         checks.trailing_shape("values", values, (count,), f"the graph has {count} edges")
         check_values("values", values)
-        start, end, gains = self._edges(values)
-        flow = values * gains
-        total = flow.new_zeros(*flow.shape[:-1], *self.image_size).flatten(flow.ndim - 1)
-        total = total.index_add(-1, end, flow).index_add(-1, start, -flow)
-        return total.unflatten(-1, self.image_size).to(values.dtype)
+        differences, gains = self._factors(values)
+        flat = differences(values * gains, transpose=True)
+        return flat.unflatten(-1, self.image_size).to(values.dtype)
 
-    def _edges(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        start, end = self.edges.to(like.device).unbind()
-        return start, end, root(self.weights.to(like.device, checks.working_dtype(like.dtype)))
+    def matrix(self) -> Tensor:
+        """The (E, N) `torch.sparse` matrix, in COO form; gradients reach the weights."""
+        return incidence.matrix(self.edges, root(self.weights), math.prod(self.image_size))
+
+    def _factors(self, like: Tensor) -> tuple[Incidence, Tensor]:
+        gains = root(self.weights.to(like.device, checks.working_dtype(like.dtype)))
+        return Incidence(self.edges.to(like.device), math.prod(self.image_size)), gains
 
     def extra_repr(self) -> str:
         return f"image_size={self.image_size}, edges={len(self.weights)}"
 
 
 class TableGradient(NamedTuple):
-    """`GraphGradient` for a batch in which each sample has its own graph. Images are (B, N)."""
+    """The solver's fused `GraphGradient`, with a graph for each sample. Images are (B, N)."""
 
     table: Table
     gain: Tensor  # (B, K, N), the root of the weight
@@ -79,7 +86,7 @@ class TableGradient(NamedTuple):
     def zeros(self) -> Tensor:
         return torch.zeros_like(self.gain)
 
-    def ascend(
+    def update_dual(
         self, dual: Tensor, step: Tensor, image: Tensor, radius: Tensor, relax: float
     ) -> Any:
         """`dual + self(step * image)`, held to `radius` and relaxed, and its adjoint.
@@ -87,7 +94,7 @@ class TableGradient(NamedTuple):
         `step` is (B, 1). Without autograd, `dual` is used up.
         """
         table, gain, grouped, backend = self
-        return fused.dual_step(backend, table, image, dual, gain, radius, relax, grouped, step)
+        return fused.dual_step(backend, table, step, image, dual, gain, radius, relax, grouped)
 
     def variation(self, image: Tensor, gamma: Tensor) -> Tensor:
         """The penalty of each sample."""
@@ -101,9 +108,9 @@ class TableGradient(NamedTuple):
         return fused.degrees(self.backend, self.table, self.gain)
 
     def squared_norm(self) -> Tensor:
-        """At most the largest sum of the degrees at an edge's two ends."""
+        """At most the largest sum of the degrees of an edge's two pixels."""
         degrees = self.degrees()
-        return ((at_ends(self.table, degrees) + degrees.unsqueeze(1)) * (self.gain > 0)).amax(
+        return ((at_neighbours(self.table, degrees) + degrees.unsqueeze(1)) * (self.gain > 0)).amax(
             (1, 2)
         )
 
@@ -124,7 +131,7 @@ class ModuleGradient(NamedTuple):
     def zeros(self) -> Tensor:
         return self.bound.new_zeros(len(self.bound), self.module.edges.shape[1])
 
-    def ascend(
+    def update_dual(
         self, dual: Tensor, step: Tensor, image: Tensor, radius: Tensor, relax: float
     ) -> Any:
         dual = dual.lerp(clip(dual + self(step * image), self._on_edges(radius)), relax)

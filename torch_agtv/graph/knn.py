@@ -84,7 +84,7 @@ def knn_graph(
 
 
 def graph_to_table(graph: Graph) -> tuple[Tensor, Tensor]:
-    """A graph as a padded (K, N) table of ends, and their weights."""
+    """A graph as a padded (K, N) table of neighbours, and their weights."""
     pixels = math.prod(graph.image_size)
     degree = torch.bincount(graph.edges.flatten(), minlength=pixels)
     # The end with fewer edges owns each one, so that a hub does not make the table tall.

@@ -6,8 +6,17 @@ import torch
 from torch import Tensor
 
 from torch_agtv.graph import device_search, engines
-from torch_agtv.graph.search import Search, detached, nearest
+from torch_agtv.graph.search import APART, THINNEST, Search, detached, nearest
 from torch_agtv.kernels.table import Table
+
+_LARGEST = 1e9  # a window marks the image's outside by a huge value, which no feature may rival
+
+
+def _bounded(features: Tensor) -> Tensor:
+    features = features.float()
+    if features.is_cpu and all(abs(each) <= _LARGEST for each in features.aminmax()):
+        return features  # on the CPU, a look costs less than a copy
+    return features.nan_to_num().clamp_(-_LARGEST, _LARGEST)
 
 
 def neighbours(
@@ -16,11 +25,15 @@ def neighbours(
     """For (B, C, *size) features. See `search.nearest`; each sample may have its own lengths."""
 
     def find(batch: Tensor, lengths: Tensor, earlier: Tensor | None = None) -> Tensor:
+        batch, localities = _bounded(batch), lengths[:, 0].nan_to_num(_LARGEST).clamp(max=_LARGEST)
+        thicknesses = lengths[:, 1].nan_to_num(APART).clamp(THINNEST, APART)
         if engines.stays_on_device(search.method, batch.device):
-            return device_search.nearest(batch, search, lengths[:, 0], lengths[:, 1], earlier)
+            return device_search.nearest(batch, search, localities, thicknesses, earlier)
         tables = [
             nearest(batch[i], search, step, spacing, None if earlier is None else earlier[i])
-            for i, (step, spacing) in enumerate(lengths.tolist())
+            for i, (step, spacing) in enumerate(
+                zip(localities.tolist(), thicknesses.tolist(), strict=True)
+            )
         ]
         return tables[0][None] if len(tables) == 1 else torch.stack(tables)
 

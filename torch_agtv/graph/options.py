@@ -1,4 +1,4 @@
-"""What the caller says of the graph, and what the automatic choices do."""
+"""What the caller says of the graph, and what parameter selection does."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -12,7 +12,7 @@ from torch_agtv.graph.search import METHODS
 
 @dataclass(frozen=True, kw_only=True)
 class GraphOptions:
-    """How the graph is built and penalised. The four factors multiply the automatic choices.
+    """How the graph is built and penalised. The four factors multiply the selected values.
 
     Attributes:
         penalty: "adaptive" is the default method. "paper" is Eq. 1 as written: l1 over the edges
@@ -74,6 +74,14 @@ class SliceScales(NamedTuple):
     coupling: Tensor  # from 0 for unrelated slices to 1
 
 
+class Wedge(NamedTuple):
+    """Each sample's missing wedge."""
+
+    power: Tensor  # how far it sways the edges' weights
+    cosine: Tensor  # of twice the mean view
+    mean_view: Any  # one angle for all samples, or an array
+
+
 class GraphScales(NamedTuple):
     """Tensors have a value for each sample, in units of the pixel and of the image's contrast."""
 
@@ -96,8 +104,8 @@ class GraphScales(NamedTuple):
     image_noise: Tensor
     spread: Tensor  # the unit of the widths: the noise, or without any, texture
     kernel_factor: Tensor | float  # the caller's factor on the widths
-    missing: float  # the share of all directions that no view has
-    mean_view: float
+    missing: Tensor  # the share of all directions that no view has
+    wedge: Wedge | None  # None if no sample has one
     conditions: tuple[Tensor, ...]  # what a network is told of the scan
     regional: Tensor  # the coefficients of `regions`, for all samples
     slices: SliceScales | None

@@ -1,7 +1,7 @@
 """Adapts the graph to what each region of the image is like: flat, sharp, smooth or textured.
 
 A few statistics of the iterate, over cells of 4 x 4 pixels and their surroundings, go through one
-hidden layer. Its coefficients are learned with the other automatic choices; zeros change nothing.
+hidden layer. Its coefficients are learned with the other constants; zeros change nothing.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,11 @@ from torch_agtv.graph.options import GraphScales
 from torch_agtv.graph.patches import blurred, mirrored, mixed
 
 _CELL = 4
-INPUTS, HIDDEN = 24, 32
+_STATISTICS = ("slope", "root_slope", "bend", "trend", "value_in_spreads", "value")
+INPUTS = (
+    *(f"{reach}_{name}" for reach in ("cell", "near", "wide") for name in _STATISTICS),
+    *("one", "noise", "rays", "missing", "early", "coupling"),
+)
 
 
 class Factors(NamedTuple):
@@ -27,8 +31,8 @@ class Factors(NamedTuple):
     residual: Tensor  # on the guide's share of the residual
 
 
-SHAPE = (HIDDEN, INPUTS + len(Factors._fields))
-"""Of the coefficients: for each hidden unit, its inputs and then its outputs."""
+COLUMNS = (*INPUTS, *Factors._fields)
+"""Of the coefficients, which have a row for each hidden unit."""
 
 
 def _silu(values: Tensor) -> Tensor:
@@ -73,8 +77,8 @@ def factors(image: Tensor, s: GraphScales) -> Factors:
         0 if s.slices is None else s.slices.coupling,
     ]
     inputs = torch.cat([own - near, near, wide - near, torch.stack([one * v for v in told], 1)], 1)
-    hidden = _silu(inputs.movedim(1, -1) @ s.regional[:, :INPUTS].T)
-    made = (2 * (hidden @ s.regional[:, INPUTS:] / 2).tanh()).exp().movedim(-1, 1)
+    hidden = _silu(inputs.movedim(1, -1) @ s.regional[:, : len(INPUTS)].T)
+    made = (2 * (hidden @ s.regional[:, len(INPUTS) :] / 2).tanh()).exp().movedim(-1, 1)
     planes = made.flatten(1, -3).contiguous()
     planes = functional.interpolate(planes, scale_factor=_CELL, mode="bilinear")
     height, width = image.shape[-2:]

@@ -27,7 +27,6 @@ BALL = 84  # candidates in a volume's window
 APART = 100.0
 """Slices this many pixels apart, or more, are searched one by one."""
 THINNEST = 0.1
-LARGEST = 1e9
 _DISTANT_IN_VOLUMES = 0.02
 _CELL = 700
 _CELLS_AT_ONCE = 256
@@ -118,6 +117,7 @@ def nearest(
     """The neighbours, (K, N) int32, of the pixels of (C, H, W) or (C, D, H, W) `features`.
 
     Args:
+        features: In float32, and bounded as `neighbours` leaves them; so are the lengths.
         locality: What a step of one pixel adds to the distance, as one more coordinate.
         thickness: The length of a step between slices, in pixels.
         previous: An earlier result, to start from.
@@ -131,12 +131,6 @@ def nearest(
         features = features.cpu()
     if features.is_cpu and backend != "torch":
         backend = "auto"
-    # The window marks the image's outside by a huge value, which no feature may rival.
-    features = features.detach().float()
-    if not all(abs(end) <= LARGEST for end in features.aminmax()):
-        features = features.nan_to_num().clamp(-LARGEST, LARGEST)
-    locality = min(locality, LARGEST) if math.isfinite(locality) else LARGEST
-    thickness = min(max(thickness, THINNEST), APART) if math.isfinite(thickness) else APART
     if len(size) == 2:
         window = box((0, *[search.radius(size)] * 2))
     else:
@@ -164,7 +158,7 @@ def nearest(
 
 
 def worst_share(found: Tensor, share: float) -> Tensor:
-    """The value that this share along the last axis exceeds, judged from a sample."""
+    """The value that this share along the last axis exceeds, estimated from a sample."""
     return found[..., :: 1 + 2 * (found.shape[-1] // 2**15)].quantile(1 - share, -1, keepdim=True)
 
 
@@ -222,5 +216,5 @@ class _Beyond:
         (slots,) = present.flatten().nonzero(as_tuple=True)
         local = found.flatten(0, 1).index_select(0, slots).clamp_(min=0)
         places, members = local + (slots - slots % cells.shape[1]).unsqueeze(1), cells.flatten()
-        ends = members.index_select(0, places.flatten()).view_as(places)
-        self.merge(self.points, members.index_select(0, slots), ends, self.index)
+        neighbours = members.index_select(0, places.flatten()).view_as(places)
+        self.merge(self.points, members.index_select(0, slots), neighbours, self.index)

@@ -1,10 +1,10 @@
-"""The weights of each penalty's edges, from the features at their ends."""
+"""The weights of each penalty's edges, from the features of the pixels that they join."""
 
-import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torch_agtv import kernels
 from torch_agtv.graph.features import Features
@@ -16,6 +16,7 @@ from torch_agtv.graph.search import detached
 from torch_agtv.kernels.plain.graph import times
 from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.operators import fused
+from torch_agtv.torch_internals import tree_map_only
 
 
 def shares(table: Table, backend: str) -> Tensor:
@@ -47,14 +48,10 @@ def heavy_tailed(
     inputs: tuple[Tensor | None, ...] = far, stretch[0], s.tail, s.balance, s.far, strengths[0]
     far = fused.formula("edge_weights", backend, inputs)
     ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
-    if s.missing > 0.01:
-        power = min(3 * s.missing, 1.5)
-        far = times(
-            far, times(_alignment(near, grid, s, backend), power * s.along_wedge.log()).exp_()
-        )
-        ways = [
-            s.local_along_wedge ** (sign * power * math.cos(2 * s.mean_view)) for sign in (1, -1)
-        ]
+    if (wedge := s.wedge) is not None:
+        along = _alignment(near, grid, wedge.mean_view, s.far, backend)
+        far = times(far, times(along, wedge.power * s.along_wedge.log()).exp_())
+        ways = [s.local_along_wedge ** (sign * wedge.power * wedge.cosine) for sign in (1, -1)]
     ways = ways if z is None else [z.across, *ways]
     scale = torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local)
     inputs = local, stretch[1] / s.local_width**2, s.local_tail, None, scale, strengths[1]
@@ -62,8 +59,12 @@ def heavy_tailed(
     return TableGradient(near, far, True, backend), TableGradient(grid, local, True, backend)
 
 
-def _alignment(table: Table, grid: Grid, s: GraphScales, backend: str) -> Tensor:
-    find = kernels.kernel("alignment", backend, grid.device)
-    return detached(
-        lambda index, like: find(index, grid.size, s.mean_view, like.dtype), table.index, s.far
-    )
+def _alignment(table: Table, grid: Grid, mean_view: Any, like: Tensor, backend: str) -> Tensor:
+    find, views = kernels.kernel("alignment", backend, grid.device), np.ravel(mean_view).tolist()
+
+    def of_all(index: Tensor, like: Tensor) -> Tensor:
+        parts = zip(index.chunk(len(views)), views, strict=True)
+        found = [find(some, grid.size, view, like.dtype) for some, view in parts]
+        return found[0] if len(found) == 1 else torch.cat(found)
+
+    return detached(of_all, table.index, like)

@@ -12,14 +12,17 @@ import torch
 
 from torch_agtv import checks
 from torch_agtv.geometry import Geometry
+from torch_agtv.warnings import PerformanceWarning
 
 _FOLDERS = {"numba": "cpu", "torch": "plain", "triton": "triton", "torch_radon": "torch_radon"}
 BACKENDS = ("auto", *_FOLDERS)
+"""Of the projector."""
+WAVELET_BACKENDS = ("auto", "numba", "torch", "triton", "pytorch_wavelets")
 _warned: set[torch.device] = set()
 
 
 def _load(backend: str) -> ModuleType:
-    return importlib.import_module(f"{__name__}.{_FOLDERS[backend]}")
+    return importlib.import_module(f"{__name__}.{_FOLDERS.get(backend, backend)}")
 
 
 def require(backend: str, geometry: Geometry) -> None:
@@ -51,6 +54,7 @@ def _checked(name: str, device: torch.device) -> Callable[..., Any] | None:
                 f"the Triton kernel {name} failed its check on {device} ({error!r}); the slower "
                 "plain torch path stands in for each that fails. `agtv doctor` lists them, and "
                 "backend='torch' skips the checks",
+                PerformanceWarning,
                 stacklevel=2,
             )
         return None

@@ -69,10 +69,10 @@ class Cases:
     def backproject(self) -> Made:
         return ((each, self.random(2, *each.sinogram_size)) for each in self._planes(self.flat))
 
-    def smear(self) -> Made:
+    def voxel_backproject(self) -> Made:
         return ((*each, power) for each in self.backproject() for power in (2, 1))
 
-    def smear_transpose(self) -> Made:
+    def voxel_project(self) -> Made:
         return ((*each, 2) for each in self.project())
 
     def volume_project(self) -> Made:
@@ -83,11 +83,11 @@ class Cases:
         yield plane, self.random(2, self.views, self.deep[0], plane.det_count)
 
     def cone_project(self) -> Made:
-        return ((self._cone(), self.random(2, *self.deep), smear) for smear in (False, True))
+        return ((self._cone(), self.random(2, *self.deep), driven) for driven in (False, True))
 
     def cone_backproject(self) -> Made:
         cone = self._cone()
-        return ((cone, self.random(2, *cone.sinogram_size), smear) for smear in (False, True))
+        return ((cone, self.random(2, *cone.sinogram_size), driven) for driven in (False, True))
 
     def wavelet(self, size: tuple[int, ...] = ()) -> Made:
         for bank in _BANKS:
@@ -103,9 +103,9 @@ class Cases:
             yield _Haar(), self.random(2, *size), self.random(2, *size) - 0.5, step, bound, 1.7
 
     def primal_step(self) -> Made:
-        primal, step, pull, decay = self.random(4, 2, *self.flat)
-        yield primal, step, pull, None, None, True, 1.7
-        yield primal, step, pull, decay, self.random(2, *self.flat) > 0.3, False, 1.7
+        primal, step, adjoint, decay = self.random(4, 2, *self.flat)
+        yield primal, step, adjoint, None, None, True, 1.7
+        yield primal, step, adjoint, decay, self.random(2, *self.flat) > 0.3, False, 1.7
 
     def slack_step(self) -> Made:
         slack, rays, decay, projected, data = self.random(5, 2, *self.flat)
@@ -172,8 +172,8 @@ class Cases:
         yield self._points(), first, stop, size, 5
 
     def merge_candidates(self) -> Made:
-        ends = (np.arange(self.pixels) + np.arange(1, 5)[:, None]) % self.pixels
-        points, index = self._points(), self._whole(ends, torch.int32)
+        neighbours = (np.arange(self.pixels) + np.arange(1, 5)[:, None]) % self.pixels
+        points, index = self._points(), self._whole(neighbours, torch.int32)
         yield points, self._whole(range(self.pixels)), self._index(self.pixels, 12).long(), index
 
     def probe(self) -> Made:

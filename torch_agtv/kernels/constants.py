@@ -12,6 +12,13 @@ def constant(values: np.ndarray, device: torch.device, dtype: torch.dtype) -> Te
         return torch.tensor(np.ascontiguousarray(values), dtype=dtype).to(device)
 
 
+def per_sample(values: ArrayLike, like: Tensor) -> Tensor:
+    """One number, or one for each sample, shaped as `like`. One number needs no upload."""
+    if (array := np.asarray(values)).ndim == 0:
+        return torch.full_like(like, array.item(), requires_grad=False)
+    return constant(array, like.device, like.dtype).view(like.shape)
+
+
 def constants(device: torch.device, dtype: torch.dtype, *tables: ArrayLike) -> list[Tensor]:
     """Several in one upload, since the host waits for each."""
     arrays = [np.asarray(each) for each in tables]

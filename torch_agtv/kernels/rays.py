@@ -5,13 +5,13 @@ component of the ray's unit direction and `length = pixel_size / m`. `joseph_ray
 the ray's side and `footprints` from the pixel's, so both directions can gather.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_agtv.geometry import ConeBeam, FanBeam, Geometry
+from torch_agtv.kernels.cache import cached
 
 
 class Rays(NamedTuple):
@@ -70,7 +70,7 @@ def _taps(reach: float, inverse_source: float, size: tuple[int, ...]) -> int:
     return max(1, math.ceil(2 * reach / depth - 1e-12))
 
 
-@functools.lru_cache(maxsize=8)
+@cached(8)
 def footprints(geometry: Geometry) -> Footprints:
     unit = geometry.in_pixels()
     views = np.array(unit.angles)
@@ -109,7 +109,7 @@ class Heights(NamedTuple):
     taps: int  # the most rows whose rays touch one voxel
 
 
-@functools.lru_cache(maxsize=8)
+@cached(8)
 def heights(geometry: ConeBeam) -> Heights:
     unit = geometry.in_pixels()
     sources = unit.pitch * np.array(unit.angles) / (2 * math.pi)

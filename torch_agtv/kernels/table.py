@@ -1,7 +1,6 @@
 """The layout in which the graph kernels take their edges."""
 
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,13 +21,12 @@ class Table:
         return self._index
 
     @functools.cached_property
-    def ends(self) -> Tensor:
+    def neighbours(self) -> Tensor:
         """`index`, with the pixels of the whole batch numbered in one run."""
         batch, _, pixels = self.shape
         if batch == 1:
             return self.index
-        like: Any = {"device": self.index.device, "dtype": _counter(batch * pixels)}
-        return self.index + torch.arange(0, batch * pixels, pixels, **like).view(-1, 1, 1)
+        return self.index + first_pixels(batch, pixels, self.index.device)
 
     @functools.cached_property
     def incoming(self) -> tuple[Tensor, Tensor]:
@@ -38,6 +36,12 @@ class Table:
         wanted = torch.arange(pixels + 1, dtype=ends.dtype, device=ends.device)
         bounds = torch.searchsorted(ends, wanted.expand(batch, -1).contiguous())
         return order.to(kind := _counter(order.shape[1])), bounds.to(kind)
+
+
+def first_pixels(count: int, pixels: int, device: torch.device) -> Tensor:
+    """Where each of `count` images begins, if all their pixels are numbered in one run."""
+    stop = count * pixels
+    return torch.arange(0, stop, pixels, dtype=_counter(stop), device=device).view(-1, 1, 1)
 
 
 def _counter(most: int) -> torch.dtype:

@@ -19,6 +19,8 @@ from typing import Any
 
 import torch
 
+from torch_agtv.torch_internals import NATIVE_LIBRARY
+
 _SERIAL_WORK = 500_000  # about a tenth of a millisecond
 _BLOCKS_PER_THREAD = 4  # so that a thread which is held up does not hold up the rest
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.py_object)
@@ -29,7 +31,7 @@ _here = threading.local()
 @functools.cache
 def _openmp() -> Any:
     try:
-        runtime = ctypes.CDLL(torch._C.__file__)
+        runtime = ctypes.CDLL(NATIVE_LIBRARY)
         start, end, _ = (
             runtime.GOMP_parallel_start,
             runtime.GOMP_parallel_end,

@@ -29,15 +29,26 @@ def reach_of(count: int, thickness: float) -> tuple[int, int, int]:
     return math.ceil(reach / thickness), reach, reach
 
 
+def ball_sizes(least: int, k: int) -> list[int]:
+    """The sizes to try for a ball, until a corner of the volume has `k` candidates in it.
+
+    The last is enough: a corner sees an eighth of a ball, less the ties at its edge.
+    """
+    sizes = [least]
+    while sizes[-1] < 10 * k:
+        sizes.append(2 * sizes[-1])
+    return sizes
+
+
 @functools.lru_cache(maxsize=32)
-def ball(count: int, thickness: float, size: tuple[int, ...], k: int) -> Window:
-    """About the `count` nearest; more, if a corner of the volume would have fewer than `k`."""
-    radii = reach_of(count, thickness)
+def ball(least: int, thickness: float, size: tuple[int, ...], k: int) -> Window:
+    """About the `least` nearest; more, if a corner of the volume would have fewer than `k`."""
+    radii = reach_of(least, thickness)
     offsets, squares, _ = box(
         tuple(min(r, n - 1) for r, n in zip(radii, size, strict=True)), thickness
     )
-    edge = min(squares[count] if len(squares) > count else math.inf, radii[1] ** 2)
+    edge = min(squares[least] if len(squares) > least else math.inf, radii[1] ** 2)
     near = squares < edge
     if (offsets[near] >= 0).all(1).sum() < k:
-        return ball(2 * count, thickness, size, k)
+        return ball(2 * least, thickness, size, k)
     return Window(offsets[near], squares[near], math.sqrt(edge))

@@ -6,15 +6,18 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_agtv import checks
 from torch_agtv.geometry import Geometry, Size, as_shape
 from torch_agtv.operators import probing
-from torch_agtv.operators.fbp import WINDOWS, FilteredBackprojection, windowed
+from torch_agtv.operators.fbp import WINDOWS, windowed
 from torch_agtv.operators.linear import LinearMap
+from torch_agtv.operators.maps import filtered_backprojection
 from torch_agtv.operators.probing import TOLERANCE, Map
-from torch_agtv.operators.radon import Radon, as_image, as_sinogram
+from torch_agtv.operators.protocol import BaseOperator
+from torch_agtv.operators.shapes import as_image, as_sinogram
+from torch_agtv.warnings import GeometryWarning
 
 _SMOOTHING_STEPS = 50
 _SMOOTHNESS = 0.1  # the weight of the gradient, over that of a typical pixel's data
@@ -51,14 +54,14 @@ class _Callables(LinearMap):
         return _called(self.functions[transpose], batch.detach()).clone()
 
 
-class Operator(nn.Module):
+class Operator(BaseOperator):
     """A linear map of your own, for `AGTVReconstructor`. It is checked as it is built.
 
     Args:
         forward: (..., *image_size) to (..., *sinogram_size), which may be any size. It may leave
             torch, and return an array. If it is a module, its parameters become this one's.
         adjoint: The transpose. If None, autograd supplies it.
-        image_size: An int or (H, W).
+        image_size: An int, (H, W) or (D, H, W).
         geometry: The scan that the map resembles, up to a factor. It lets the solver choose its
             weights and converge quickly. Without one, give the solver `lam` and `gamma`.
         fbp: An approximate inverse. By default the geometry's FBP, or else a smooth fit.
@@ -78,11 +81,14 @@ class Operator(nn.Module):
             if not callable(function) and (function is not None or name == "forward"):
                 raise TypeError(f"{name} is a {type(function).__name__}; pass a function")
         if geometry is not None and not isinstance(geometry, Geometry):
-            raise TypeError(f"geometry is a {type(geometry).__name__}; pass radon.geometry")
+            raise TypeError(
+                f"geometry is a {type(geometry).__name__}; pass radon.geometry, or with one for "
+                "each sample use radon.followed_by"
+            )
         self.function, self.transpose, self.inverse = forward, adjoint, fbp
         self.image_size, self.geometry = as_shape(image_size), geometry
         with torch.inference_mode(False), torch.no_grad():
-            x, mapped = self._first_call()
+            x, mapped = self.first_call()
             self.sinogram_size = tuple(mapped.shape[1:])
             with torch.autocast(x.device.type, enabled=False):
                 self._check_linear(x, mapped)
@@ -105,7 +111,7 @@ class Operator(nn.Module):
         if geometry is None:
             return self._smooth_fit(sinogram)
         gain = probing.gain(self, geometry, sinogram)
-        return FilteredBackprojection(geometry, "auto", filter)(sinogram) / gain
+        return filtered_backprojection(geometry, "auto", filter)(sinogram) / gain
 
     def extra_repr(self) -> str:
         return f"{self.image_size} to {self.sinogram_size}, geometry={self.geometry}"
@@ -132,7 +138,7 @@ class Operator(nn.Module):
         zeros = torch.zeros(1, *self.image_size, dtype=like.dtype, device=like.device)
         return _called(self.function, zeros).requires_grad
 
-    def _first_call(self) -> tuple[Tensor, Tensor]:
+    def first_call(self) -> tuple[Tensor, Tensor]:
         """Three images and their data, in the first dtype and device that `forward` takes."""
         own = [each.device for each in itertools.chain(self.parameters(), self.buffers())]
         devices: list[Any] = [*own[:1], torch.get_default_device(), "cpu"]
@@ -212,19 +218,11 @@ class Operator(nn.Module):
                 f"{geometry.image_size} to {geometry.sinogram_size}; put views first and bins "
                 "last, or give no geometry"
             )
-        if self.inverse is not None:
-            return
-        height, width = self.image_size[-2:]
-        patch, radon = like.new_zeros(self.image_size), Radon(geometry)
-        patch[..., height // 5 : height // 2 + 1, width // 2 : 2 * width // 3 + 1] = 1
-        real, ideal = self(patch), radon(patch)
-        if (
-            torch.cosine_similarity(real.flatten(), (ideal * (real != 0)).flatten(), 0, 0).abs()
-            < 0.7
-        ):
+        if self.inverse is None and not probing.resembles(self, geometry, like):
             warnings.warn(
                 "the operator does not resemble its geometry, whose FBP will be a poor start; "
                 "check the angles' sign and origin and the image's orientation, or pass fbp=",
+                GeometryWarning,
                 stacklevel=3,
             )
 

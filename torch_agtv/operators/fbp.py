@@ -1,6 +1,5 @@
 """Filtered backprojection as a linear map."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torch_agtv import kernels
 from torch_agtv.geometry import FanBeam, Geometry
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.constants import constant, constants
 from torch_agtv.kernels.plain.projection import by_slice
 from torch_agtv.operators.coverage import ray_shares
@@ -69,7 +69,7 @@ def windowed(rows: Tensor, window: str) -> Tensor:
     return convolve(rows, response, length).narrow(-1, 0, rows.shape[-1])
 
 
-@functools.lru_cache(maxsize=16)
+@cached(16)
 def _tables(
     geometry: Geometry,
     window: str,
@@ -106,12 +106,12 @@ class FilteredBackprojection(LinearMap):
         weights, response = _tables(
             self.geometry, self.window, self.cutoff, self.length, batch.device, batch.dtype
         )
-        smear = kernels.kernel(
-            "smear_transpose" if transpose else "smear", self.backend, batch.device
+        backprojector = kernels.kernel(
+            "voxel_project" if transpose else "voxel_backproject", self.backend, batch.device
         )
         if transpose:
-            filtered = convolve(smear(self.wide, batch, 2), response, self.length)
+            filtered = convolve(backprojector(self.wide, batch, 2), response, self.length)
             return filtered.narrow(2, self.before, self.geometry.det_count) * weights
         padded = torch.nn.functional.pad(batch * weights, (self.before, 0))
         filtered = convolve(padded, response, self.length)
-        return smear(self.wide, filtered.narrow(2, 0, self.wide.det_count), 2)
+        return backprojector(self.wide, filtered.narrow(2, 0, self.wide.det_count), 2)

@@ -11,17 +11,14 @@ from torch import Tensor
 
 from torch_agtv import kernels
 from torch_agtv.geometry import ConeBeam, Geometry
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.constants import constant, constants
 from torch_agtv.operators.coverage import coverage, ray_shares
-from torch_agtv.operators.fbp import FilteredBackprojection, convolve, windowed_ramp, with_tails
+from torch_agtv.operators.fbp import convolve, windowed_ramp, with_tails
 from torch_agtv.operators.linear import LinearMap
+from torch_agtv.warnings import GeometryWarning
 
 _BLOCK = 2**22  # values that are filtered at a time
-
-
-def filtered_backprojection(geometry: Geometry, *options: Any) -> LinearMap:
-    kind: Any = FDK if isinstance(geometry, ConeBeam) else FilteredBackprojection
-    return kind(geometry, *options)
 
 
 @functools.lru_cache(maxsize=16)
@@ -40,12 +37,13 @@ def _shortfall(geometry: ConeBeam) -> str | None:
     return None
 
 
-def warn_if_short(geometry: ConeBeam) -> None:
-    if reason := _shortfall(geometry):
-        warnings.warn(f"some lines are in no view, so FDK is not exact: {reason}", stacklevel=3)
+def warn_if_short(geometry: Geometry) -> None:
+    if isinstance(geometry, ConeBeam) and (reason := _shortfall(geometry)):
+        message = f"some lines are in no view, so FDK is not exact: {reason}"
+        warnings.warn(message, GeometryWarning, stacklevel=3)
 
 
-@functools.lru_cache(maxsize=8)
+@cached(8)
 def _tables(fdk: "FDK", device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     cone = fdk.geometry
     shares = ray_shares(cone.plane, offset=True) * cone.magnification / cone.det_spacing
@@ -77,8 +75,8 @@ class FDK(LinearMap):
     def compute(self, batch: Tensor, transpose: bool) -> Tensor:
         shares, cosines, response, rows = _tables(self, batch.device, batch.dtype)
         name = "cone_project" if transpose else "cone_backproject"
-        smear, (views, _, bins) = kernels.kernel(name, self.backend, batch.device), self.domain
-        given = smear(self.wide, batch, True) if transpose else batch
+        kernel, (views, _, bins) = kernels.kernel(name, self.backend, batch.device), self.domain
+        given = kernel(self.wide, batch, True) if transpose else batch
         out = batch.new_zeros(len(batch), *(self.domain if transpose else self.wide.sinogram_size))
         step = max(1, _BLOCK // (len(batch) * len(rows) * self.length))
         for some in (slice(first, first + step) for first in range(0, views, step)):
@@ -91,4 +89,4 @@ class FDK(LinearMap):
                 padded = torch.nn.functional.pad(given[:, some] * weights, (self.before, 0))
                 filtered = convolve(padded, response, self.length)
                 out[:, some].copy_(filtered.narrow(3, 0, self.wide.det_count).index_select(2, rows))
-        return out if transpose else smear(self.wide, out, True)
+        return out if transpose else kernel(self.wide, out, True)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_agtv import kernels
+from torch_agtv import kernels, torch_internals
 from torch_agtv.kernels import plain
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators.linear import needs_gradient, transformed
@@ -36,7 +36,7 @@ class _Fused(torch.autograd.Function):
         name, backend, leading, settings = ctx.call
         inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[4:]
         fast = kernels.find(f"{name}_backward", backend, inputs[0].device)
-        batched = any(map(torch._C._functorch.is_legacy_batchedtensor, seeds))
+        batched = any(map(torch_internals.is_batched, seeds))
         if fast and not (torch.is_grad_enabled() or batched or transformed(*seeds)):
             return None, None, None, None, *fast(*leading, *inputs, *settings, *seeds)
         higher = torch.is_grad_enabled()
@@ -85,22 +85,21 @@ def formula(
 def dual_step(
     backend: str,
     table: Table,
+    scale: Tensor,
     image: Tensor,
     dual: Tensor,
     gain: Tensor,
     radius: Tensor,
     relax: float,
     grouped: bool,
-    scale: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """See `plain.scaled_dual_step`. Where autograd is off, `dual` may be overwritten."""
-    name, inputs = "dual_step", [image, dual, gain, radius]
-    if scale is not None and _has("scaled_dual_step", backend, image):
-        name, inputs = "scaled_dual_step", [scale, *inputs]
-    elif scale is not None:
-        inputs[0] = scale * image
-    reuse = not torch.is_grad_enabled()
-    return _run(name, backend, (table,), tuple(inputs), (relax, grouped), reuse=reuse)
+    scales = _has("scaled_dual_step", backend, image)
+    name, first = (
+        ("scaled_dual_step", (scale, image)) if scales else ("dual_step", (scale * image,))
+    )
+    inputs, reuse = (*first, dual, gain, radius), not torch.is_grad_enabled()
+    return _run(name, backend, (table,), inputs, (relax, grouped), reuse=reuse)
 
 
 def distances(backend: str, table: Table, points: Tensor) -> Tensor:

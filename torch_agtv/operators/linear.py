@@ -16,7 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from torch_agtv import checks, geometry, migration
+from torch_agtv import checks, geometry, migration, torch_internals
+from torch_agtv.kernels.plain import incidence
 
 Sizes = tuple[Sequence[int], Sequence[int]]
 
@@ -25,11 +26,10 @@ def transformed(*tensors: Tensor) -> bool:
     """Whether anything but reverse-mode autograd watches: a compiler, a tracer, vmap or jvp."""
     return (
         torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
+        or torch_internals.is_intercepted()
         or torch.jit.is_tracing()
         or (
-            forward_ad._current_level >= 0
+            torch_internals.in_forward_mode()
             and any(forward_ad.unpack_dual(each).tangent is not None for each in tensors)
         )
     )
@@ -100,6 +100,16 @@ class LinearMap:
         return result.contiguous().detach()
 
 
+class Incidence(LinearMap):
+    """Flat images to the differences along a graph's edges, which are also its recipe."""
+
+    def __init__(self, edges: Tensor, pixels: int) -> None:
+        self.recipe, self.domain, self.range = edges, (pixels,), (edges.shape[1],)
+
+    def compute(self, batch: Tensor, transpose: bool) -> Tensor:
+        return incidence.product(self.recipe, self.domain[0], batch.detach(), transpose)
+
+
 class MapModule(nn.Module):
     """A module whose `_maps` follow from its `_arguments`, so that a pickle holds those alone."""
 
@@ -114,8 +124,7 @@ class MapModule(nn.Module):
     def is_stock(cls, module: Any) -> bool:
         """Whether it is exactly this class, with no hook and no method replaced."""
         return type(module) is cls and not (
-            module._forward_hooks
-            or module._forward_pre_hooks
+            torch_internals.has_forward_hooks(module)
             or vars(module).keys() & {"forward", "adjoint", "fbp"}
         )
 
@@ -151,7 +160,18 @@ class _Rule(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[Tensor, int]:
-        return _Rule.apply(x.movedim(dims[0], 0), *rest), 0
+        return _vmapped(_Rule.apply, info, dims, x, *rest)
+
+
+def _vmapped(
+    call: Any, info: Any, dims: tuple[Any, ...], x: Tensor, recipe: Any, *rest: Any
+) -> tuple[Tensor, int]:
+    """One call, unless each sample has its own recipe, as stacked graphs do."""
+    x = x.expand(info.batch_size, *x.shape) if dims[0] is None else x.movedim(dims[0], 0)
+    if dims[1] is None:
+        return call(x, recipe, *rest), 0
+    pairs = zip(x, recipe.unbind(dims[1]), strict=True)
+    return torch.stack([call(*pair, *rest) for pair in pairs]), 0
 
 
 # `apply` inspects this on every call, which costs more than projecting a small image.
@@ -161,6 +181,7 @@ vars(_Rule.forward)["__signature__"] = inspect.signature(_Rule.forward)
 @functools.lru_cache(maxsize=64)
 def _rebuilt(recipe: bytes) -> LinearMap:
     name, *arguments = json.loads(recipe, object_hook=geometry.from_record)
+    name = migration.LINEAR_MAPS.get(name, name)
     for kind in LinearMap.__subclasses__():
         if kind.__name__ == name:
             return kind(*arguments)
@@ -169,11 +190,14 @@ def _rebuilt(recipe: bytes) -> LinearMap:
 
 def _launch(x: Tensor, recipe: Tensor, transpose: bool, made: Sequence[int]) -> Tensor:
     """The size goes as three numbers, since `torch.jit.trace` cannot record a list of them."""
-    return torch.ops.torch_agtv.linear(x, recipe, transpose, len(made), *(1, *made)[-3:])
+    return torch.ops.torch_agtv.linear(x, recipe, transpose, len(made), *(1, 1, *made)[-3:])
 
 
 def _evaluate(x: Tensor, recipe: Tensor, transpose: bool, axes: int, *made: int) -> Tensor:
-    linear = _rebuilt(recipe.numpy(force=True).tobytes())
+    if recipe.dtype == torch.uint8:
+        linear = _rebuilt(recipe.numpy(force=True).tobytes())
+    else:
+        linear = Incidence(recipe, made[-1] if transpose else x.shape[-1])
     return linear.evaluate(x, transpose, x.shape[-axes:], made[-axes:])
 
 
@@ -187,7 +211,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _batched(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[Tensor, int]:
-    return torch.ops.torch_agtv.linear(x.movedim(dims[0], 0), *rest), 0
+    return _vmapped(torch.ops.torch_agtv.linear, info, dims, x, *rest)
 
 
 _NAME = "torch_agtv::linear"

@@ -72,7 +72,7 @@ class WaveletTransform(MapModule):
     Args:
         wavelet: The PyWavelets name of an orthogonal wavelet.
         levels: By default as many as PyWavelets would take, and one if only that fits.
-        backend: "auto", "numba", "torch" or "triton".
+        backend: "auto", "numba", "torch", "triton" or "pytorch_wavelets"; all give the same values.
         dims: 3 for volumes. The slices' size sets the levels, and a band with fewer slices than
             the filter has taps is split within its slices only.
     """
@@ -85,7 +85,7 @@ class WaveletTransform(MapModule):
         backend: str = "auto",
         dims: int = 2,
     ) -> None:
-        checks.one_of("backend", backend, ("auto", "numba", "torch", "triton"))
+        checks.one_of("backend", backend, kernels.WAVELET_BACKENDS)
         levels = None if levels is None else checks.whole("levels", levels, least=0)
         checks.one_of("dims", dims, (2, 3))
         super().__init__(wavelet, levels, backend, int(dims))
@@ -100,6 +100,10 @@ class WaveletTransform(MapModule):
     @property
     def levels(self) -> int | None:
         return self._maps.levels
+
+    @property
+    def backend(self) -> str:
+        return self._maps.backend
 
     @property
     def dims(self) -> int:

@@ -8,10 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from torch_agtv.scans.stack import Stack
+from torch_agtv.warnings import AGTVWarning, MetadataWarning
 
 SIGNALS = ("counts", "transmission", "integrals", "bright-field")
 ANGSTROMS = {"A": 1.0, "nm": 10.0, "um": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10}
 """The units of length that are understood."""
+
+
+class Note(str):
+    """A warning that is yet to be given, or has been: its text, and its class."""
+
+    kind: type[AGTVWarning]
+
+    def __new__(cls, text: str, kind: type[AGTVWarning] = MetadataWarning) -> "Note":
+        note = super().__new__(cls, text)
+        note.kind = kind
+        return note
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +75,7 @@ class Scan:
     aspect: A row's height over a bin's width.
     origins: Where the "signal", "flats", "darks", "pixel" and "rows" came from.
     notes: The warnings that reading gave.
-    own_angles: Those in the scan's file or its files' names, before they were judged.
+    own_angles: Those in the scan's file or its files' names, before they were validated.
     places: Each view's place in a numbered series that has gaps.
     first_number: That of the series' first file, if some seem to be missing before it.
     flat_places: How many views were taken before each flat, if that is known.
@@ -95,8 +107,8 @@ class Scan:
     turn: Turn = Turn()
     cone: Cone | None = None
 
-    def noting(self, note: str) -> "Scan":
-        return replace(self, notes=(*self.notes, note))
+    def noting(self, note: str, kind: type[AGTVWarning] = MetadataWarning) -> "Scan":
+        return replace(self, notes=(*self.notes, Note(note, kind)))
 
     def from_(self, **origins: str) -> "Scan":
         return replace(self, origins=self.origins | origins)
@@ -142,12 +154,17 @@ class Scan:
 
 
 def as_lines(facts: dict[str, str]) -> str:
-    return "\n".join(f"{name:7}{value}" for name, value in facts.items())
+    return "\n".join(f"{name:6} {value}" for name, value in facts.items())
 
 
-def warn(notes: Iterable[str]) -> None:
+def warn(text: str, kind: type[AGTVWarning]) -> None:
+    warnings.warn(text, kind, stacklevel=4)
+
+
+def give(notes: Iterable[str]) -> None:
+    """As warnings; plain text is one of a file's metadata."""
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(str(note), getattr(note, "kind", MetadataWarning), stacklevel=3)
 
 
 def listed(numbers: Iterable[int], most: int = 8) -> str:

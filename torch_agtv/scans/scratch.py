@@ -13,6 +13,7 @@ import numpy as np
 
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.stack import Box, Source, Stack
+from torch_agtv.warnings import PerformanceWarning
 
 _IN_MEMORY = _BLOCK = 2**26  # bytes
 _CHEAP_ROWS = 8  # a piece with no more rows is inflated for a slab or two
@@ -71,6 +72,7 @@ class Scratch:
             warnings.warn(
                 f"{self._folder} has no room for {len(new) * size / 1e9:,.1f} GB of inflated "
                 "frames, so they are inflated again for each slab, which is slow",
+                PerformanceWarning,
                 stacklevel=2,
             )
             return

@@ -1,31 +1,46 @@
 """Everything that decides a volume's values, apart from the scan itself."""
 
+import functools
 import os
 import re
 from dataclasses import dataclass
 from typing import Any
 
-from torch_agtv import checks
+from torch_agtv import checks, migration
 from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.stack import LONGEST_SIDE
 
 MODELS = ("default", "paper", "pretrained")
 BEAMS = ("parallel", "fan", "cone")
 LAYOUTS = ("xz", "xy")
-STEEPEST_LEAN = 60  # degrees
+STEEPEST_AXIS_TILT = 60  # degrees
 _TUNABLE = ("background", "strength")
 
 
+def _taking_aliases(kind: Any) -> Any:
+    """Lets the constructor, `dataclasses.replace` and pickles use a field's released name."""
+    construct = kind.__init__
+
+    @functools.wraps(construct)
+    def __init__(self: Any, **given: Any) -> None:
+        construct(self, **migration.renamed(given))
+
+    kind.__init__ = __init__
+    kind.__setstate__ = lambda self, state: self.__dict__.update(migration.renamed(state))
+    return kind
+
+
+@_taking_aliases
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Bins and rows are counted on the detector as stored, before binning.
 
     Attributes:
-        center: The bin of the rotation axis, counted from 0; found from the data if None.
-        lean: The axis's lean in degrees, positive if its bin rises with the row; `center` is then
-            that of the middle row. Measured if both are None.
+        center: The bin of the rotation axis, counted from 0; estimated from the data if None.
+        axis_tilt: The rotation axis's, in degrees, positive if its bin rises with the row; `center`
+            is then that of the middle row. Estimated if both are None. `lean` is an alias.
         half_acquisition: Whether to widen the image to all that a full turn about an axis near
-            the detector's end sees; judged from the data if None.
+            the detector's end sees; detected from the data if None.
         check_frames: Leave out bad frames, repair zingers in flats, and interpolate flats.
         rows: (start, stop) of the rows to reconstruct; None at either end means all.
         every: Use every such view.
@@ -34,35 +49,35 @@ class Settings:
             detector's ends after the logarithm.
         stripes: Remove stripes, which become rings, up to about this many bins wide.
         despike: Also repair single pixels that stand far out from their neighbours.
-        truncated: Whether the sample is wider than the detector; judged from the data if None.
+        truncated: Whether the sample is wider than the detector; detected from the data if None.
         thickness: The image's height in bins; by default as its width, which is the detector's.
         pixel_size: A bin's width. If given, distances are in its unit, and values are per it.
         unit: The name of that unit: "A", "nm", "um", "mm", "cm" or "m".
         source_distance: From the source to the axis, for a fan beam.
         det_distance: From the axis to the detector, for a fan beam.
         model: "default", "paper", "pretrained", or the path of a saved state dict.
-        strength: Scales the automatic λ and γ; "auto" tunes it on a few rows.
+        strength: The regularisation strength, which scales λ and γ; "auto" tunes it on a few rows.
         lam: λ, in place of the automatic one; likewise `gamma`.
         nonnegative: By default on, except for bright-field data and the paper's model.
         dims: 3 joins the slices in one graph; 2 solves each alone.
         memory: The GB that solving a slab may take, which sets its rows. By default a slab keeps 24
             rows, or as many as fit in 7 GB.
         alignment: IMOD's .xf or AreTomo's .aln file, to apply to the views.
-        alignment_scale: Multiplies an .xf file's shifts, if it is for another binning; judged from
-            the data if None.
+        alignment_scale: Multiplies an .xf file's shifts, if it is for another binning; detected
+            from the data if None.
         align: Align the views first, without markers.
         exclude_views: Numbers from 1, as in IMOD: a sequence, or text such as "1-3,41".
         dose: For dose weighting, in e/Å²: that of each tilt, a file, or "mdoc" for the scan's own.
         voltage: In kV, for dose weighting; by default the .mdoc's, or 300.
-        low_dose: Whether the views are nearly all noise, and the sample a slab; judged from signed
-            data if None.
+        low_dose: Whether the views are nearly all noise, and the sample a slab; detected from
+            signed data if None.
         halves: Also make two independent volumes: from alternate views if True, or from these two
             stacks.
         layout: "xz" keeps (rows, height, width); "xy" gives sections as IMOD shows them.
         beam: "parallel", "fan" or "cone"; by default the scanner's, or a fan if there are
             distances.
         center_row: The row that a cone's orbit meets; by default the middle one.
-        reverse: Whether a cone's sample turns against its angles; judged from the data if None.
+        reverse: Whether a cone's sample turns against its angles; detected from the data if None.
     """
 
     center: float | None = None
@@ -85,7 +100,7 @@ class Settings:
     nonnegative: bool | None = None
     dims: int = 3
     memory: float | None = None
-    lean: float | None = None
+    axis_tilt: float | None = None
     half_acquisition: bool | None = None
     check_frames: bool = True
     alignment: str | None = None
@@ -105,7 +120,7 @@ class Settings:
         rules = {
             ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
-            ("center", "background", "lean", "center_row"): checks.finite,
+            ("center", "background", "axis_tilt", "center_row"): checks.finite,
             (
                 "pixel_size",
                 "source_distance",
@@ -126,8 +141,8 @@ class Settings:
         object.__setattr__(self, "rows", (start, stop))
         object.__setattr__(self, "model", os.fspath(self.model))
         checks.one_of("dims", self.dims, (2, 3))
-        if abs(self.lean or 0) > STEEPEST_LEAN:
-            raise ValueError(f"lean is {self.lean:g} degrees; check it, and the tilt axis")
+        if abs(self.axis_tilt or 0) > STEEPEST_AXIS_TILT:
+            raise ValueError(f"axis_tilt is {self.axis_tilt:g} degrees; check it, and --tilt-axis")
         if self.strength == "auto" and self.gamma is not None:
             raise ValueError("strength 'auto' tunes the automatic gamma; leave out one of the two")
         if self.unit is not None:
@@ -167,6 +182,10 @@ class Settings:
                 "low_dose has its own signed model in three dimensions; leave out model, lam, "
                 "gamma, nonnegative and dims"
             )
+
+    @property
+    def lean(self) -> float | None:
+        return self.axis_tilt
 
     @property
     def allows_low_dose(self) -> bool:

@@ -9,10 +9,12 @@ from torch.nn import functional
 
 from torch_agtv import checks
 from torch_agtv.kernels.table import Table
-from torch_agtv.operators.radon import as_sinogram
+from torch_agtv.operators.protocol import BaseOperator
+from torch_agtv.operators.shapes import as_sinogram
 from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.learning.weights import Weight
-from torch_agtv.solver.system import sizes
+
+_AIR = 0.03  # of the fullest row
 
 
 class Keywords(NamedTuple):
@@ -36,9 +38,9 @@ class Batch:
     Its methods bring other arguments to match.
     """
 
-    def __init__(self, operator: Any, sinogram: Tensor, ray_weights: Any) -> None:
-        self.image_size, size = sizes(operator)
-        sinogram, axes = as_sinogram(sinogram, size), len(self.image_size)
+    def __init__(self, operator: BaseOperator, sinogram: Tensor, ray_weights: Any) -> None:
+        self.operator, self.image_size, size = operator, operator.image_size, operator.sinogram_size
+        sinogram, axes = as_sinogram(sinogram, size, operator.batch_shape), len(self.image_size)
         self.shape, self.dtype = tuple(sinogram.shape[: -len(size)]), sinogram.dtype
         self.count, self.sinogram_size = math.prod(self.shape), size
         padded = (1,) * axes + size
@@ -54,23 +56,33 @@ class Batch:
                 raise ValueError("ray_weights masks every ray of a sample; leave some above zero")
             self.sinograms = torch.where(self.ray_weights > 0, self.sinograms, 0)
         checks.all_finite("sinogram", self.sinograms)
-        self.given_size, self.margins = self.image_size, (0, 0)
+        self.given_size, self.padding = self.image_size, (0, 0)
 
-    def extend(self, margins: tuple[int, int], rows: Tensor | None) -> None:
-        """Solve with more slices at each end, and from these `rows` alone if there is a mask."""
-        self.margins = margins
-        self.image_size = (self.image_size[0] + sum(margins), *self.image_size[1:])
-        if rows is not None:
-            weights = (
-                torch.ones_like(self.sinograms) if self.ray_weights is None else self.ray_weights
-            )
-            self.ray_weights = weights * rows[:, None]
+    def pad_long_objects(self) -> None:
+        """Take more slices at each end where the outermost rays that cross the volume see matter.
+
+        What they meet outside it would otherwise pile up in its first and last slices.
+        """
+        if not (self.count and any(padding := self.operator.axial_padding())):
+            return
+        rows, levels = (
+            self.operator.rows_for(0, self.image_size[0]),
+            self.sinograms.detach().mean((1, 3)).abs(),
+        )
+        full = (levels > _AIR * levels.amax(1, keepdim=True)).any(0).tolist()
+        self.padding = padding[0] * full[rows[0]], padding[1] * full[rows[-1]]
+        self.operator = self.operator.with_padding(*self.padding)
+        self.image_size = self.operator.image_size
+        if any(self.padding) and len(rows) < len(full):  # the other rows would need more still
+            ones = torch.ones_like(self.sinograms[:, :, rows.start : rows.stop])
+            mask = functional.pad(ones, (0, 0, rows.start, len(full) - rows.stop))
+            self.ray_weights = mask if self.ray_weights is None else self.ray_weights * mask
 
     def cropped(self, images: Tensor) -> Tensor:
         """(B, *image_size) to the caller's slices."""
-        if self.margins == (0, 0):
+        if self.padding == (0, 0):
             return images
-        return images.narrow(1, self.margins[0], self.given_size[0]).contiguous()
+        return images.narrow(1, self.padding[0], self.given_size[0]).contiguous()
 
     def _tensor(self, name: str, value: Any) -> Tensor:
         like = self.sinograms
@@ -96,8 +108,8 @@ class Batch:
         images = self._spread(name, value, self.given_size)
         if images is not None:
             checks.all_finite(name, images)
-        if images is not None and any(self.margins):
-            images = functional.pad(images[:, None], (0, 0, 0, 0, *self.margins), "replicate")[:, 0]
+        if images is not None and any(self.padding):
+            images = functional.pad(images[:, None], (0, 0, 0, 0, *self.padding), "replicate")[:, 0]
         return images
 
     def weight(self, name: str, value: Any, *, per_pixel: bool = False) -> Tensor:

@@ -1,19 +1,22 @@
 """The one solver loop: build a graph, iterate on it, and repeat."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torch_agtv.graph.builder import GraphBuilder
 from torch_agtv.graph.options import GraphScales
+from torch_agtv.kernels.constants import per_sample
 from torch_agtv.solver.automatic.budget import Budget, movement
 from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
+from torch_agtv.torch_internals import tree_map
 
 _STRETCH = 10  # the fewest iterations between looks at the stopping test
 _DELTA = 1e-20
@@ -27,7 +30,7 @@ class Round(NamedTuple):
     change: Tensor
     iterations: Tensor
     active: Tensor  # whether the sample took part
-    calm: Tensor  # whether both its last iteration and the whole round moved it little
+    converged: Tensor  # whether both its last iteration and the whole round moved it little
 
 
 class _Progress(NamedTuple):
@@ -38,9 +41,7 @@ class _Progress(NamedTuple):
 
 
 class Solver(NamedTuple):
-    pose: Callable[
-        [int], tuple[Problem, GraphScales, StepScales]
-    ]  # an outer iteration, less its graph
+    pose: Callable[[int], tuple[Problem, GraphScales, StepScales]]  # all but the graph
     build_graph: GraphBuilder
     method: Any  # one of `iterations`
     budget: Budget
@@ -61,50 +62,64 @@ class Solver(NamedTuple):
         problem, graph_scales, step_scales = self.pose(outer)
         problem = problem.on(self.build_graph(before.image, problem.unexplained, graph_scales))
         steps, budget = self.method.step_sizes(problem, step_scales), self.budget
-        limit = budget.calm_in(outer)
+        limit = budget.step_tolerance_in(outer)
         after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
         image = _where(active, after.image, before.image)
         change = _change(after.image, before.image, after.image)
-        calm = (moved <= limit) & (movement(after.image, before.image) <= budget.calm_graph)
-        going_on = active & budget.goes_on(outer, change, calm)
-        if budget.settling and (ending := active & ~going_on).any():
-            image = _where(ending, self._settled(problem, steps, after), image)
-            taken = taken + ending * budget.settling
+        converged = (moved <= limit) & (
+            movement(after.image, before.image) <= budget.graph_tolerance
+        )
+        going_on = active & budget.goes_on(outer, change, converged)
+        if budget.settling.any():
+            settling = per_sample(budget.settling, taken) * (active & ~going_on)
+            if settling.any():
+                image = _where(settling > 0, self._settled(problem, steps, after), image)
+                taken = taken + settling
         if self.watch is not None:
-            self.watch(Round(problem, image, change, taken, active, calm))
+            self.watch(Round(problem, image, change, taken, active, converged))
         return State.at(image, after.carried), going_on
 
     def _settled(self, problem: Problem, steps: Any, state: State) -> Tensor:
         """The mean of further iterates, which circle the solution where the data are silent."""
-        count, total = self.budget.settling, torch.zeros_like(state.image)
-        for first in range(0, count, _STRETCH):
-            length = min(_STRETCH, count - first)
-            state, total = self.run(accumulate, self.method, problem, steps, state, total, length)
-        return total / count
+        counts, total = self.budget.settling, torch.zeros_like(state.image)
+        for length, taking in _stretches(counts, _STRETCH, self.budget.graphs):
+            state, more = self.run(accumulate, self.method, problem, steps, state, total, length)
+            total = more if taking is None else _where(taking, more, total)
+        return total / per_sample(np.maximum(counts, 1), problem.lam)
 
     def _iterate(
-        self, problem: Problem, steps: Any, state: State, active: Tensor, calm: Tensor
+        self, problem: Problem, steps: Any, state: State, active: Tensor, limit: Tensor
     ) -> _Progress:
         """In stretches, of a length that lets recomputation keep the least."""
         budget, tolerance = self.budget, self.budget.tolerance
-        length = _STRETCH if tolerance else max(_STRETCH, math.isqrt(budget.outer * budget.inner))
-        stretch = functools.partial(self.run, advance, self.method, problem, steps)
-        progress = _Progress(state, active, 0 * budget.graphs, 0 * budget.calm_step)
-        for first in range(0, budget.inner, length):
-            progress = stretch(progress, min(length, budget.inner - first), tolerance)
+        length = max(_STRETCH, 0 if tolerance else math.isqrt(budget.outer * budget.inner.max()))
+        run = functools.partial(self.run, advance, self.method, problem, steps)
+
+        def stretch(progress: _Progress, count: int, taking: Tensor | None) -> _Progress:
+            if taking is None:
+                return run(progress, count, tolerance)
+            new = run(progress._replace(state=_spare(progress.state)), count, tolerance)
+            return tree_map(functools.partial(_where, taking), new, progress)
+
+        progress = _Progress(state, active, 0 * budget.graphs, 0 * budget.step_tolerance)
+        for count, taking in _stretches(budget.inner, length, budget.graphs):
+            progress = stretch(progress, count, taking)
             if tolerance and not progress.running.any():
                 break
         for _ in range(budget.stretches):
-            running = progress.running & (progress.moved > calm)
+            running = progress.running & (progress.moved > limit)
             if not running.any():
                 break
             progress = progress._replace(running=running)
-            if running.all():
-                progress = stretch(progress, _STRETCH, None)
-            else:
-                new = stretch(progress._replace(state=_spare(progress.state)), _STRETCH, None)
-                progress = tree_map(functools.partial(_where, running), new, progress)
+            progress = stretch(progress, _STRETCH, None if running.all() else running)
         return progress
+
+
+def _stretches(counts: np.ndarray, length: int, like: Tensor) -> Iterator[tuple[int, Any]]:
+    """Cuts each sample's count of iterations: a length, and who takes part, or None for all."""
+    for done, stop in itertools.pairwise([0, *np.unique(counts).tolist()]):
+        taking = None if (counts >= stop).all() else per_sample(counts, like) >= stop
+        yield from ((min(length, stop - first), taking) for first in range(done, stop, length))
 
 
 def advance(

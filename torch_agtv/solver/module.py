@@ -1,7 +1,6 @@
 """The reconstructor as a layer."""
 
 import copy
-import dataclasses
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any, Self
@@ -9,12 +8,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_agtv import checks, migration
+from torch_agtv import checks, migration, torch_internals
 from torch_agtv.graph.graph import Graph
 from torch_agtv.graph.options import GraphOptions
 from torch_agtv.graph.search import check_neighbours
+from torch_agtv.operators.protocol import as_module, as_operator
 from torch_agtv.operators.wavelet import WaveletTransform
-from torch_agtv.solver.automatic.constants import default_constants
+from torch_agtv.solver.automatic.constants import NAMES, Limits, arranged, default_constants
 from torch_agtv.solver.automatic.levels import Levels, measure
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
@@ -23,7 +23,7 @@ from torch_agtv.solver.learning.weights import Weight, Weights
 from torch_agtv.solver.options import IterationOptions, LearnOptions
 from torch_agtv.solver.reconstruction import reconstruct
 from torch_agtv.solver.result import Callback, History, Result
-from torch_agtv.solver.system import System, as_operator, sizes
+from torch_agtv.solver.system import System
 
 _WAVELET_LEVELS = 3
 _SAVED = (
@@ -35,7 +35,7 @@ _SAVED = (
     "recompute",
     "learnable",
 )
-_PRIVATE_PARTS = {"weights": Weights, "graph_net": GraphNet}
+_PRIVATE_PARTS: dict[str, Any] = {"weights": Weights, "graph_net": GraphNet}
 
 
 def _expect(name: str, value: Any, kind: type, example: str) -> None:
@@ -54,18 +54,18 @@ def paper_settings() -> dict[str, Any]:
     }
 
 
-class AGTVReconstructor(nn.Module):
+class AGTVReconstructor(torch_internals.AdaptsToState):
     """Minimises ‖Ax - b‖² + λ‖Φ*x‖₁ + γ‖∇_G x‖₁, rebuilding the graph G as x improves.
 
     `docs/method.md` says how the default differs from the paper, which `paper` follows.
 
     Args:
-        radon: A `Radon`, an `Operator`, a module with their methods and `geometry`, or an object
-            of `torch_agtv.compat.torch_radon`.
+        radon: A `Radon`, an `Operator` or another `BaseOperator`; a module with their `adjoint`,
+            `fbp` and `geometry`; or an object of `torch_agtv.compat.torch_radon`.
         lam: λ; chosen for each sample if None.
         gamma: γ; chosen for each sample if None.
         learnable: Make factors on λ and γ parameters; `LearnOptions` adds more.
-        strength: Scales the weights that are chosen automatically. Above 1 is smoother.
+        strength: The regularisation strength: scales the selected λ and γ. Above 1 is smoother.
         nonnegative: Keep the image at or above zero.
         noise_weights: Weigh each ray by its noise, as fitted from the sinogram.
         wavelet: A wavelet's name, for up to three levels, or a module like `WaveletTransform`.
@@ -116,12 +116,13 @@ class AGTVReconstructor(nn.Module):
         self.weights = Weights(lam, gamma, self.learnable, iterations.outer)
         self.graph_net = graph_net
         self.rule: Tensor
-        self.limits: Tensor
-        for name, value in default_constants()._asdict().items():
-            self.register_buffer(name, value)
+        constants = default_constants()
+        self.limits = constants.limits
+        for table in NAMES:
+            self.register_buffer(table, getattr(constants, table))
 
     def _take(self, radon: Any) -> None:
-        self.radon = as_operator(radon)
+        self.radon = as_module(radon)
         check_neighbours(self.graph.k, self.image_size, self.graph.window)
         if (name := self._wavelet_name) is not None:
             levels = min(_WAVELET_LEVELS, WaveletTransform(name).depth(self.image_size))
@@ -151,8 +152,6 @@ class AGTVReconstructor(nn.Module):
         with resources.files(saving.__package__).joinpath("pretrained.pt").open("rb") as file:
             state = torch.load(file, weights_only=True)
         model = cls.from_state_dict(radon, state, **options)
-        if "graph" not in options:  # the file names the search that it was trained with
-            model.graph = dataclasses.replace(model.graph, search="auto")
         assert model.graph_net is not None
         model.graph_net.requires_grad_(False)
         return model
@@ -170,8 +169,7 @@ class AGTVReconstructor(nn.Module):
                     f"the saved model has a module of its own; pass {name}=YourModule()"
                 )
         if saved["graph_net"] == "shipped":
-            with torch.random.fork_rng(devices=[]):
-                saved["graph_net"] = GraphNet.like(state, "graph_net.")
+            saved["graph_net"] = GraphNet.like(state, "graph_net.")
         if not isinstance(saved["wavelet"], str):
             saved["wavelet"] = WaveletTransform(**saved["wavelet"])
         for name in ("lam", "gamma"):
@@ -180,10 +178,11 @@ class AGTVReconstructor(nn.Module):
         saved["graph"] = GraphOptions(**saved["graph"])
         saved["iterations"] = IterationOptions(**saved["iterations"])
         saved["learnable"] = bool(saved["learnable"]) and LearnOptions(**saved["learnable"])
+        saved.pop("constants", None)
         model = cls(radon, **saved | options)
         if not model.rule.is_meta:
-            own, state = model.state_dict(), dict(state)
-            migration.constants(state, "", default_constants())
+            model._take_constants(state := dict(state), "", saving.decode(state["_extra_state"]))
+            own = model.state_dict()
             model.load_state_dict(
                 own | {k: v for k, v in state.items() if k in own and k[0] != "_"}
             )
@@ -201,7 +200,7 @@ class AGTVReconstructor(nn.Module):
         return saving.encode(
             {name: getattr(self, name) for name in _SAVED}
             | {"lam": self.weights.lam, "gamma": self.weights.gamma}
-            | {"wavelet": wavelet, "graph_net": network}
+            | {"wavelet": wavelet, "graph_net": network, "constants": self._described_constants()}
         )
 
     def set_extra_state(self, state: Any) -> None:
@@ -211,32 +210,52 @@ class AGTVReconstructor(nn.Module):
             own = getattr(self.weights, name)
             learned = isinstance(own, nn.Parameter) or getattr(own, "requires_grad", False)
             if not (learned or isinstance(saved[name], str)):
-                self.weights.assign(name, saved[name])
+                self.weights.assign(name, saved[name], self.rule.device)
         self.strength = saved["strength"]
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        migration.constants(state, prefix, default_constants())
-        super()._load_from_state_dict(state, prefix, *rest)
+    def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
+        record = state.get(prefix + "_extra_state")
+        self._take_constants(state, prefix, {} if record is None else saving.decode(record))
+        for name in ("lam", "gamma"):  # a parameter of the saved model, and a constant here
+            key = f"{prefix}weights.{name}"
+            if key in state and not isinstance(getattr(self.weights, name), nn.Parameter):
+                self.weights.assign(name, state.pop(key).detach().clone(), self.rule.device)
+
+    def _described_constants(self) -> dict[str, Any]:
+        return {"names": NAMES, "limits": self.limits._asdict()}
+
+    def _take_constants(self, tables: dict[str, Any], prefix: str, saved: dict[str, Any]) -> None:
+        """Take the saved limits, and bring the saved tables into this release's order."""
+        usual = default_constants().volume_rule
+        described = saved.get("constants") or migration.constants(tables, prefix, NAMES, usual)
+        if described is not None:
+            self.limits = Limits(**described["limits"])
+            for table in (name for name in NAMES if prefix + name in tables):
+                key = prefix + table
+                tables[key] = arranged(tables[key], described["names"][table], NAMES[table])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Private modules go as their attributes, so that a pickle names public classes only."""
-        state = super().__getstate__() | {"_format": migration.FORMAT}
-        state["_modules"] = {
+        """Private parts go as their attributes, so that a pickle names public classes only."""
+        state = super().__getstate__() | {"_format": migration.FORMAT, "limits": None}
+        state[torch_internals.CHILDREN] = {
             name: part.__getstate__() if type(part) is _PRIVATE_PARTS.get(name) else part
-            for name, part in self._modules.items()
+            for name, part in state[torch_internals.CHILDREN].items()
         }
-        return state
+        return state | {"constants": self._described_constants()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migration.reconstructor(state, default_constants()))
+        saved = {"constants": state.pop("constants", None)}
+        super().__setstate__(migration.reconstructor(state))
+        self._take_constants(state[torch_internals.BUFFERS], "", saved)
         for name, kind in _PRIVATE_PARTS.items():
-            if isinstance(attributes := self._modules.get(name), dict):
-                self._modules[name] = part = kind.__new__(kind)
+            if isinstance(attributes := state[torch_internals.CHILDREN].get(name), dict):
+                part = kind.__new__(kind)
                 part.__setstate__(attributes)
+                setattr(self, name, part)
 
     @property
     def image_size(self) -> tuple[int, ...]:
-        return sizes(self.radon)[0]
+        return as_operator(self.radon).image_size
 
     @property
     def lam(self) -> Weight:
@@ -261,7 +280,7 @@ class AGTVReconstructor(nn.Module):
             guide: The image that the graph is built from, in place of the iterate.
             graph: A `Graph` or `GraphGradient` to keep throughout, with Eq. 1's l1 over its edges.
             neighbours: A `Result`'s neighbours, to keep throughout; their weights still adapt.
-            levels: From `levels`, to make the automatic choices the same for every sample.
+            levels: From `levels` or `Levels.assumed`, to select the samples' parameters alike.
         """
         return self._run(sinogram, given, None)
 
@@ -282,9 +301,9 @@ class AGTVReconstructor(nn.Module):
 
     def levels(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Levels:
         """The contrast, noise and extent of each sample, from which the settings are chosen."""
-        batch = Batch(self.radon, sinogram, ray_weights)
-        system = System(self.radon, batch.sinograms)
-        found = measure(system, batch.sinograms, batch.ray_weights, float(self.limits[0])).levels
+        batch = Batch(as_operator(self.radon), sinogram, ray_weights)
+        system = System(batch.operator, batch.sinograms, batch.ray_weights)
+        found = measure(system, batch.sinograms, self.limits.robustness).levels
         return Levels.of({name: batch.restore(v.flatten()) for name, v in found.named().items()})
 
     def _run(self, sinogram: Tensor, given: dict[str, Any], history: History | None) -> Tensor:
@@ -308,5 +327,4 @@ class AGTVReconstructor(nn.Module):
 
 
 def _is_symbolic(tensor: Tensor) -> bool:
-    batched = torch._C._functorch.is_batchedtensor(tensor)
-    return tensor.is_meta or batched or torch.compiler.is_compiling()
+    return tensor.is_meta or torch_internals.is_batched(tensor) or torch.compiler.is_compiling()

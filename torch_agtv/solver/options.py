@@ -19,18 +19,27 @@ class IterationOptions:
         inner: Iterations on each graph; chosen from the geometry if None.
         tolerance: The ε of both stopping tests, on the squared relative change. If None, the
             whole budget is run.
+        step: Scales how far a pixel may move in a preconditioned iteration. Below 1 suits an image
+            that is far below its noise.
+        graph_step: Scales the steps of the graph's duals in that iteration.
     """
 
     method: str = "preconditioned"
     outer: int | None = None
     inner: int | None = None
     tolerance: float | None = None
+    step: float = 1.0
+    graph_step: float = 1.0
 
     def __post_init__(self) -> None:
         checks.one_of("method", self.method, ("preconditioned", "paper"))
         checks.store(self, "outer", checks.whole)
         checks.store(self, "inner", checks.whole)
         checks.store(self, "tolerance", checks.positive, or_zero=True)
+        checks.store(self, "step", checks.positive)
+        checks.store(self, "graph_step", checks.positive)
+        if self.method == "paper" and (self.step, self.graph_step) != (1, 1):
+            raise ValueError("Algorithm 1 fixes its steps; leave out step and graph_step")
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:

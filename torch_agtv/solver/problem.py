@@ -28,8 +28,9 @@ class Sparsity(NamedTuple):
     @classmethod
     def of(cls, transform: Any, images: Tensor) -> "Sparsity":
         if WaveletTransform.is_stock(transform) and transform.dims == images.ndim - 1:
-            levels = transform.depth(images.shape[1:])
-            return cls(transform, None, False, transform.name in _HAAR and levels <= TILED_LEVELS)
+            is_ours = transform.name in _HAAR and transform.backend != "pytorch_wavelets"
+            tiled = is_ours and transform.depth(images.shape[1:]) <= TILED_LEVELS
+            return cls(transform, None, False, tiled)
         probe = probing.noise((1, *images.shape[1:]), images)
         coefficients = transform(probe)
         if coefficients.shape != probe.shape:
@@ -55,6 +56,7 @@ class Problem(NamedTuple):
 
     system: System
     data: Tensor
+    filled: Tensor  # the data, with interpolated values as far as rays are absent
     weights: Tensor  # broadcasts to `data`
     wavelet: Sparsity | None  # None where λ is known to be zero
     lam: Tensor
@@ -62,6 +64,7 @@ class Problem(NamedTuple):
     nonnegative: bool
     support: Tensor | None
     ridge: Tensor | None = None  # for each sample, or each pixel
+    density: Tensor | float = 1.0  # the share of the rays that are present, in the views that are
     graph: tuple[Gradient, ...] = ()
     radius: Any = None  # gamma as (B, N)
 
@@ -77,7 +80,7 @@ class Problem(NamedTuple):
 
     def unexplained(self, image: Tensor) -> Tensor:
         """The residual as an image."""
-        return self.system.fbp(self.residual(image) * self.weights.clamp(max=1))
+        return self.system.fbp(self.residual(image) * (self.weights.clamp(max=1) / self.density))
 
     def data_gradient(self, image: Tensor) -> Tensor:
         return self.system.backproject(-2 * self.weights * self.residual(image))
@@ -88,7 +91,7 @@ class Problem(NamedTuple):
         coefficients = self.wavelet.transform(image)
         return self.wavelet.transform.adjoint(coefficients - clip(coefficients, step * self.lam))
 
-    def ascend_wavelets(
+    def update_wavelet_dual(
         self, dual: Tensor, image: Tensor, step: Tensor, relax: float
     ) -> tuple[Tensor, Tensor | None]:
         """c + step Φ*x, held to lam and relaxed; and Φ of that, if there is a wavelet term."""
@@ -98,18 +101,18 @@ class Problem(NamedTuple):
         inputs = image, dual, step, self.lam
         return fused.formula("wavelet_step", backend, inputs, relax, leading=(wavelet.transform,))
 
-    def ascend(
+    def update_dual(
         self, duals: Sequence[Tensor], image: Tensor, steps: Sequence[Tensor], relax: float
     ) -> tuple[tuple[Tensor, ...], list[Tensor]]:
         """Each v + step ∇_G x, held to gamma and relaxed; and ∇_Gᵀ of each."""
-        duals, pulls = zip(
+        duals, adjoints = zip(
             *(
-                gradient.ascend(dual, step.flatten(1), image.flatten(1), self.radius, relax)
+                gradient.update_dual(dual, step.flatten(1), image.flatten(1), self.radius, relax)
                 for gradient, dual, step in zip(self.graph, duals, steps, strict=True)
             ),
             strict=True,
         )
-        return duals, [each.view_as(image) for each in pulls]
+        return duals, [each.view_as(image) for each in adjoints]
 
     def objective(self, image: Tensor, residual: Tensor) -> Tensor:
         terms = [self.weights * residual.square()]

@@ -5,14 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from torch_agtv import checks
 from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
 from torch_agtv.graph.options import GraphScales
 from torch_agtv.operators.linear import transformed
-from torch_agtv.operators.radon import Radon
-from torch_agtv.solver import ends
+from torch_agtv.operators.protocol import as_operator
 from torch_agtv.solver.automatic.budget import budget, head_start
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
@@ -27,6 +25,7 @@ from torch_agtv.solver.loop import Solver
 from torch_agtv.solver.problem import Problem, Sparsity
 from torch_agtv.solver.result import History
 from torch_agtv.solver.system import System
+from torch_agtv.torch_internals import tree_leaves
 
 if TYPE_CHECKING:
     from torch_agtv.solver.module import AGTVReconstructor
@@ -35,10 +34,9 @@ if TYPE_CHECKING:
 def reconstruct(
     model: "AGTVReconstructor", sinogram: Tensor, given: Keywords, history: History | None
 ) -> Tensor:
-    batch = Batch(model.radon, sinogram, given.ray_weights)
-    if given.graph is None and (taller := ends.taller(model.radon, batch)):
-        model = model.on(taller.radon)
-        batch.extend(taller.margins, taller.rows)
+    batch = Batch(as_operator(model.radon), sinogram, given.ray_weights)
+    if given.graph is None:
+        batch.pad_long_objects()
     values = [sinogram, *tree_leaves(given), getattr(given.graph, "weights", None)]
     values += [*model.parameters(), *model.buffers()]
     wanting = [each for each in values if getattr(each, "requires_grad", False)]
@@ -49,13 +47,10 @@ def reconstruct(
     cure = "use a smaller batch, bin the data, or let scans.reconstruct solve it in slabs"
     checks.fits_in_memory(f"reconstructing {checks.by(size)} pixels", needed, like.device, cure)
     with torch.autocast(sinogram.device.type, enabled=False):
-        system = System(model.radon, batch.sinograms)
+        system = System(batch.operator, batch.sinograms, batch.ray_weights)
         wavelet = Sparsity.of(model.wavelet, batch.sinograms.new_empty(0, *batch.image_size))
-        hidden = system.learns or wavelet.learns or isinstance(given.graph, nn.Module)
-        foreign = type(model.radon) is not Radon or type(model.graph_net) not in (
-            GraphNet,
-            type(None),
-        )
+        hidden = system.probe.learns or wavelet.learns or isinstance(given.graph, nn.Module)
+        foreign = system.probe.is_opaque or type(model.graph_net) not in (GraphNet, type(None))
         # If nothing can need a gradient, the iterations are free to work in place.
         tracked = bool(wanting) or hidden or foreign or transformed()
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
@@ -77,7 +72,7 @@ class _Posed:
         self.model, self.given = model, given
         lam = model.weights.lam if given.lam is None else given.lam
         gamma = model.weights.gamma if given.gamma is None else given.gamma
-        known = system.geometry is not None
+        known = system.is_scan
         if not known and (lam is None or gamma is None):
             raise ValueError(
                 "lam and gamma can be chosen only for a known scan; give both, or give the "
@@ -88,24 +83,21 @@ class _Posed:
         gamma = None if gamma is None else batch.weight("gamma", gamma, per_pixel=True)
 
         constants, shared = Constants.of(model, batch.sinograms), batch.levels(given.levels)
-        measured = measure(
-            system, batch.sinograms, batch.ray_weights, float(constants.limits[0]), shared
-        )
-        levels, self.given_mean = measured.levels, measured.given_mean
-        unit = system.pixel_size * measured.given_mean
-        if (
-            gamma is not None and not known and given.levels is None
-        ):  # γ is all that tells the noise
-            pull = total(gamma) / gamma[0].numel() / unit
-            levels = levels._replace(noise=pull / math.sqrt(system.sampling.rays_per_pixel))
+        measured = measure(system, batch.sinograms, constants.limits.robustness, shared)
+        levels, presence = measured.levels, system.presence
+        self.given_mean = 1.0 if presence is None else presence.mean
+        unit = system.pixel_size * self.given_mean
+        if gamma is not None and not known and shared is None:  # γ is all that tells the noise
+            mean_gamma = total(gamma) / gamma[0].numel() / unit
+            levels = levels._replace(noise=mean_gamma / math.sqrt(system.sampling.rays_per_pixel))
         if known and model.nonnegative:
             warn_if_signed(measured)
-        self.rule = rule = Rule(constants, system.sampling, levels)
+        self.rule = rule = Rule(constants, system.sampling, levels, measured.density)
         self.units = units = Units(
             batch, levels.contrast / system.pixel_size, levels.contrast * unit
         )
 
-        weights = torch.ones_like(units.image) if measured.given is None else measured.given
+        weights = torch.ones_like(units.image) if presence is None else presence.weights
         if known and model.noise_weights:
             weights = weights * rule.ray_weights(measured.variances)
         support, paper = batch.image("support", given.support), model.iterations.method == "paper"
@@ -117,6 +109,7 @@ class _Posed:
         self.problem = Problem(
             system,
             measured.data,
+            measured.filled,
             weights,
             wavelet if sparse else None,
             rule.lam * model.strength if lam is None else lam / units.weight,
@@ -124,10 +117,11 @@ class _Posed:
             model.nonnegative,
             None if support is None else support != 0,
             None if ridge is None else ridge * (units.image / units.weight),
+            measured.density,
         )
         start = units.normalised("initial", given.initial)
         if start is None:
-            start = system.fbp(measured.data) if paper else self.problem.feasible(measured.fbp)
+            start = system.fbp(measured.filled) if paper else self.problem.feasible(measured.fbp)
         self.start = start
         self.head_start = head_start(model.iterations, model.graph, constants.limits)
 
@@ -137,8 +131,12 @@ class _Posed:
             return base if factor is None else base * factor.to(self.start)
 
         lam, gamma = learned("lam", self.problem.lam), learned("gamma", self.problem.gamma)
-        scales = self.rule.scales(outer + self.head_start, learned("width", self.model.graph.width))
-        return self.problem._replace(lam=lam, gamma=gamma), *scales
+        width, options = learned("width", self.model.graph.width), self.model.iterations
+        graph_scales, steps = self.rule.scales(outer + self.head_start, width)
+        if (options.step, options.graph_step) != (1, 1):
+            far, local = (options.graph_step * each for each in (steps.far_step, steps.local_step))
+            steps = steps._replace(step=options.step * steps.step, far_step=far, local_step=local)
+        return self.problem._replace(lam=lam, gamma=gamma), graph_scales, steps
 
     def solve(self, run: Any, history: History | None) -> Tensor:
         problem, units, options = self.problem, self.units, self.model.iterations

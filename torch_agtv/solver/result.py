@@ -103,5 +103,5 @@ class History:
         gamma = gamma.flatten() if gamma.numel() == len(gamma) else units.batch.cropped(gamma)
         neighbours = problem.graph[0].table.index.unflatten(2, units.batch.image_size)
         relative = norms[0] / norms[1].clamp(min=1e-30)
-        converged = done.change < self.tolerance if self.tolerance else done.calm
+        converged = done.change < self.tolerance if self.tolerance else done.converged
         return [objective, relative, done.change, lam.flatten(), gamma, neighbours, converged]

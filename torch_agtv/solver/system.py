@@ -1,188 +1,133 @@
 """The caller's operator as the solver sees it, with the pixel as the unit of length."""
 
 import functools
-import inspect
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_agtv.geometry import ConeBeam, Geometry
 from torch_agtv.kernels.constants import constant
 from torch_agtv.operators import probing
-from torch_agtv.operators.coverage import coverage, ray_shares
-from torch_agtv.operators.fbp import convolve, fft_length
-from torch_agtv.operators.radon import Radon
-
-
-class Sampling(NamedTuple):
-    """How a scan covers the image. The defaults, a middling scan's, stand in for an unknown one."""
-
-    rays_per_pixel: float = 60.0
-    missing: float = 0.0  # the share of all directions that no ray through the axis has
-    mean_view: float = 0.0  # the angle about which the views gather, where some are missing
-    view_order: tuple[int, ...] = ()
-    ramp: np.ndarray | None = None  # roughly the inverse of AAᵀ, (views, frequencies)
-    spacing: float = 1.0  # of the slices, in pixels
-    side: int = 1  # the longer one of a slice
-    rows_per_slice: float = 1.0
+from torch_agtv.operators.fbp import convolve
+from torch_agtv.operators.protocol import BaseOperator, call_fbp
+from torch_agtv.operators.sampling import Sampling
+from torch_agtv.solver.presence import Presence
 
 
 @functools.lru_cache(maxsize=16)
-def sampling(geometry: Geometry) -> Sampling:
-    unit = geometry.plane.in_pixels()
-    density = unit.magnification / unit.det_spacing
-    middle = int(np.clip(round(unit.center), 0, unit.det_count - 1))
-    shares = np.broadcast_to(ray_shares(unit), unit.sinogram_size)[:, middle]
-    # A ramp, level from where adjacent views stop overlapping.
-    steps, side = coverage(unit.angles, unit.period).weights[:, None], max(unit.image_size)
-    frequencies = np.maximum(np.fft.rfftfreq(fft_length(unit.det_count + 8)) * density, 0.5 / side)
-    cone = geometry if isinstance(geometry, ConeBeam) else None
-    rows = cone.pixel_size * cone.magnification / cone.row_spacing if cone else 1.0
-    return Sampling(
-        len(unit.angles) * density * rows,
-        max(0.0, round(1 - float(shares.sum()) / math.pi, 6)),
-        float(np.angle((shares * np.exp(2j * np.array(unit.angles))).sum())) / 2,
-        tuple(np.argsort(unit.angles, kind="stable").tolist()),
-        np.minimum(frequencies * np.maximum(steps, np.median(steps) / 4), 1 / side),
-        geometry.thickness,
-        side,
-        rows,
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _ramp(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return constant(np.asarray(sampling(geometry).ramp), device, dtype)
-
-
-def as_operator(value: Any) -> Any:
-    """A module that the solver can call, or the one behind an object of `torch_agtv.compat`."""
-    operator = value.as_radon() if hasattr(value, "as_radon") else value
-    methods = all(hasattr(operator, name) for name in ("adjoint", "fbp", "geometry"))
-    if not (isinstance(operator, nn.Module) and methods):
-        raise TypeError(
-            f"radon is a {type(value).__name__}; pass Radon(geometry), Operator(forward, "
-            "image_size=...), or a module with their adjoint, fbp and geometry"
-        )
-    return operator
-
-
-def sizes(operator: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Those of an image and of its sinogram."""
-    source = operator if operator.geometry is None else operator.geometry
-    return source.image_size, source.sinogram_size
-
-
-@functools.lru_cache(maxsize=64)
-def _measurements(*fingerprint: Any) -> dict[str, float]:
-    """Saves measuring again an operator that answers a random image exactly as one did before."""
+def _measurements(*fingerprint: Any) -> dict[str, Any]:
+    """Saves measuring again what an earlier call did."""
     return {}
 
 
 class System:
-    """Calls the operator, and measures it. Data have as many axes as the image."""
+    """Calls the operator, and measures it. Data have as many axes as the image.
 
-    def __init__(self, operator: Any, data: Tensor) -> None:
-        self.operator, self.geometry, self.data_size = operator, operator.geometry, data.shape[1:]
-        self.image_size, self.sinogram_size = sizes(operator)
-        backend = getattr(operator, "backend", "auto")
-        self.backend = "auto" if backend == "torch_radon" else backend
+    Attributes:
+        is_scan: Whether the operator knows its sampling. If not, a middling scan's stands in.
+        presence: How far each ray counts; None if there are no weights and no mask.
+    """
+
+    def __init__(self, operator: BaseOperator, data: Tensor, weights: Tensor | None = None) -> None:
+        self.operator, self.image_size, self.data_size = (
+            operator,
+            operator.image_size,
+            data.shape[1:],
+        )
+        self.backend = "auto" if operator.backend == "torch_radon" else operator.backend
         """The back end of everything but the projector."""
-        self.sampling = Sampling() if self.geometry is None else sampling(self.geometry)
-        self._like = data.new_empty(0)
-        self.learns = False
-        """Whether the operator holds a tensor that wants a gradient."""
-        self.pixel_size: float
-        """What one pixel of value 1 adds to a ray."""
-        if Radon.is_stock(operator) and backend != "torch_radon":
-            self._known = _measurements(self.geometry, backend, data.device, data.dtype)
-            self.pixel_size = self.geometry.pixel_size
-        else:
-            self._examine(backend != "torch_radon")  # which is known to be unmatched
+        self.probe = operator.probe(data)
+        self.pixel_size, self._like = self.probe.pixel_size, data.new_empty(0)
+        self._count, self._batch = len(data), (-1, *operator.batch_shape)
+        sampling = operator.sampling()
+        self.is_scan = sampling is not None
+        self.presence = Presence.of(data, weights, self.probe.passes, self.is_scan)
+        self._view_weights = self._weights_of_views(len(data))
+        if self._view_weights is not None:
+            sampling = operator.sampling(self._view_weights)
+        self.sampling = (sampling or Sampling()).flattened()
+        self._response = operator.preconditioner(self._view_weights)
+        self.is_preconditioned = self._response is not None
 
-    def _examine(self, matched: bool) -> None:
-        operator, probe = self.operator, probing.noise((1, *self.image_size), self._like)
-        mapped = operator(probe)
-        miss = probing.dot_test(probe, mapped, operator.adjoint)
-        self.learns = miss.requires_grad
-        marks = [miss, mapped.norm() / probe.norm(), mapped.sum(), mapped.amax()]
-        mismatch, typical, *rest = torch.stack(marks).tolist()
-        if matched and not mismatch < probing.TOLERANCE:
-            raise ValueError(
-                f"{type(operator).__name__}'s adjoint fails the dot test by {mismatch:.1%}: it is "
-                "not the transpose of forward, or that is not linear. Change both alike, or pass "
-                "Operator(forward, image_size=..., geometry=...) and autograd supplies the adjoint"
-            )
-        self._known = _measurements(self.geometry, self.image_size, typical, *rest)
-        self.pixel_size = self._measured("pixel_size", lambda: self._pixel_size(typical))
+    def _weights_of_views(self, count: int) -> np.ndarray | None:
+        """As the operator takes them: one row if it serves all samples, and else one for each."""
+        found = np.ones((1, self.data_size[0]))
+        if self.presence is not None and self.is_scan:
+            found = np.array(self.presence.views.flatten(1).tolist())
+        if (found == found[0]).all() and self.operator.batch_shape in ((), (count,)):
+            return None if (found == 1).all() else found[0]
+        return np.broadcast_to(found, (count, found.shape[1])).reshape(*self._batch, found.shape[1])
 
-    def _ones(self) -> Tensor:
-        return self._like.new_ones(1, *self.image_size)
+    @property
+    def view_presence(self) -> Tensor | None:
+        """That which the preconditioner follows; None if all views are whole."""
+        follows = self.presence is not None and self._view_weights is not None
+        return self.presence.views.detach() if follows and self.is_preconditioned else None  # type: ignore[union-attr]
 
     def project(self, image: Tensor) -> Tensor:
-        return self._scaled(self.operator(image), -1).reshape(-1, *self.data_size)
+        sinogram = self.operator(image.reshape(*self._batch, *self.image_size))
+        return self._scaled(sinogram, -1).reshape(-1, *self.data_size)
 
     def backproject(self, data: Tensor) -> Tensor:
-        return self._scaled(self.operator.adjoint(data.reshape(-1, *self.sinogram_size)), -1)
+        image = self.operator.adjoint(data.reshape(*self._batch, *self.operator.sinogram_size))
+        return self._scaled(image, -1).reshape(-1, *self.image_size)
 
-    def fbp(self, data: Tensor, smooth: bool = False) -> Tensor:
-        inverse = self.operator.fbp
-        window = ["hann"] * (smooth and len(inspect.signature(inverse).parameters) > 1)
-        return self._scaled(inverse(data.reshape(-1, *self.sinogram_size), *window), 1)
+    def fbp(self, data: Tensor, filter: str = "ramp") -> Tensor:
+        """From each view as far as it is present."""
+        data = data if self._fbp_weights is None else data * self._fbp_weights
+        sinogram = data.reshape(*self._batch, *self.operator.sinogram_size)
+        image = call_fbp(self.operator, sinogram, filter)
+        return self._scaled(image, 1).reshape(-1, *self.image_size)
 
-    def metric(self) -> Tensor:
+    @functools.cached_property
+    def _fbp_weights(self) -> Tensor | None:
+        weights = self.sampling.fbp_weights
+        return None if weights is None else self._by_view(weights)
+
+    def _by_view(self, values: np.ndarray) -> Tensor:
+        """(..., views, any) to a tensor that broadcasts over the samples and the rows."""
+        shape = -1, values.shape[-2], *[1] * (len(self.data_size) - 2), values.shape[-1]
+        return constant(values.reshape(shape), self._like.device, self._like.dtype)
+
+    @functools.cached_property
+    def preconditioner(self) -> Tensor:
         """The response of a filter R, for which the norm of AᵀRA is at most one."""
-        if self.sampling.ramp is None:
-            return self._like.new_full((1,), 1 / self.squared_norm())
-        ramp = _ramp(self.geometry, self._like.device, self._like.dtype)
-        ramp = ramp if len(self.image_size) == 2 else ramp.unsqueeze(1)
+        if (response := self._response) is None:
+            return self._like.new_full((1,), 1 / self.squared_norms.max())
+        if "response" not in (known := self._known(response.shape, hash(response.tobytes()))):
+            ramp = self._by_view(response)
 
-        def normal(image: Tensor) -> Tensor:
-            return self.backproject(self.filtered(self.project(image), ramp))
+            def normal(images: Tensor) -> Tensor:
+                return self.backproject(self.filtered(self.project(images), ramp))
 
-        return ramp / self._measured(
-            "ramp", lambda: probing.largest_eigenvalue(normal, self._ones())
-        )
+            norms = probing.largest_eigenvalues(normal, self._ones(len(ramp)))
+            known["response"] = self._by_view(
+                response / np.reshape(norms, (*response.shape[:-2], 1, 1))
+            )
+        return known["response"]
 
     def filtered(self, data: Tensor, response: Tensor) -> Tensor:
         if response.shape[-1] == 1:
             return data * response
         return convolve(data, response, 2 * response.shape[-1] - 2).narrow(-1, 0, data.shape[-1])
 
-    def squared_norm(self) -> float:
-        """A bound on ‖A‖²: Collatz and Wielandt's, where Lanczos's confirms it."""
+    @functools.cached_property
+    def squared_norms(self) -> np.ndarray:
+        """A bound on ‖A‖²: one for all samples, or one for each."""
+        if "norms" not in (known := self._known()):
+            ones = self._ones(math.prod(self.operator.batch_shape))
+            known["norms"] = probing.squared_norms(
+                lambda x: self.backproject(self.project(x)), ones
+            )
+        norms = known["norms"]
+        return np.resize(norms, self._count) if self.operator.batch_shape else norms[0]
 
-        def normal(image: Tensor) -> Tensor:
-            return self.backproject(self.project(image))
+    def _ones(self, count: int) -> Tensor:
+        return self._like.new_ones(count, *self.image_size)
 
-        def bound() -> float:
-            image = self._ones()
-            for _ in range(8):
-                previous = image / image.max()
-                image = normal(previous)
-            tight = float((image / previous.clamp(min=1e-30)).max())
-            safe = probing.largest_eigenvalue(normal, self._ones())
-            return tight if 0.94 * safe < tight < 1.1 * safe else safe
-
-        return self._measured("norm", bound)
+    def _known(self, *more: Any) -> dict[str, Any]:
+        return _measurements(self.probe.fingerprint, self._like.device, self._like.dtype, *more)
 
     def _scaled(self, values: Tensor, power: int) -> Tensor:
         return values if self.pixel_size == 1 else values * self.pixel_size**power
-
-    def _pixel_size(self, typical: float) -> float:
-        """`typical` is the root mean square of A's singular values."""
-        if self.geometry is None:
-            return probing.rounded(max(typical, 1e-30) / math.sqrt(self.sampling.rays_per_pixel))
-        return self.geometry.pixel_size * abs(
-            probing.gain(self.operator, self.geometry, self._like)
-        )
-
-    def _measured(self, name: str, measure: Callable[[], float]) -> float:
-        if name not in self._known:
-            with torch.no_grad():
-                self._known[name] = measure()
-        return self._known[name]

@@ -8,9 +8,14 @@ from torch_agtv.kernels.cpu.graph.rows import rows, rows_backward
 from torch_agtv.kernels.cpu.graph.search import closest, merge_candidates, mutual
 from torch_agtv.kernels.cpu.graph.step import dual_step, dual_step_backward
 from torch_agtv.kernels.cpu.graph.window import nearest_in_window
-from torch_agtv.kernels.cpu.projection.choice import backproject, project
+from torch_agtv.kernels.cpu.projection.choice import (
+    backproject,
+    project,
+    volume_backproject,
+    volume_project,
+)
 from torch_agtv.kernels.cpu.projection.cone import cone_backproject, cone_project
-from torch_agtv.kernels.cpu.projection.gather import smear, smear_transpose
+from torch_agtv.kernels.cpu.projection.gather import voxel_backproject, voxel_project
 from torch_agtv.kernels.cpu.projection.kaczmarz import kaczmarz, row_energies
 from torch_agtv.kernels.cpu.wavelets.filters import volume_wavelet, wavelet
 
@@ -35,8 +40,10 @@ __all__ = [
     "row_energies",
     "rows",
     "rows_backward",
-    "smear",
-    "smear_transpose",
+    "volume_backproject",
+    "volume_project",
     "volume_wavelet",
+    "voxel_backproject",
+    "voxel_project",
     "wavelet",
 ]

@@ -13,10 +13,10 @@ from torch_agtv.kernels.plain.graph import (
 from torch_agtv.kernels.plain.projection import (
     backproject,
     project,
-    smear,
-    smear_transpose,
     volume_backproject,
     volume_project,
+    voxel_backproject,
+    voxel_project,
 )
 from torch_agtv.kernels.plain.search import (
     closest,
@@ -51,12 +51,12 @@ __all__ = [
     "search_runs",
     "search_windows",
     "slack_step",
-    "smear",
-    "smear_transpose",
     "summed",
     "volume_backproject",
     "volume_project",
     "volume_wavelet",
+    "voxel_backproject",
+    "voxel_project",
     "wavelet",
     "wavelet_step",
 ]

@@ -10,19 +10,19 @@ from torch_agtv.kernels.plain.memory import part, pieces
 from torch_agtv.kernels.table import Table
 
 
-def at_ends(table: Table, values: Tensor) -> Tensor:
+def at_neighbours(table: Table, values: Tensor) -> Tensor:
     """The value at each edge's far end: (B, N) to (B, K, N)."""
-    return values.flatten().index_select(0, table.ends.flatten()).view(table.shape)
+    return values.flatten().index_select(0, table.neighbours.flatten()).view(table.shape)
 
 
 def differences(table: Table, values: Tensor) -> Tensor:
-    return at_ends(table, values) - values.unsqueeze(1)
+    return at_neighbours(table, values) - values.unsqueeze(1)
 
 
 def arriving(table: Table, flow: Tensor) -> Tensor:
     """The sum over the edges that end at each pixel: (B, K, N) to (B, N)."""
     total = flow.new_zeros(len(flow) * flow.shape[2])
-    return total.index_add(0, table.ends.flatten(), flow.flatten()).view(len(flow), -1)
+    return total.index_add(0, table.neighbours.flatten(), flow.flatten()).view(len(flow), -1)
 
 
 def dual_step(
@@ -35,7 +35,7 @@ def dual_step(
     grouped: bool,
     reuse: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """Ascend along `D image`, project on the ball of `radius`, relax; return that and `Dᵀ` of it.
+    """The dual update, and `Dᵀ` of it: step along `D image`, project on a ball, and relax.
 
     `D` is `gain * differences`. The ball is the l2 ball of each pixel's edges if `grouped`, and an
     interval for each edge if not. `image` and `radius` are (B, N); `dual` and `gain` are (B, K, N).
@@ -64,8 +64,8 @@ def distances(table: Table, points: Tensor) -> Tensor:
     """The squared distance along each edge: (B, N, C) to (B, K, N)."""
     flat, own, found = points.flatten(0, 1), points.unsqueeze(1), []
     for some in pieces(table.shape[1], points.numel(), points):
-        ends = part(table.ends, 1, some)
-        far = flat.index_select(0, ends.flatten()).view(*ends.shape, -1)
+        neighbours = part(table.neighbours, 1, some)
+        far = flat.index_select(0, neighbours.flatten()).view(*neighbours.shape, -1)
         found.append((far - own).square().sum(3))
     return found[0] if len(found) == 1 else torch.cat(found, 1)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.geometry import Geometry
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.constants import constants
 from torch_agtv.kernels.plain.memory import part, pieces
 from torch_agtv.kernels.rays import footprints
@@ -24,7 +25,7 @@ class Taps(NamedTuple):
     depth: Tensor  # (views, 1, N), as in `Footprints`
 
 
-@functools.lru_cache(maxsize=8)
+@cached(8)
 def footprint_tables(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     """cos, sin and reach per view, length and sharpness per ray, and the three numbers."""
     f = footprints(geometry)
@@ -121,8 +122,8 @@ def _to_image(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
 
 project = functools.partial(_to_sinogram, falloff=0)
 backproject = functools.partial(_to_image, falloff=0)
-smear = _to_image
-smear_transpose = _to_sinogram
+voxel_backproject = _to_image
+voxel_project = _to_sinogram
 
 
 def by_slice(function: Callable[[Tensor], Tensor], batch: Tensor, to_image: bool) -> Tensor:
@@ -134,9 +135,9 @@ def by_slice(function: Callable[[Tensor], Tensor], batch: Tensor, to_image: bool
     return result if to_image else result.transpose(1, 2)
 
 
-def volume_project(geometry: Geometry, volumes: Tensor) -> Tensor:
-    return by_slice(functools.partial(project, geometry), volumes, False)
+def for_volumes(kernel: Callable[[Geometry, Tensor], Tensor], to_image: bool) -> Any:
+    """The kernel that applies a slice's to each slice of a volume."""
+    return lambda plane, batch: by_slice(functools.partial(kernel, plane), batch, to_image)
 
 
-def volume_backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
-    return by_slice(functools.partial(backproject, geometry), sinograms, True)
+volume_project, volume_backproject = for_volumes(project, False), for_volumes(backproject, True)

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torch_agtv.kernels.cells import Cells
 from torch_agtv.kernels.constants import constant
 from torch_agtv.kernels.plain.memory import at_once, part, pieces
+from torch_agtv.kernels.table import first_pixels
 from torch_agtv.kernels.window import Window
 
 
@@ -27,7 +28,7 @@ def search_windows(
     batch, channels, *size = features.shape
     pixels, points = math.prod(size), features.flatten(2).mT.contiguous()
     own = torch.arange(pixels, dtype=torch.int32, device=features.device).unsqueeze(1)
-    firsts = torch.arange(0, batch * pixels, pixels, device=features.device).view(-1, 1, 1)
+    firsts = first_pixels(batch, pixels, features.device)
     z, y, x = offsets.unsqueeze(1).unbind(3)
     steps, found = (z * size[1] + y) * size[2] + x, []
     for some in pieces(pixels, costs.numel() * channels, features):
@@ -35,12 +36,18 @@ def search_windows(
         places = here // (size[1] * size[2]) + z, here // size[2] % size[1] + y, here % size[2] + x
         slices, rows, columns = (p.clamp(0, n - 1) != p for p, n in zip(places, size, strict=True))
         outside = slices | rows | columns
-        ends = torch.where(outside, here, here + steps)
-        far = points.flatten(0, 1).index_select(0, (ends + firsts).flatten()).view(*ends.shape, -1)
+        neighbours = torch.where(outside, here, here + steps)
+        far = (
+            points.flatten(0, 1)
+            .index_select(0, (neighbours + firsts).flatten())
+            .view(*neighbours.shape, -1)
+        )
         squares = far.sub_(part(points, 1, some).unsqueeze(2)).square_().sum(3)
         squares = squares.add_(costs.unsqueeze(1)).masked_fill_(outside, torch.inf)
         best, order = squares.topk(k, largest=False)
-        found.append((torch.where(best < torch.inf, ends.gather(2, order), here).mT, best[..., -1]))
+        found.append(
+            (torch.where(best < torch.inf, neighbours.gather(2, order), here).mT, best[..., -1])
+        )
     index, worst = zip(*found, strict=True)
     return torch.cat(index, 2).contiguous(), torch.cat(worst, 1)
 
@@ -83,13 +90,13 @@ def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Te
     """
     for some in pieces(len(rows), (candidates.shape[1] + len(index)) * points.shape[1], points):
         own, more = rows[some], candidates[some]
-        ends = torch.cat([index.index_select(1, own).T, more.int()], 1).sort(1).values
-        far = points.index_select(0, ends.clamp(min=0).flatten()).view(*ends.shape, -1)
+        neighbours = torch.cat([index.index_select(1, own).T, more.int()], 1).sort(1).values
+        far = points.index_select(0, neighbours.clamp(min=0).flatten()).view(*neighbours.shape, -1)
         squares = far.sub_(points.index_select(0, own).unsqueeze(1)).square_().sum(2)
-        useless = (ends < 0) | (ends == own[:, None])
-        useless[:, 1:].logical_or_(ends[:, 1:] == ends[:, :-1])
+        useless = (neighbours < 0) | (neighbours == own[:, None])
+        useless[:, 1:].logical_or_(neighbours[:, 1:] == neighbours[:, :-1])
         best, order = squares.masked_fill_(useless, torch.inf).topk(len(index), largest=False)
-        kept = torch.where(best < torch.inf, ends.gather(1, order), own[:, None].int())
+        kept = torch.where(best < torch.inf, neighbours.gather(1, order), own[:, None].int())
         index.scatter_(1, own.expand(len(index), -1), kept.T)
 
 
@@ -158,4 +165,4 @@ def mutual(index: Tensor) -> Tensor:
     """Whether each edge of a (K, N) table is there in the other direction too."""
     rows = index.T.contiguous()
     own = torch.arange(len(rows), dtype=rows.dtype, device=rows.device).unsqueeze(1)
-    return torch.stack([(rows.index_select(0, ends) == own).any(1) for ends in index])
+    return torch.stack([(rows.index_select(0, neighbours) == own).any(1) for neighbours in index])

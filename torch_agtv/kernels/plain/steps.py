@@ -15,14 +15,14 @@ def feasible(image: Tensor, support: Tensor | None, nonnegative: bool) -> Tensor
 def primal_step(
     primal: Tensor,
     step: Tensor,
-    pull: Tensor,
+    adjoint: Tensor,
     decay: Tensor | None,
     support: Tensor | None,
     nonnegative: bool,
     relax: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new image, the point as far again beyond it, and the relaxed primal."""
-    image = primal.addcmul(step, pull, value=-1)
+    image = primal.addcmul(step, adjoint, value=-1)
     image = feasible(image if decay is None else image * decay, support, nonnegative)
     return image, primal.lerp(image, 2.0), primal.lerp(image, relax)
 
@@ -44,7 +44,7 @@ def slack_step(
 def wavelet_step(
     wavelet: Any, image: Tensor, dual: Tensor, step: Tensor, bound: Tensor, relax: float
 ) -> tuple[Tensor, Tensor]:
-    """Ascend along `wavelet(image)`, clip to ±bound, relax; return that and the adjoint of it.
+    """The dual update, and its adjoint term: step along `wavelet(image)`, clip, and relax.
 
     `step` and `bound` have a value for each sample.
     """

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.geometry import ConeBeam, FanBeam, Geometry
+from torch_agtv.kernels.plain.projection import for_volumes
 
 DEVICE_TYPE = "cuda"
 _MOST_VIEWS = 4096
@@ -89,3 +90,6 @@ def _apply(method: str, geometry: Geometry, batch: Tensor) -> Tensor:
 
 project = functools.partial(_apply, "forward")
 backproject = functools.partial(_apply, "backward")
+
+
+volume_project, volume_backproject = for_volumes(project, False), for_volumes(backproject, True)

@@ -6,9 +6,9 @@ from torch_agtv.kernels.triton.projection import (
     cone_backproject,
     cone_project,
     project,
-    smear,
     volume_backproject,
     volume_project,
+    voxel_backproject,
 )
 from torch_agtv.kernels.triton.search import closest, nearest_in_window, search_runs, search_windows
 from torch_agtv.kernels.triton.steps import primal_step, slack_step, summed
@@ -33,11 +33,11 @@ __all__ = [
     "search_runs",
     "search_windows",
     "slack_step",
-    "smear",
     "summed",
     "volume_backproject",
     "volume_project",
     "volume_wavelet",
+    "voxel_backproject",
     "wavelet",
     "wavelet_step",
 ]

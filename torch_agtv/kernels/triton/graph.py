@@ -1,5 +1,5 @@
 # mypy: disable-error-code="no-untyped-def"
-"""The graph's dual step: one kernel moves the dual, and one gathers its pull on each pixel."""
+"""The graph's dual step: one kernel moves the dual, and one gathers its adjoint term."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def _shrinkage(squares, radius):
 
 
 @kernel
-def ascend_kernel(
+def dual_update_kernel(
     out, pixels: tl.int64, scales, images, dual, gain, radii, index, count: tl.int64,
     BLOCK: tl.constexpr, RELAX: tl.constexpr, GROUPED: tl.constexpr,
 ):  # fmt: skip
@@ -54,14 +54,14 @@ def ascend_kernel(
 
 
 @kernel
-def ascend_backward_kernel(
+def dual_update_backward_kernel(
     d_moved, pixels: tl.int64, d_dual, d_gain, d_radii, scales, images, dual, gain, radii,
-    d_out, d_pulls, index, count: tl.int64,
+    d_out, d_adjoints, index, count: tl.int64,
     BLOCK: tl.constexpr, RELAX: tl.constexpr, GROUPED: tl.constexpr,
 ):  # fmt: skip
     sample, pixel, real = place(pixels, BLOCK)
-    image, d_pull = images + sample * pixels, d_pulls + sample * pixels
-    own, d_own = tl.load(image + pixel, real, other=0), tl.load(d_pull + pixel, real, other=0)
+    image, d_adjoint = images + sample * pixels, d_adjoints + sample * pixels
+    own, d_own = tl.load(image + pixel, real, other=0), tl.load(d_adjoint + pixel, real, other=0)
     radius = tl.load(radii + sample * pixels + pixel, real, other=0)
     scale = tl.load(scales + sample)
     first, d_radius = sample * count * pixels + pixel, tl.zeros_like(own)
@@ -71,7 +71,7 @@ def ascend_backward_kernel(
         while k < count:
             at = first + k * pixels
             far, _, factor, _, moved = _edge(image, own, scale, dual, index, gain, at, real)
-            seed = factor * (tl.load(d_pull + far, real, other=0) - d_own)
+            seed = factor * (tl.load(d_adjoint + far, real, other=0) - d_own)
             along += RELAX * (seed + tl.load(d_out + at, real, other=0)) * moved
             squares += moved * moved
             k += 1
@@ -82,7 +82,7 @@ def ascend_backward_kernel(
     while slot < count:
         edge = first + slot * pixels
         end, step, weight, before, ahead = _edge(image, own, scale, dual, index, gain, edge, real)
-        d_flow = tl.load(d_pull + end, real, other=0) - d_own
+        d_flow = tl.load(d_adjoint + end, real, other=0) - d_own
         d_new = tl.load(d_out + edge, real, other=0) + weight * d_flow
         if GROUPED:
             inside, d_ahead = ahead * shrink, shrink * (RELAX * d_new - ahead * along)
@@ -162,7 +162,7 @@ def scaled_dual_step(
         table.shape,
     )
     out = operands[2] if reuse else dual.new_empty(table.shape)
-    launch(ascend_kernel, out, pixels, *operands, count, RELAX=relax, GROUPED=grouped)
+    launch(dual_update_kernel, out, pixels, *operands, count, RELAX=relax, GROUPED=grouped)
     return out, _gathered(table, out, operands[3], -1)
 
 
@@ -173,6 +173,6 @@ def scaled_dual_step_backward(table: Table, *arguments: Any) -> tuple[Tensor, ..
     (_, count, pixels), d_moved = table.shape, dual.new_empty(table.shape)
     found = [each.new_empty(each.shape) for each in (dual, gain, radius)]
     settings = {"RELAX": relax, "GROUPED": grouped}
-    launch(ascend_backward_kernel, d_moved, pixels, *found, *operands, count, **settings)
+    launch(dual_update_backward_kernel, d_moved, pixels, *found, *operands, count, **settings)
     d_scaled = _gathered(table, d_moved, gain, -1)
     return (d_scaled * image).sum(1, keepdim=True), d_scaled * scale, *found

@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torch_agtv.geometry import ConeBeam, Geometry
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.constants import constant
 from torch_agtv.kernels.plain import cone
 from torch_agtv.kernels.plain.projection import footprint_tables, tap_count
@@ -126,7 +127,7 @@ def backproject_kernel(
     tl.store(out + sample * items + voxel, total, real)
 
 
-@functools.lru_cache(maxsize=8)
+@cached(8)
 def _rays(plane: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
     return constant(np.stack(joseph_rays(plane)), device, dtype)
 
@@ -165,19 +166,19 @@ def project(geometry: Geometry, images: Tensor) -> Tensor:
     return volume_project(geometry, images.unsqueeze(1)).squeeze(2)
 
 
-def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
+def voxel_backproject(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
     return volume_backproject(geometry, sinograms.unsqueeze(2), falloff).squeeze(1)
 
 
-backproject = functools.partial(smear, falloff=0)
+backproject = functools.partial(voxel_backproject, falloff=0)
 
 
-def cone_project(geometry: ConeBeam, volumes: Tensor, smear: bool = False) -> Tensor:
+def cone_project(geometry: ConeBeam, volumes: Tensor, voxel_driven: bool = False) -> Tensor:
     """The transpose of FDK's last step runs once for each graph, and only in backward."""
-    return (
-        cone.cone_project(geometry, volumes, True) if smear else volume_project(geometry, volumes)
-    )
+    if voxel_driven:
+        return cone.cone_project(geometry, volumes, True)
+    return volume_project(geometry, volumes)
 
 
-def cone_backproject(geometry: ConeBeam, sinograms: Tensor, smear: bool = False) -> Tensor:
-    return volume_backproject(geometry, sinograms, 2 * smear)
+def cone_backproject(geometry: ConeBeam, sinograms: Tensor, voxel_driven: bool = False) -> Tensor:
+    return volume_backproject(geometry, sinograms, 2 * voxel_driven)

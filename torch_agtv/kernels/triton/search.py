@@ -16,27 +16,29 @@ from torch_agtv.kernels.triton.weights import rows_at
 
 @triton.jit
 def _none_yet(own, like, k, SLOTS: tl.constexpr):
-    """(SLOTS, lanes) distances and ends. A slot beyond `k` is never the worst, so stays unused."""
+    """(SLOTS, lanes) distances and neighbours. A slot beyond `k` is never the worst, so idles."""
     slot = tl.arange(0, SLOTS)[:, None]
     best = tl.where(slot < k, float("inf"), -1.0).to(like.dtype) + tl.zeros_like(like)[None, :]
     return best, (own[None, :] + tl.zeros_like(slot)).to(tl.int32)
 
 
 @triton.jit
-def _offered(best, ends, squares, end, real, SLOTS: tl.constexpr):
+def _offered(best, neighbours, squares, end, real, SLOTS: tl.constexpr):
     worst, at = tl.max(best, 0, return_indices=True)
     taken = (tl.arange(0, SLOTS)[:, None] == at[None, :]) & (real & (squares < worst))[None, :]
-    return tl.where(taken, squares[None, :], best), tl.where(taken, end.to(tl.int32)[None, :], ends)
+    return tl.where(taken, squares[None, :], best), tl.where(
+        taken, end.to(tl.int32)[None, :], neighbours
+    )
 
 
 @triton.jit
-def _store_in_order(out, stride, best, ends, own, real, k, SLOTS: tl.constexpr):
+def _store_in_order(out, stride, best, neighbours, own, real, k, SLOTS: tl.constexpr):
     best = tl.where(best < 0, float("inf"), best)
     rank = 0
     while rank < k:
         least, at = tl.min(best, 0, return_indices=True)
         chosen = tl.arange(0, SLOTS)[:, None] == at[None, :]
-        end = tl.where(least < float("inf"), tl.sum(tl.where(chosen, ends, 0), 0), own)
+        end = tl.where(least < float("inf"), tl.sum(tl.where(chosen, neighbours, 0), 0), own)
         tl.store(out + rank * stride, end.to(tl.int32), real)
         best = tl.where(chosen, float("inf"), best)
         rank += 1
@@ -54,7 +56,7 @@ def window_kernel(
     channel = tl.arange(0, WIDTH)[:, None]
     planes, used = features + (sample * channels + channel) * pixels, channel < channels
     own = tl.load(planes + pixel[None, :], used & real[None, :], other=0)
-    best, ends = _none_yet(pixel, tl.sum(own, 0), k, SLOTS)
+    best, neighbours = _none_yet(pixel, tl.sum(own, 0), k, SLOTS)
     turn = 0
     while turn < candidates:
         offset = offsets + 3 * (sample * candidates + turn)
@@ -64,10 +66,12 @@ def window_kernel(
         end = (deep * height + down) * width + across
         away = tl.load(planes + end[None, :], used & inside[None, :], other=0) - own
         squares = tl.sum(away * away, 0) + tl.load(costs + sample * candidates + turn)
-        best, ends = _offered(best, ends, squares, end, inside, SLOTS)
+        best, neighbours = _offered(best, neighbours, squares, end, inside, SLOTS)
         turn += 1
     tl.store(worst + sample * pixels + pixel, tl.max(best, 0), real)
-    _store_in_order(out + sample * k * pixels + pixel, pixels, best, ends, pixel, real, k, SLOTS)
+    _store_in_order(
+        out + sample * k * pixels + pixel, pixels, best, neighbours, pixel, real, k, SLOTS
+    )
 
 
 @kernel
@@ -81,15 +85,15 @@ def runs_kernel(
     own = rows_at(points, row, real, channels, WIDTH)
     at = tl.load(firsts + item, real, other=0)
     stop = at + length if stops is None else tl.load(stops + item, real, other=0)
-    best, ends = _none_yet(row, tl.sum(own, 1), k, SLOTS)
+    best, neighbours = _none_yet(row, tl.sum(own, 1), k, SLOTS)
     left = tl.max(stop - at, 0)
     while left > 0:
         live = real & (at < stop)
         away = rows_at(points, at, live, channels, WIDTH) - own
-        best, ends = _offered(best, ends, tl.sum(away * away, 1), at, live, SLOTS)
+        best, neighbours = _offered(best, neighbours, tl.sum(away * away, 1), at, live, SLOTS)
         at += 1
         left -= 1
-    _store_in_order(out + item * k, 1, best, ends, row, real, k, SLOTS)
+    _store_in_order(out + item * k, 1, best, neighbours, row, real, k, SLOTS)
 
 
 def search_windows(

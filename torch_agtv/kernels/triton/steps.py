@@ -11,13 +11,13 @@ _BLOCK = 512
 
 @kernel
 def primal_kernel(
-    images, items: tl.int64, aheads, relaxed, primals, steps, pulls, decays, supports,
+    images, items: tl.int64, aheads, relaxed, primals, steps, adjoints, decays, supports,
     BLOCK: tl.constexpr, NONNEGATIVE: tl.constexpr, RELAX: tl.constexpr,
 ):  # fmt: skip
     sample, item, real = place(items, BLOCK)
     at = sample * items + item
     primal = tl.load(primals + at, real)
-    image = primal - tl.load(steps + at, real) * tl.load(pulls + at, real)
+    image = primal - tl.load(steps + at, real) * tl.load(adjoints + at, real)
     if decays is not None:
         image *= tl.load(decays + at, real)
     if NONNEGATIVE:
@@ -64,14 +64,14 @@ def _like(values: Tensor, count: int) -> tuple[int, list[Tensor]]:
 def primal_step(
     primal: Tensor,
     step: Tensor,
-    pull: Tensor,
+    adjoint: Tensor,
     decay: Tensor | None,
     support: Tensor | None,
     nonnegative: bool,
     relax: float,
 ) -> tuple[Tensor, ...]:
     items, (image, *more) = _like(primal, 3)
-    operands = *more, *packed(primal, step, pull, decay, support)
+    operands = *more, *packed(primal, step, adjoint, decay, support)
     launch(
         primal_kernel, image, items, *operands, BLOCK=_BLOCK, NONNEGATIVE=nonnegative, RELAX=relax
     )

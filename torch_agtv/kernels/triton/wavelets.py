@@ -49,7 +49,7 @@ def _in_bands(position, size, level, LEVELS: tl.constexpr):
 
 @kernel
 def haar_kernel(
-    out, items: tl.int64, pulls, images, duals, steps, bounds,
+    out, items: tl.int64, adjoints, images, duals, steps, bounds,
     slices: tl.int64, height: tl.int64, width: tl.int64, BLOCK: tl.constexpr, RELAX: tl.constexpr,
     LEVELS: tl.constexpr, DEEP: tl.constexpr, TALL: tl.constexpr, WIDE: tl.constexpr,
 ):  # fmt: skip
@@ -74,21 +74,24 @@ def haar_kernel(
     tl.store(out + at, values, real)
     for back in tl.static_range(LEVELS - 1, -1, -1):
         values = _haar_level(values, z, y, x, slices, height, width, back, DEEP, TALL, WIDE)
-    tl.store(pulls + voxel, values, real)
+    tl.store(adjoints + voxel, values, real)
 
 
 def wavelet_step(
     wavelet: Any, image: Tensor, dual: Tensor, step: Tensor, bound: Tensor, relax: float
 ) -> tuple[Tensor, Tensor]:
     """For Haar's `wavelet` alone, with up to `bands.TILED_LEVELS`."""
-    size, (out, pull) = (1, *image.shape[1:])[-3:], (image.new_empty(image.shape) for _ in range(2))
+    size, (out, adjoint) = (
+        (1, *image.shape[1:])[-3:],
+        (image.new_empty(image.shape) for _ in range(2)),
+    )
     sides = (_SIDE, _SIDE, 32) if size[0] > 1 else (1, _SIDE, 64)
     items = math.prod(-(-length // side) * side for length, side in zip(size, sides, strict=True))
     settings: dict[str, Any] = dict(zip(("DEEP", "TALL", "WIDE"), sides, strict=True))
     settings |= {"BLOCK": math.prod(sides), "LEVELS": wavelet.depth(image.shape[1:])}
-    operands = pull, *packed(image, dual, step, bound), *size
+    operands = adjoint, *packed(image, dual, step, bound), *size
     launch(haar_kernel, out, items, *operands, RELAX=relax, **settings)
-    return out, pull
+    return out, adjoint
 
 
 @kernel

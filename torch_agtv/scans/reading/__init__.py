@@ -1,4 +1,4 @@
-"""One reader for each file format. Each gives a `Scan` whose axes are still as stored."""
+"""The first stage: a reader for each format. Each gives a `Scan` whose axes are as stored."""
 
 from pathlib import Path
 

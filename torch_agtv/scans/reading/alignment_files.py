@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_agtv.scans.images import rotation
 from torch_agtv.scans.reading.angle_files import load_angles, numbers_in, read_text
-from torch_agtv.scans.tilts.images import rotation
 
 
 class AlignmentFile(NamedTuple):

@@ -205,3 +205,13 @@ def _checked(scan: Scan, angles: Angles, file: Path | None) -> Scan:
         raise ValueError(f"the angles ({origin}) are all equal; give the real ones with --angles")
     files = (*scan.files, file) if file else scan.files
     return dataclasses.replace(scan, angles=values[known], angles_from=origin, files=files)
+
+
+def by_angle(wanted: np.ndarray, listed: np.ndarray) -> np.ndarray | None:
+    """The place of each of the `wanted` degrees among those `listed`; None if some have none."""
+    if len(wanted) == len(listed):
+        places = listed.argsort(kind="stable")[wanted.argsort(kind="stable").argsort()]
+        return places if np.ptp(listed[places] - wanted) < 6 else None
+    places = np.abs(wanted[:, None] - listed).argmin(1)
+    near = np.abs(listed[places] - wanted).max() < 0.4 * np.median(np.diff(np.sort(listed)))
+    return places if near and len(set(places)) == len(places) else None

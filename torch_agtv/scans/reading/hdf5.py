@@ -12,6 +12,7 @@ from torch_agtv.scans.reading import roles
 from torch_agtv.scans.reading.hdf5_files import Contents, opened, text
 from torch_agtv.scans.scan import Scan, listed
 from torch_agtv.scans.stack import Stack
+from torch_agtv.warnings import BadDataWarning, FlatFieldWarning
 
 _KEYS = {"views": 0, "flats": 1, "darks": 2}
 _DROPPED = {-1: "alignment frames", 3: "invalid"}
@@ -94,11 +95,12 @@ def _with_fields(scan: Scan, contents: Contents, name: str, role: str) -> Scan:
             re.search("flat|white|open", flats, re.I) and not rivals
         )
         note = f"{flats} is taken as the flats; if it is not, pass --flats or --signal"
-        return scan if plain else scan.noting(note)
+        return scan if plain else scan.noting(note, FlatFieldWarning)
     if rivals and (found[name].dtype.kind in "iu" or len(found[rivals[0]]) < len(found[name])):
         return scan.noting(
             f"there are no flats, but the file also holds {', '.join(rivals[:4])}; if those are "
-            f"flats, pass --flats {contents.path.name}:{rivals[0]}"
+            f"flats, pass --flats {contents.path.name}:{rivals[0]}",
+            FlatFieldWarning,
         )
     return scan
 
@@ -157,7 +159,9 @@ def _with_image_key(scan: Scan, keys: np.ndarray, name: str, role: str) -> Scan:
             scan = scan.with_field(field, whole.only(marked), "image_key", kept.cumsum()[marked])
     for key, what in _DROPPED.items():
         if len(frames := np.flatnonzero(keys == key)):
-            scan = scan.noting(f"left out frames {listed(frames)}, which are marked as {what}")
+            scan = scan.noting(
+                f"left out frames {listed(frames)}, which are marked as {what}", BadDataWarning
+            )
     return scan
 
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from torch_agtv import checks
 from torch_agtv.scans import reading
-from torch_agtv.scans.reading import hand, units
+from torch_agtv.scans.reading import handedness, units
 from torch_agtv.scans.reading.angle_files import mdoc_labels
 from torch_agtv.scans.reading.angles import beside, with_angles
-from torch_agtv.scans.scan import SIGNALS, Scan, warn
+from torch_agtv.scans.scan import SIGNALS, Scan, give
 from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
+from torch_agtv.warnings import FlatFieldWarning
 
 TILT_AXES = ("vertical", "horizontal", "header")
 _AXES = ("views", "rows", "bins")
@@ -50,7 +51,7 @@ def open_scan(
             degrees, with IMOD's sign, by which the views are turned; "header" takes the file's.
         flats: Open-beam images, given as `source` is or as "FILE:DATASET"; of another scan, its
             flats. Likewise `darks`.
-        mirror: Reverse the rows, which gives the volume of the other hand.
+        mirror: Reverse the rows, which gives the volume of the other handedness.
     """
     if isinstance(tilt_axis, str):
         checks.one_of("tilt_axis", tilt_axis, TILT_AXES)
@@ -59,7 +60,10 @@ def open_scan(
     path = Path(source).absolute() if _is_path(source) else None
     scan = _with_mdoc(_read(source, dataset, "views"), path)
     if flats is not None or signal is not None:  # that settles the doubts about the flats
-        scan = dataclasses.replace(scan, notes=tuple(n for n in scan.notes if "--flats" not in n))
+        others = (
+            note for note in scan.notes if getattr(note, "kind", None) is not FlatFieldWarning
+        )
+        scan = dataclasses.replace(scan, notes=tuple(others))
     for role, given in (("flats", flats), ("darks", darks)):
         scan = scan if given is None else _with_field(scan, role, given)
     order = _order(axes, tilt_axis == "horizontal", scan.stack)
@@ -68,7 +72,7 @@ def open_scan(
         _matching(role, getattr(scan, role), order, stack) for role in ("flats", "darks")
     )
     scan = dataclasses.replace(scan, stack=stack, flats=flats, darks=darks)
-    scan = hand.oriented(scan, tilt_axis, mirror)
+    scan = handedness.oriented(scan, tilt_axis, mirror)
     why = "there are flats" if flats else "there is a white level" if scan.cone else None
     scan = scan.from_(signal="as given" if signal else why or "assumed")
     scan = dataclasses.replace(scan, signal=signal or ("counts" if why else "integrals"))
@@ -76,7 +80,7 @@ def open_scan(
     try:
         scan = with_angles(scan, path, angles, angle_range, radians)
     finally:  # they may explain an error
-        warn(scan.notes)
+        give(scan.notes)
     return scan
 
 
@@ -122,7 +126,8 @@ def _with_field(scan: Scan, role: str, given: Any) -> Scan:
         scan = scan.with_field("darks", extra.darks, name)
     if not getattr(extra, role) and extra.own_angles and np.ptp(extra.own_angles.degrees) > 10:
         scan = scan.noting(
-            f"{name} looks like a scan without {role}, yet its views are used as {role}; check it"
+            f"{name} looks like a scan without {role}, yet its views are used as {role}; check it",
+            FlatFieldWarning,
         )
     scan = scan.with_field(role, getattr(extra, role) or extra.stack, name)
     return dataclasses.replace(scan, files=scan.files + extra.files)

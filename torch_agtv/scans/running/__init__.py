@@ -1,1 +1,1 @@
-"""Plans a volume, solves its slabs and writes it."""
+"""Drives the stages: resuming, clusters, and which files may be written."""

@@ -9,18 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from torch_agtv import checks
-from torch_agtv.scans import scratch
-from torch_agtv.scans.preparing import survey
+from torch_agtv.scans.aligning import resampling
+from torch_agtv.scans.aligning.alignment import Match
+from torch_agtv.scans.correcting.stage import corrected
+from torch_agtv.scans.planning.request import requested
 from torch_agtv.scans.reading.alignment_files import as_xf
 from torch_agtv.scans.reading.angle_files import load_angles
-from torch_agtv.scans.running import preview as previews
-from torch_agtv.scans.running.plan import check
 from torch_agtv.scans.running.store import Store
 from torch_agtv.scans.running.targets import check_scan, check_target
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
-from torch_agtv.scans.tilts import resampling
-from torch_agtv.scans.tilts.alignment import Match
+from torch_agtv.scans.writing import preview as previews
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,7 @@ def align(
     """
     check_scan(scan)
     settings = dataclasses.replace(settings, align=True)
-    preparation = resampling.begun(scratch.with_scratch(scan, None), settings)[0]
-    check(preparation.scan, settings)
+    preparation = requested(scan, settings, None)[0]
     assert scan.angles is not None
     degrees, texts = np.degrees(scan.angles), {}
     if output is not None:
@@ -69,8 +67,8 @@ def align(
         check_target(path, scan, settings, force)
 
     preparation.prefetch([range(preparation.size[0])])
-    preparation = survey.calibrated(preparation)
-    found = resampling.StoredViews(preparation, None).matched()
+    preparation = corrected(preparation)
+    found = resampling.StoredViews(preparation).matched()
     match = Match(np.zeros((len(degrees), 2)), found.axis, np.full(len(degrees), np.nan))
     match.shifts[preparation.views], match.scores[preparation.views] = found.shifts, found.scores
 

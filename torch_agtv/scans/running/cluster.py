@@ -15,9 +15,10 @@ from typing import Any
 
 import torch
 
-from torch_agtv.scans.running.plan import Plan
-from torch_agtv.scans.running.solving import Slab
+from torch_agtv.scans.planning.plan import Plan
+from torch_agtv.scans.solving.strategy import Slab
 from torch_agtv.version import __version__
+from torch_agtv.warnings import PerformanceWarning
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
@@ -122,7 +123,9 @@ def _finished(client: Any, futures: list[Any]) -> set[Any]:
         elif alone is None:
             alone = time.monotonic()
             warnings.warn(
-                f"the scheduler has no workers; waiting up to {PATIENCE} s for one", stacklevel=2
+                f"the scheduler has no workers; waiting up to {PATIENCE} s for one",
+                PerformanceWarning,
+                stacklevel=2,
             )
         elif time.monotonic() - alone > PATIENCE:
             raise RuntimeError(f"no worker came; start some with `dask worker`, and {_RESUME}")

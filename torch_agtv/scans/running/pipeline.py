@@ -15,17 +15,19 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from torch_agtv import checks, migration
-from torch_agtv.scans.running import halves, layout, record, writers
-from torch_agtv.scans.running import preview as previews
-from torch_agtv.scans.running.choices import Choices
+from torch_agtv import checks
+from torch_agtv.scans.choices import Choices
+from torch_agtv.scans.planning.plan import Plan
+from torch_agtv.scans.planning.stages import planned
 from torch_agtv.scans.running.cluster import connect, solve_slabs
-from torch_agtv.scans.running.plan import Plan
-from torch_agtv.scans.running.solving import Slab
 from torch_agtv.scans.running.store import Store
 from torch_agtv.scans.running.targets import check_scan, check_target, identity_of
 from torch_agtv.scans.scan import Scan, as_lines
 from torch_agtv.scans.settings import Settings
+from torch_agtv.scans.solving.strategy import Slab
+from torch_agtv.scans.writing import correlation, layout, record, writers
+from torch_agtv.scans.writing import preview as previews
+from torch_agtv.warnings import HandednessWarning, SettingWarning
 
 PathLike = str | os.PathLike[str]
 _CURVES = (".txt", ".png")
@@ -34,7 +36,7 @@ _CURVES = (".txt", ".png")
 @dataclass(frozen=True)
 class Volume:
     """Attributes:
-    record: The settings, what was found from the data, the voxel size and the version.
+    record: The settings, what was estimated from the data, the voxel size and the version.
     array: (rows, H, W), or (z, y, x) in the layout "xy"; None if the volume went to a file.
     halves: Their arrays likewise, if they were asked for. The record has their "fsc".
     """
@@ -71,7 +73,7 @@ class _Run:
         choices: Choices | None = None,
         folder: Path | None = None,
     ) -> Plan:
-        return Plan(
+        return planned(
             scan, settings, choices, "cpu" if self.scheduler else self.device, folder=folder
         )
 
@@ -79,14 +81,14 @@ class _Run:
         if not wanted:
             return
         total = plan.shape[0] * len(plan.parts)
-        done = total - sum(len(plan.rows_of(slab)) for slab in wanted)
+        done = total - sum(len(plan.slices_of(slab)) for slab in wanted)
         with (
             connect(self.scheduler, self.workers) as client,
             tqdm(total=total, initial=done, unit="row", disable=not self.progress) as bar,
         ):
             for slab, result in solve_slabs(plan, wanted, self.device, client):
                 yield slab, result
-                bar.update(len(plan.rows_of(slab)))
+                bar.update(len(plan.slices_of(slab)))
 
 
 def reconstruct(
@@ -139,7 +141,7 @@ def _record(plan: Plan, get: Callable[[int], Slab], repaired: int) -> dict[str, 
     found = record.record(plan, repaired)
     if len(plan.parts) > 1:
         volumes = ((each for slab in plan.slabs_of(i) for each in get(slab)[0]) for i in (1, 2))
-        found["fsc"] = halves.correlation(volumes, plan.shape, found["voxel_size"][2])
+        found["fsc"] = correlation.of_halves(volumes, plan.shape, found["voxel_size"][2])
     return found
 
 
@@ -147,7 +149,9 @@ def _to_file(
     scan: Scan, output: Path, settings: Settings, picture: Path | None, run: _Run, force: bool
 ) -> Volume:
     write, outputs = writers.writer_for(output), [output]
-    outputs += [output.with_stem(f"{output.stem}_{n}") for n in halves.NAMES if settings.halves]
+    outputs += [
+        output.with_stem(f"{output.stem}_{n}") for n in correlation.HALVES if settings.halves
+    ]
     curves = [output.with_name(f"{output.stem}_fsc{end}") for end in _CURVES if settings.halves]
     check_target(output, scan, settings, force)
     for sidecar in filter(None, map(writers.sidecar_for, outputs)):
@@ -160,7 +164,7 @@ def _to_file(
         earlier = store.resumable(identity, force)
         for path in filter(None, (picture, *outputs[1:], *curves)):
             check_target(path, scan, settings, force or store.has_placed(path))
-        choices = Choices(**migration.choices(earlier)) if earlier else None
+        choices = Choices(**earlier) if earlier else None
         if choices and choices.constants == 1 and scan.stack.flipped:
             scan = scan.with_each_stack(
                 lambda stack: dataclasses.replace(stack, flipped=frozenset())
@@ -168,6 +172,7 @@ def _to_file(
             warnings.warn(
                 "this run began with its rows as stored, which mirrors the volume; pass --force "
                 "to start again",
+                HandednessWarning,
                 stacklevel=3,
             )
         plan = run.plan(scan, settings, choices, store.folder)
@@ -185,7 +190,7 @@ def _to_file(
         with contextlib.ExitStack() as drafts:
             for part, target in enumerate(outputs):
                 slabs = (store.get(slab)[0] for slab in plan.slabs_of(part))
-                own = found | {"half": halves.NAMES[part - 1]} if part else found
+                own = found | {"half": correlation.HALVES[part - 1]} if part else found
                 path = drafts.enter_context(store.draft(target))
                 write(path, layout.slices(plan, slabs, store.folder), found["shape"], own)
                 if beside := writers.sidecar_for(target):
@@ -196,7 +201,7 @@ def _to_file(
                 previews.save(plan, store.get, drafts.enter_context(store.draft(picture)))
             if curves:
                 table, graph = (drafts.enter_context(store.draft(each)) for each in curves)
-                table.write_text(halves.as_text(found["fsc"], found["unit"]), "utf-8")
+                table.write_text(correlation.as_text(found["fsc"], found["unit"]), "utf-8")
                 previews.save_correlation(found["fsc"], found["unit"], graph)
         store.clear()
     return Volume(found)
@@ -207,10 +212,10 @@ def dry_run(scan: Scan, output: PathLike | None = None, settings: Settings = Set
     try:
         if output is not None:
             record.warn_if_mirrored(scan, Path(output))
-        plan = Plan(scan, settings, dry=True)
+        plan = planned(scan, settings, dry=True)
     except (ValueError, MemoryError) as error:
         if scan.angles is not None:
-            warnings.warn(f"a reconstruction would stop: {error}", stacklevel=2)
+            warnings.warn(f"a reconstruction would stop: {error}", SettingWarning, stacklevel=2)
         return scan.describe()
     record.warn_of_repairs(plan.sampled_repairs, " in the rows that were sampled")
     return as_lines(record.facts(plan))

@@ -14,7 +14,9 @@ from typing import Any
 import filelock
 import numpy as np
 
-FORMAT = 2
+from torch_agtv import migration
+
+FORMAT = 3
 """The version of the resume record and of the slabs."""
 _SAMPLES, _SAMPLE_BYTES = 64, 2**16
 
@@ -131,7 +133,7 @@ class Store:
         if not any(self.folder.glob("slab-*")):
             return None
         try:
-            record = json.loads(self._record.read_text("utf-8"))
+            record = migration.resume_record(json.loads(self._record.read_text("utf-8")))
             earlier, now = record["identity"], json.loads(json.dumps(identity))
             changed = [name for name in earlier if earlier[name] != now.get(name)]
             reason = f"was made with a different {', '.join(changed)}" if changed else None

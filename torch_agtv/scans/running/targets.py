@@ -4,11 +4,11 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
+from torch_agtv.scans.correcting.dose import dose_files
 from torch_agtv.scans.running.store import fingerprint
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.scans.stack import ArraySource
-from torch_agtv.scans.tilts.dose import dose_files
 
 
 def check_scan(scan: Any) -> None:

@@ -4,18 +4,22 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv.graph.options import GraphOptions
+from torch_agtv.kernels.constants import per_sample
+from torch_agtv.operators.sampling import Sampling
+from torch_agtv.solver.automatic.constants import Limits
 from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.options import IterationOptions
-from torch_agtv.solver.system import Sampling, System
+from torch_agtv.solver.system import System
 
-_CALM_STEP, _CALM_GRAPH = 0.01, 0.03  # movements, over the root of the image's noise
+_STEP_TOLERANCE, _GRAPH_TOLERANCE = 0.01, 0.03  # movements, over the root of the image's noise
 _USUAL = 4  # graphs
-_WEDGE = 0.05  # the missing share of directions that counts as one
+WEDGE = 0.05  # the missing share of directions that counts as one
 _LEARNED_SIDE, _SPARSE = 256, 6  # the largest image of training; pixels of the side for each view
 
 
@@ -23,23 +27,23 @@ class Budget(NamedTuple):
     graphs: Tensor  # that each sample gets in any case, (B,)
     outer: int  # the most that any may get
     adds_graphs: bool  # whether progress earns further ones
-    inner: int  # iterations that each graph gets in any case
+    inner: np.ndarray  # iterations that each graph gets in any case; () or (B,)
     stretches: int  # how many more stretches of iterations it may get
-    settling: int  # further iterations on the last graph, whose mean is the image
-    calm_step: Tensor  # the `movement` in one iteration below which it gets none, (B,)
-    calm_graph: Tensor  # and that in an outer iteration, below which no graph is added
+    settling: np.ndarray  # further iterations on the last graph, whose mean is the image
+    step_tolerance: Tensor  # the `movement` in one iteration below which it gets none, (B,)
+    graph_tolerance: Tensor  # and that in an outer iteration, below which no graph is added
     tolerance: float | None
 
-    def calm_in(self, outer: int) -> Tensor:
+    def step_tolerance_in(self, outer: int) -> Tensor:
         """An early graph is soon replaced, so its problem need not be solved closely."""
-        return self.calm_step * (1 + 16 / 3 ** min(outer, 20))
+        return self.step_tolerance * (1 + 16 / 3 ** min(outer, 20))
 
-    def goes_on(self, outer: int, change: Tensor, calm: Tensor) -> Tensor:
+    def goes_on(self, outer: int, change: Tensor, converged: Tensor) -> Tensor:
         """Whether each sample gets a graph after this one."""
         owed = self.graphs > outer + 1
         if self.tolerance:
             return owed & (change >= self.tolerance)
-        return owed | (~calm & (self.adds_graphs and outer + 1 < self.outer))
+        return owed | (~converged & (self.adds_graphs and outer + 1 < self.outer))
 
 
 def movement(new: Tensor, old: Tensor) -> Tensor:
@@ -61,16 +65,20 @@ def _least_graphs(image_noise: Tensor, scan: Sampling, most: int) -> Tensor:
     """
     graphs = _USUAL + (image_noise < 0.03).long() + 2 * (image_noise < 0.012).long()
     large = 3 * math.log2(scan.side / _LEARNED_SIDE)
-    sparse = 4 * math.log2(scan.side / (_SPARSE * scan.rays_per_pixel))
-    return (graphs + round(min(large, sparse))).clamp(max=most).maximum(graphs)
+    sparse = 4 * np.log2(scan.side / (_SPARSE * scan.rays_per_pixel))
+    return (
+        (graphs + per_sample(np.minimum(large, sparse).round().astype(int), graphs))
+        .clamp(max=most)
+        .maximum(graphs)
+    )
 
 
-def head_start(options: IterationOptions, graph: GraphOptions, limits: Tensor) -> float:
+def head_start(options: IterationOptions, graph: GraphOptions, limits: Limits) -> float:
     """How many graphs along the rule begins, in a run of fewer than the usual four.
 
     The first graphs of a full run smooth little, and leave the rest to later ones.
     """
-    if graph.penalty != "adaptive" or not limits[2]:
+    if graph.penalty != "adaptive" or not limits.head_start:
         return 0.0
     graphs = (options.outer or _USUAL) if graph.rebuild else 1
     return max(_USUAL - graphs, 0) / 2
@@ -81,41 +89,40 @@ def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
 
     Slabs that each earned their own number would show where they meet.
     """
-    most = round(float(rule.constants.limits[2]))
+    most = rule.constants.limits.graphs
     if options.outer or options.tolerance is not None or not most:
         return options
-    more = 3 * (rule.scan.missing > _WEDGE) + 5 * bool(rule.narrow > 0 or rule.dense > 0.2)
+    is_hard = rule.descriptors["narrow"] > 0 or rule.descriptors["dense"] > 0.2
+    more = 3 * bool(rule.scan.missing > WEDGE) + 5 * bool(is_hard)
     least = int(_least_graphs(rule.image_noise, rule.scan, most))
     return dataclasses.replace(options, outer=min(most, least + more))
 
 
 def budget(
-    options: IterationOptions, system: System, image_noise: Tensor, limits: Tensor
+    options: IterationOptions, system: System, image_noise: Tensor, limits: Limits
 ) -> Budget:
     """Only the priors fill a missing wedge, and slowly, so it gets more iterations.
 
     A count that the caller gives is kept to, and a tolerance replaces the measure of progress.
     """
-    noise = image_noise.detach().flatten()
-    automatic = options.tolerance is None
-    stretches, most, settles = (round(each) * automatic for each in limits[1:].tolist())
-    graphs = _least_graphs(noise, system.sampling, most)
+    noise, scan = image_noise.detach().flatten(), system.sampling
+    limits = limits if options.tolerance is None else Limits()
+    graphs = _least_graphs(noise, scan, limits.graphs)
     graphs = torch.full_like(graphs, options.outer) if options.outer else graphs
-    inner = round(10 + 75 * min(system.sampling.missing, 0.5))
-    if system.geometry is None:  # no filter evens out the singular values
-        inner = min(
-            round(25 * math.sqrt(system.squared_norm() / system.sampling.rays_per_pixel)), 200
-        )
-    settles *= not options.inner and system.sampling.missing > _WEDGE
+    inner = 10 + 75 * np.minimum(scan.missing, 0.5)
+    if not system.is_preconditioned:  # no filter evens out the singular values
+        inner = np.minimum(25 * np.sqrt(system.squared_norms.max() / scan.rays_per_pixel), 200)
+    inner = np.round(options.inner or inner).astype(int)
+    settles = limits.settling and not options.inner and scan.missing > WEDGE
     unit = noise.clamp(max=1).sqrt()
     return Budget(
-        graphs,
-        options.outer or max(int(graphs.max()), most),
-        most > 0 and not options.outer,
-        options.inner or inner,
-        0 if options.inner else stretches,
-        settles * inner,
-        _CALM_STEP * unit,
-        _CALM_GRAPH * unit,
-        options.tolerance,
+        graphs=graphs,
+        outer=options.outer or max(int(graphs.max()), limits.graphs),
+        adds_graphs=limits.graphs > 0 and not options.outer,
+        inner=inner,
+        stretches=0 if options.inner else limits.stretches,
+        settling=np.where(settles, inner, 0),
+        step_tolerance=_STEP_TOLERANCE * unit,
+        graph_tolerance=_GRAPH_TOLERANCE * unit,
+        tolerance=options.tolerance,
     )

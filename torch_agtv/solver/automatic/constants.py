@@ -1,48 +1,66 @@
-"""The numbers behind the automatic choices. Every model stores its own, as buffers."""
+"""The learned constants of parameter selection. Every model stores its own, with their names."""
 
-import functools
 import json
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_agtv.graph.options import GraphScales, SliceScales
-from torch_agtv.solver.iterations.state import StepScales
+Names = Sequence[Sequence[str]]
+"""Of a table's rows, and of its columns."""
 
-SETTINGS = (
-    *("gamma", "lam", "emphasis"),  # the last is the power of the fitted ray weights
-    *GraphScales._fields[: GraphScales._fields.index("image_noise")],
-    *StepScales._fields[1:],
-)
-VOLUME_SETTINGS = (*SETTINGS, *SliceScales._fields[: SliceScales._fields.index("spacing")])
+
+class Limits(NamedTuple):
+    """What is set, and not learned. The defaults switch each off."""
+
+    robustness: float = 0.0  # how far the levels look past a small dense part
+    stretches: int = 0  # of iterations, that progress may earn on a graph
+    graphs: int = 0  # up to which progress may earn more
+    settling: bool = False  # whether the image of a scan with a missing wedge is averaged
+    head_start: bool = False  # whether a run of few graphs begins with a later one's settings
 
 
 class Constants(NamedTuple):
-    """`scripts/train.py` learns all but the last by backprop, and writes `rule.json`."""
+    """`scripts/training/train.py` learns the tables by backprop, and writes `rule.json`."""
 
     rule: Tensor
-    """Exponents: a row for each of `SETTINGS`, and a column for each descriptor of `Rule`."""
+    """Exponents: a row for each setting, and a column for each descriptor of `Rule`."""
     volume_rule: Tensor
     """Further exponents, which count as far as a volume's slices are alike."""
     regional_rule: Tensor
     """The coefficients of `graph.regions`."""
-    limits: Tensor
-    """The levels' robustness, the stretches and graphs that progress may earn, and whether the
-    image of a scan with a missing wedge is left to settle."""
+    limits: Limits
 
     @classmethod
     def of(cls, model: Any, like: Tensor) -> "Constants":
-        *learned, limits = (getattr(model, name) for name in cls._fields)
-        return cls._make([*(each.to(like) for each in learned), limits.cpu()])
+        return cls._make([*(getattr(model, name).to(like) for name in NAMES), model.limits])
 
 
-@functools.cache
-def _shipped() -> list[Any]:
-    tables = json.loads(resources.files(__package__).joinpath("rule.json").read_text("utf-8"))
-    return [list(tables[name].values()) for name in Constants._fields]
+_SHIPPED = json.loads(resources.files(__package__).joinpath("rule.json").read_text("utf-8"))
+NAMES: dict[str, Names] = {
+    table: [list(_SHIPPED[table]["rows"]), _SHIPPED[table]["columns"]]
+    for table in Constants._fields[:-1]
+}
+"""The order in which a model holds each table."""
 
 
 def default_constants() -> Constants:
-    return Constants._make(map(torch.tensor, _shipped()))
+    tables = (torch.tensor(list(_SHIPPED[table]["rows"].values())) for table in NAMES)
+    return Constants._make([*tables, Limits(**_SHIPPED["limits"])])
+
+
+def arranged(table: Tensor, saved: Names, wanted: Names) -> Tensor:
+    """A table with the `saved` names, in the `wanted` order. What it lacks is zero, so is idle."""
+    for axis, (old, new) in enumerate(zip(saved, wanted, strict=True)):
+        if set(old) - set(new) or table.ndim != 2 or len(old) != table.shape[axis]:
+            raise ValueError(
+                f"the saved constants of shape {tuple(table.shape)} do not match their names, or "
+                "have some that this release lacks; save the model again, or upgrade torch-agtv"
+            )
+        if list(old) != list(new):
+            lines = dict(zip(old, table.unbind(axis), strict=True))
+            idle = torch.zeros_like(table.select(axis, 0))
+            table = torch.stack([lines.get(name, idle) for name in new], axis)
+    return table

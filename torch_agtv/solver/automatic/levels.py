@@ -1,4 +1,4 @@
-"""What the automatic choices know of a scan: a few numbers, and a weight for each ray."""
+"""What parameter selection knows of a scan: a few numbers, and a weight for each ray."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from torch_agtv import checks
+from torch_agtv.kernels.constants import per_sample
 from torch_agtv.solver.automatic.noise import (
-    fill_masked,
     local_mean,
     ray_variances,
     row_gap,
@@ -17,8 +18,14 @@ from torch_agtv.solver.automatic.noise import (
     view_drift,
 )
 from torch_agtv.solver.system import System
+from torch_agtv.warnings import SignedDataWarning
 
+MIDDLING = {"extent": 100.0, "detail": 8.0, "drift": 1.0, "dense": 1.0, "gap": 0.1}
+"""The levels about which the learned power laws are centred."""
 _COARSE_SIDE = 32
+_INTACT = (
+    8  # interpolated rays roughen the views' totals, so drift counts by this power of the rest
+)
 _USUAL_RANGE = 3.5  # of the contrast over a typical ray's mean, in objects with no dense part
 _LEAST_VARIANCE = 0.1  # of the typical ray's, so that noise-free air does not outweigh the object
 
@@ -37,8 +44,9 @@ class _Fields(NamedTuple):
 
 
 class Levels(_Fields):
-    """Tensors with the batch's shape, or scalars that hold for every sample.
+    """What parameter selection rests on: from `AGTVReconstructor.levels`, or from `assumed`.
 
+    Each is a tensor with the batch's shape, or a scalar for all samples.
     It unpacks to five. The two further attributes are None where they are not known.
     """
 
@@ -54,6 +62,14 @@ class Levels(_Fields):
         levels.dense, levels.gap = values.get("dense"), values.get("gap")
         return levels
 
+    @classmethod
+    def assumed(cls, contrast: float, noise: float, extent: float, **others: float) -> "Levels":
+        """For data too noisy to measure. The `others` default to those of a middling object."""
+        given = {"contrast": contrast, "noise": noise, "extent": extent} | others
+        for name in others:
+            checks.one_of("a level", name, cls.NAMES)
+        return cls.of(MIDDLING | {name: checks.positive(name, v) for name, v in given.items()})
+
     def named(self) -> dict[str, Tensor]:
         return {name: value for name in self.NAMES if (value := getattr(self, name)) is not None}
 
@@ -64,71 +80,74 @@ class Levels(_Fields):
 class Measured(NamedTuple):
     """A batch of sinograms divided by `levels.contrast`; per-sample values keep their axes."""
 
-    data: Tensor
+    data: Tensor  # the caller's, wherever a ray has any weight
+    filled: Tensor  # with interpolated values as far as rays are absent
     fbp: Tensor
     levels: Levels
     variances: Tensor  # in the units of `data`
-    given: Tensor | None  # the caller's ray weights over their mean
-    given_mean: Tensor | float
+    density: Tensor | float  # the share of the sampling's rays per pixel that are present
 
 
 def measure(
-    system: System,
-    sinograms: Tensor,
-    weights: Tensor | None,
-    robustness: Tensor | float = 0.0,
-    levels: Levels | None = None,
+    system: System, sinograms: Tensor, robustness: float = 0.0, levels: Levels | None = None
 ) -> Measured:
     """Normalise a batch by its own levels, or by the given ones.
 
     `robustness` is how far, from 0 to 1, the levels look past a small dense part.
     """
-    given_mean: Tensor | float = 1.0
-    if weights is not None:
-        given_mean = total(weights) / total(weights > 0)
-        sinograms, weights = fill_masked(sinograms, weights > 0), weights / given_mean
+    presence, scan, given = system.presence, system.sampling, sinograms
+    sinograms = sinograms if presence is None else presence.filled(sinograms)
     # Everything below is equivariant to this scale, which only keeps float32 in range.
     peak = sinograms.detach().abs().amax(tuple(range(1, sinograms.ndim)), keepdim=True)
     peak = torch.where(peak > 1e-30, peak, 1)
-    sinograms = sinograms / peak
-    fbp = system.fbp(sinograms, smooth=True)
-    variances = ray_variances(sinograms, weights)
-    mass = local_mean(sinograms).abs() + 1e-6
-    ray_noise = variances if weights is None else variances / weights.where(weights > 0, 1)
+    sinograms, one = sinograms / peak, torch.ones_like(peak)
+    fbp, mass = system.fbp(sinograms, "hann"), local_mean(sinograms).abs() + 1e-6
+    if presence is None:
+        ray_noise = variances = ray_variances(sinograms)
+    else:
+        variances = ray_variances(sinograms, presence.weights, presence.rays)
+        ray_noise = variances / one.lerp(presence.weights, presence.rays)
+    views = one if presence is None else presence.views
+    density = 1.0 if presence is None else presence.density(mass)
     contrast, extent, detail = _shape_of(fbp)
-    known, typical = system.geometry is not None, total(mass * variances) / total(mass)
-    dense = torch.ones_like(typical)
-    if known:  # if not, the data need not be rays
-        density = (
-            system.sampling.rays_per_pixel / system.sampling.rows_per_slice / sinograms.shape[1]
-        )
-        faint, quiet = _typical_ray(mass, variances, density)
-        dense = (contrast / (_USUAL_RANGE * faint)).clamp(min=1) ** robustness
+    typical, dense = total(views * mass * variances) / total(views * mass), one
+    if system.is_scan:  # if not, the data need not be rays
+        along, quiet = _typical_ray(mass, variances, views, per_sample(scan.bins_per_pixel, one))
+        dense = (contrast / (_USUAL_RANGE * along)).clamp(min=1) ** robustness
         typical = typical * (quiet / typical) ** (1 - 1 / dense)
     if levels is None:
-        drift = view_drift(sinograms, ray_noise, system.sampling.view_order)
+        drift = view_drift(sinograms, ray_noise, scan.view_ranks, views)
+        drift = drift ** (density**_INTACT)
         levels = Levels(contrast / dense * peak, typical.sqrt() * peak, extent, detail, drift)
     if levels.dense is None:
         levels = levels._replace(dense=dense)
     if fbp.ndim == 4 and levels.gap is None:
-        gap = row_gap(sinograms, ray_noise) if known else row_gap(fbp.transpose(1, 2), 0 * peak)
-        levels = levels._replace(gap=gap)
+        rows = (
+            (sinograms, ray_noise, views) if system.is_scan else (fbp.transpose(1, 2), 0 * one, one)
+        )
+        levels = levels._replace(gap=row_gap(*rows))
     scale = peak / levels.contrast
     relative = (variances / typical + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)
     variances = relative * (levels.noise / levels.contrast).square()
-    return Measured(sinograms * scale, fbp * scale, levels, variances, weights, given_mean)
+    data = filled = sinograms * scale
+    if presence is not None:
+        filled = filled if presence.passes is None else filled * presence.passes
+        data = torch.where(presence.weights > 0, given / peak * scale, filled)
+    return Measured(data, filled, fbp * scale, levels, variances, density)
 
 
-def _typical_ray(mass: Tensor, variances: Tensor, density: float) -> tuple[Tensor, Tensor]:
+def _typical_ray(
+    mass: Tensor, variances: Tensor, views: Tensor, bins_per_pixel: Tensor
+) -> tuple[Tensor, Tensor]:
     """The mean value along a typical ray through the object, and that ray's variance.
 
     Both are geometric means over the object's shadow, of which a dense part takes a small share.
-    Unlike an FBP, the shadow has no streaks. `density` is the bins per pixel.
+    Unlike an FBP, the shadow has no streaks. `views` is how far each view counts.
     """
     above = (mass.square() / (4 * variances + 1e-7)).clamp(max=1e4).square()
-    shadow = above / (1 + above) * mass**0.25 + 1e-12
+    shadow = above / (1 + above) * mass**0.25 * views + 1e-12
     sums = shadow.sum(-1, keepdim=True)
-    width = total(sums**3 / shadow.square().sum(-1, keepdim=True)) / total(sums) / density
+    width = total(sums**3 / shadow.square().sum(-1, keepdim=True)) / total(sums) / bins_per_pixel
     level, variance = ((total(shadow * v.log()) / total(sums)).exp() for v in (mass, variances))
     return level / width, variance
 
@@ -150,12 +169,13 @@ def _shape_of(images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def warn_if_signed(measured: Measured, switch: str = "nonnegative=False") -> None:
     with torch.no_grad():
-        level = local_mean(measured.data)
+        level = local_mean(measured.filled)
         below = (-level - 2 * measured.variances.sqrt()).relu()
         signed = bool((total(below) > 0.1 * total(level.abs())).any())
     if signed:
         warnings.warn(
             "the sinogram is plainly signed, but the image is held non-negative; pass "
             f"{switch}, or correct the background",
+            SignedDataWarning,
             stacklevel=2,
         )

@@ -40,7 +40,9 @@ def local_mean(sinograms: Tensor) -> Tensor:
     return _stencil(padded, (0.2,) * 5).view(sinograms.shape)
 
 
-def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
+def ray_variances(
+    sinograms: Tensor, weights: Tensor | None = None, presence: Tensor | None = None
+) -> Tensor:
     """The variance of a ray of unit weight, as a function of its value.
 
     Fourth differences along the detector remove the object, except at its edges, which a robust
@@ -54,13 +56,15 @@ def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
     # A volume has rays to spare. The step shares no factor with its rows, so each takes its turn.
     step = max(1, math.prod(shape[1:]) // _FITTED_RAYS) if len(shape) == 4 and shape[2] > 1 else 1
     step = next(each for each in itertools.count(step) if math.gcd(each, shape[-2]) == 1)
-    squares = _stencil(sinograms.flatten(1, -2)[:, ::step], (1, -4, 6, -4, 1)).square() / 70
-    valid = torch.ones_like(squares)
-    if weights is not None:
-        weights = weights.flatten(1, -2)[:, ::step]
-        valid = (_stencil((weights == 0).to(squares.dtype), (1,) * 5) == 0).to(squares.dtype)
-        squares = squares * weights[..., 2:-2]
-    inner = torch.stack([_hat(place[:, ::step, 2:-2], knot) for knot in range(_KNOTS)])
+    rows, places = sinograms.flatten(1, -2)[:, ::step], place[:, ::step, 2:-2]
+    if weights is None or presence is None:
+        squares = _stencil(rows, (1, -4, 6, -4, 1)).square() / 70
+        valid = torch.ones_like(squares)
+    else:
+        squares, valid, middles = _across_gaps(rows, presence.flatten(1, -2)[:, ::step])
+        squares = squares * weights.flatten(1, -2)[:, ::step].gather(2, middles)
+        places = place[:, ::step].gather(2, middles)
+    inner = torch.stack([_hat(places, knot) for knot in range(_KNOTS)])
 
     def mean(values: Tensor, trust: Tensor) -> Tensor:
         sums, count = (
@@ -78,15 +82,31 @@ def ray_variances(sinograms: Tensor, weights: Tensor | None) -> Tensor:
     return (sum(parts, next(parts)) + _TINY).view(shape)
 
 
+def _across_gaps(rows: Tensor, presence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Squared fourth divided differences of each five present rays, of unit variance.
+
+    Also how far each is trusted, which is less across wider gaps, and its middle bin.
+    """
+    absent = presence <= presence.amax(2, keepdim=True) / 2
+    order = absent.int().argsort(dim=2, stable=True)
+    values, present = (each.gather(2, order).unfold(2, 5, 1) for each in (rows, presence * ~absent))
+    bins = order.to(rows.dtype).unfold(2, 5, 1).unbind(3)
+    products = [math.prod(own - each for each in bins if each is not own) for own in bins]
+    taps = 1 / torch.stack(products, 3)  # type: ignore[arg-type]
+    squares = (taps * values).sum(3).square() / taps.square().sum(3)
+    return squares, present.amin(3) * (4 / (bins[4] - bins[0])).square(), order[..., 2:-2]
+
+
 def _hat(place: Tensor, knot: int) -> Tensor:
     return (1 - (place - knot).abs()).relu()
 
 
-def row_gap(sinograms: Tensor, variances: Tensor) -> Tensor:
+def row_gap(sinograms: Tensor, variances: Tensor, views: Tensor) -> Tensor:
     """One minus the correlation of the detail in adjacent rows, with the noise taken out.
 
     Rows are the last axis but one. Strong edges are weighed down, so that an outline which all
     slices share does not speak for their contents. Rows whose detail is all noise are alike.
+    `views` is how far each view counts.
     """
     if sinograms.shape[-2] < 2 or sinograms.shape[-1] < len(_BAND):
         return torch.ones_like(total(sinograms))
@@ -94,29 +114,38 @@ def row_gap(sinograms: Tensor, variances: Tensor) -> Tensor:
     noise = _stencil(variances.expand_as(sinograms), tuple(tap**2 for tap in _BAND))
     first, second, noise = detail[..., :-1, :], detail[..., 1:, :], noise[..., 1:, :]
     energy = local_mean(local_mean(detail.square().mean(-2, keepdim=True)))
-    weight = 1 / (energy + 3 * noise + 0.1 * total(energy) / energy.shape[1:].numel() + _TINY)
+    weight = views / (energy + 3 * noise + 0.1 * total(energy) / energy.shape[1:].numel() + _TINY)
     shared, noise = total(weight * first * second).relu(), total(weight * noise)
     own = (total(weight * (first - second).square()) / 2 - noise).relu()
-    doubt = noise * (0.02 + 5 / math.sqrt(first.shape[1:].numel())) + _TINY
+    count = total(views) / views.shape[1] * first.shape[1:].numel()
+    doubt = noise * (0.02 + 5 * count.rsqrt()) + _TINY
     return ((own + 0.1 * doubt) / (own + shared + doubt)).clamp(min=1e-4)
 
 
 @functools.lru_cache(maxsize=16)
-def _indices(order: tuple[int, ...], device: torch.device) -> Tensor:
-    return constant(np.array(order), device, torch.int64)
+def _on_device(ranks: bytes, device: torch.device) -> Tensor:
+    return constant(np.frombuffer(ranks, np.int64), device, torch.int64)
 
 
-def view_drift(sinograms: Tensor, variances: Tensor, order: tuple[int, ...]) -> Tensor:
-    """How rough each view's total is along `order`, over what white noise would make it.
+def view_drift(
+    sinograms: Tensor, variances: Tensor, ranks: np.ndarray | None, views: Tensor
+) -> Tensor:
+    """How rough the totals of the whole `views` are along the scan, over white noise's roughness.
 
     The total changes smoothly with the angle, if at all. Flicker and correlated noise, which
     differences along the detector miss, show here.
     """
-    if len(order) < 5:
+    if ranks is None or (length := ranks.shape[-1]) < 5:
         return torch.ones_like(total(sinograms))
-    totals = sinograms.sum(-1, keepdim=True)[:, _indices(order, sinograms.device)].transpose(1, -1)
-    roughness = total(_stencil(totals, (1, -4, 6, -4, 1)).square()) / (70 * (len(order) - 4))
-    return (roughness / (total(variances) / len(order)) + 1e-2).sqrt()
+    places = _on_device(ranks.astype(np.int64).tobytes(), sinograms.device)
+    whole = (views == 1).expand(-1, length, *views.shape[2:])
+    order = (places.view(-1, *whole.shape[1:]) + length * ~whole).argsort(1)  # those come first
+    totals, count = sinograms.sum(-1, keepdim=True), total(whole).to(sinograms.dtype)
+    totals = totals.gather(1, order.expand_as(totals)).transpose(1, -1)
+    among_whole = whole.gather(1, order).transpose(1, -1)[..., 4:]
+    squares = _stencil(totals, (1, -4, 6, -4, 1)).square() * among_whole
+    roughness = total(squares) / (70 * (count - 4).clamp(min=1))
+    return (roughness / (total(variances * whole) / count) + 1e-2).sqrt()
 
 
 def fill_masked(sinograms: Tensor, known: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""The default inner iteration: relaxed primal-dual hybrid gradient with all three terms dualised.
+"""The default inner iteration: relaxed Chambolle-Pock, with all three terms dualised.
 
-The data's dual steps in the metric of a ramp filter, so each iteration corrects as an FBP would.
+A ramp filter preconditions the data's dual, so each iteration corrects as an FBP would.
 Ray weights do not commute with that filter. They act on a slack variable e instead, with
 Ax - b = e as a constraint, which leaves the norm bound to the geometry alone.
 
@@ -19,6 +19,7 @@ from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
 
 RELAX = 1.7
+_LEAST_PRESENCE = 1e-9  # keeps the step finite
 
 
 class Steps(NamedTuple):
@@ -27,30 +28,36 @@ class Steps(NamedTuple):
     rays: Tensor  # a filter's response
     slack: Tensor
     slack_decay: Tensor
+    slack_gain: Tensor | None  # a factor on the slack's step in each view
     wavelet: Tensor
     graph: tuple[Tensor, ...]
     warm: Tensor
 
 
 def step_sizes(problem: Problem, scales: StepScales) -> Steps:
-    # The priors pull with a force of about gamma, and a pixel should move by about `step`.
+    # The priors' adjoint terms are about gamma, and a pixel should move by about `step`.
     force = (
         total(problem.gamma) / problem.gamma.shape[1:].numel() + problem.lam + 0.1 * scales.gamma
     )
     stiffness = force / scales.step
-    ramp, wavelet = stiffness * problem.system.metric(), stiffness * scales.wavelet_step
+    ramp, wavelet = stiffness * problem.system.preconditioner, stiffness * scales.wavelet_step
     graph = (stiffness * scales.far_step, stiffness * scales.local_step)[: len(problem.graph)]
     curvature = stiffness + wavelet * ((problem.wavelet and problem.wavelet.squared_norm) or 1)
     for gradient, dual_step in zip(problem.graph, graph, strict=True):
         degrees = gradient.degrees().view(-1, *problem.system.image_size)
         curvature = curvature + 2 * dual_step * degrees
     slack = scales.slack_step.contiguous()  # or a kernel would copy it in every iteration
+    # A view that is barely present has small dual steps, so its slack must take large ones.
+    views = problem.system.view_presence
+    gain = None if views is None else 1 / views.clamp(min=_LEAST_PRESENCE)
+    each_slack = slack if gain is None else slack * gain
     return Steps(
         1 / curvature,
         None if problem.ridge is None else curvature / (curvature + 2 * problem.ridge),
-        ramp / (1 + slack * ramp),
+        ramp / (1 + each_slack * ramp),
         slack,
-        1 / (1 + 2 * slack * problem.weights),
+        1 / (1 + 2 * each_slack * problem.weights),
+        gain,
         wavelet,
         graph,
         scales.warm,
@@ -59,32 +66,41 @@ def step_sizes(problem: Problem, scales: StepScales) -> Steps:
 
 def start(problem: Problem, state: State, steps: Steps) -> State:
     image = state.image
-    carried = state.carried or (*[torch.zeros_like(problem.data)] * 2, torch.zeros_like(image))
+    # The slack starts at what absent rays are off by, so that their values reach no pixel.
+    carried = state.carried or (
+        torch.zeros_like(problem.data),
+        problem.filled - problem.data,
+        torch.zeros_like(image),
+    )
     zeros = [gradient.zeros() for gradient in problem.graph]
-    duals, pulls = problem.ascend(zeros, steps.warm * image, steps.graph, 1.0)
+    duals, adjoints = problem.update_dual(zeros, steps.warm * image, steps.graph, 1.0)
     sparse = None if problem.wavelet is None else problem.wavelet.transform.adjoint(carried[2])
-    return State(image, image, _pull(problem, pulls, carried[0], sparse), duals, carried)
+    return State(image, image, _adjoint_term(problem, adjoints, carried[0], sparse), duals, carried)
 
 
 def step(problem: Problem, state: State, steps: Steps) -> State:
     """The formulas are in `kernels/plain/steps.py`."""
     system, (rays, slack, coefficients) = problem.system, state.carried
-    descent = state.primal, steps.primal, state.pull, steps.decay, problem.support
+    descent = state.primal, steps.primal, state.adjoint, steps.decay, problem.support
     image, ahead, primal = fused.formula(
         "primal_step", system.backend, descent, problem.nonnegative, RELAX
     )
 
-    fit = slack, steps.slack, rays, steps.slack_decay, system.project(ahead), problem.data
+    projected = system.project(ahead)
+    drive = rays if steps.slack_gain is None else rays * steps.slack_gain
+    fit = slack, steps.slack, drive, steps.slack_decay, projected, problem.data
     excess, slack = fused.formula("slack_step", system.backend, fit, RELAX)
     rays = rays.add(system.filtered(excess, steps.rays), alpha=RELAX)
-    coefficients, sparse = problem.ascend_wavelets(coefficients, ahead, steps.wavelet, RELAX)
-    duals, pulls = problem.ascend(state.duals, ahead, steps.graph, RELAX)
+    coefficients, sparse = problem.update_wavelet_dual(coefficients, ahead, steps.wavelet, RELAX)
+    duals, adjoints = problem.update_dual(state.duals, ahead, steps.graph, RELAX)
 
-    pull = _pull(problem, pulls, rays, sparse)
-    return State(image, primal, pull, duals, (rays, slack, coefficients))
+    adjoint = _adjoint_term(problem, adjoints, rays, sparse)
+    return State(image, primal, adjoint, duals, (rays, slack, coefficients))
 
 
-def _pull(problem: Problem, graph: list[Tensor], rays: Tensor, sparse: Tensor | None) -> Tensor:
-    """The sum of all three duals' pulls; a graph has one term or two."""
+def _adjoint_term(
+    problem: Problem, graph: list[Tensor], rays: Tensor, sparse: Tensor | None
+) -> Tensor:
+    """The sum over all three duals; a graph has one term or two."""
     terms = *[*graph, None][:2], problem.system.backproject(rays), sparse
     return fused.formula("summed", problem.system.backend, terms)

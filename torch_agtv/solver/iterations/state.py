@@ -1,4 +1,4 @@
-"""What an inner iteration carries, and what the automatic choices tell it."""
+"""What an inner iteration carries, and what parameter selection tells it."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ class State(NamedTuple):
 
     image: Tensor  # the estimate so far
     primal: Tensor
-    pull: Tensor  # the duals' combined pull on the primal
+    adjoint: Tensor  # the adjoint term: the sum of each operator's transpose on its dual
     duals: tuple[Tensor, ...] = ()  # one for each graph term
     carried: tuple[Tensor, ...] = ()  # what outlives a rebuild of the graph
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_agtv.graph.patches import shifted
+from torch_agtv.torch_internals import AdaptsToState
 
 _INPUTS, _FROM_NEXT_SLICES, _MAPS = 8, 5, 8
 _PIXELS_AT_ONCE = 2**19
@@ -18,7 +19,11 @@ def _convolution(given: int, made: int, stride: int = 1) -> nn.Module:
     return nn.Sequential(nn.Conv2d(given, made, 3, stride, padding=1), nn.SiLU())
 
 
-class GraphNet(nn.Module):
+def _shapes(network: nn.Module) -> dict[str, torch.Size]:
+    return {name: value.shape for name, value in network.named_parameters()}
+
+
+class GraphNet(AdaptsToState):
     """A U-Net that makes edge features and strengths, slice by slice. It never writes a pixel.
 
     Args:
@@ -51,13 +56,39 @@ class GraphNet(nn.Module):
 
     @classmethod
     def like(cls, state: Mapping[str, Tensor], prefix: str) -> Self:
-        """One of the size that was saved."""
+        """One of the size that was saved, with the saved values."""
         shapes = {k.removeprefix(prefix): v.shape for k, v in state.items() if k.startswith(prefix)}
         lower = [
             v[0] for k, v in shapes.items() if k.startswith("down") and k.endswith(".1.0.bias")
         ]
         blocks = sum(k.startswith("down.0") and k.endswith("second.bias") for k in shapes)
-        return cls([shapes["enter.0.bias"][0], *lower], blocks, shapes["leave.bias"][0] - _MAPS)
+        try:
+            sizes = [shapes["enter.0.bias"][0], *lower], blocks, shapes["leave.bias"][0] - _MAPS
+            with torch.device("meta"):  # which draws no random number, and takes no memory
+                network = cls(*sizes)
+            if shapes != _shapes(network):
+                raise KeyError
+        except (KeyError, IndexError, RuntimeError):
+            raise ValueError(
+                "the saved graph_net lacks weights, or their shapes do not fit together; save "
+                "model.state_dict() whole"
+            ) from None
+        network.to_empty(device=torch.get_default_device())
+        if not network.sharpness.is_meta:
+            network.load_state_dict({name: state[prefix + name] for name in shapes})
+        return network
+
+    def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
+        """Become the network that was saved, if another release shipped one of another size."""
+        saved = {k.removeprefix(prefix): v.shape for k, v in state.items() if k.startswith(prefix)}
+        own = _shapes(self)
+        if all(own.get(name) == shape for name, shape in saved.items()):
+            return
+        other, like = self.like(state, prefix), self.sharpness
+        other.to(like.device, like.dtype).requires_grad_(like.requires_grad).train(self.training)
+        self.memory_channels = other.memory_channels
+        for name, part in other.named_children():
+            setattr(self, name, part)
 
     def inputs(self, context: Tensor, coupling: Tensor | None) -> Tensor:
         """(B, 7, H, W), or (B, 7, D, H, W), to the planes that the U-Net takes."""

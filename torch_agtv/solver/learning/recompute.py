@@ -11,19 +11,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.utils._pytree import tree_flatten
 
 from torch_agtv.operators.linear import transformed
+from torch_agtv.torch_internals import in_forward_mode, tree_flatten
 
 
 def runner(recompute: bool, hidden_gradients: bool) -> Callable[..., Any]:
     """How to call a function on its arguments. Only plain reverse mode can do without a tape."""
-    if (
-        not (recompute and torch.is_grad_enabled())
-        or transformed()
-        or forward_ad._current_level >= 0
-    ):
+    if not (recompute and torch.is_grad_enabled()) or transformed() or in_forward_mode():
         return operator.call
     return _checkpointed if hidden_gradients else _recomputed
 

@@ -1,7 +1,5 @@
 """The module's own λ, γ and kernel width: a given or automatic value, times a learned factor."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -35,7 +33,7 @@ class Weights(nn.Module):
                 f"log_{name}", nn.Parameter(torch.zeros(shape)) if wanted else None
             )
 
-    def assign(self, name: str, value: Weight) -> None:
+    def assign(self, name: str, value: Weight, device: torch.device | None = None) -> None:
         if hasattr(self, name):
             delattr(self, name)
         if isinstance(value, Tensor):
@@ -43,15 +41,9 @@ class Weights(nn.Module):
         elif value is not None:
             value = checks.positive(name, value, or_zero=True)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            self.register_buffer(name, value, persistent=False)
+            self.register_buffer(name, value.to(device), persistent=False)
         else:
             setattr(self, name, value)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name in ("lam", "gamma"):  # a parameter of the saved model, and a constant here
-            if prefix + name in state and name not in self._parameters:
-                self.assign(name, state.pop(prefix + name).detach().clone())
-        super()._load_from_state_dict(state, prefix, *rest)
 
     def factor(self, name: str, outer: int | None = None) -> Tensor | None:
         """The learned factor, for one outer iteration or for all."""

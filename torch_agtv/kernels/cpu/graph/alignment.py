@@ -12,14 +12,25 @@ from torch_agtv.kernels.cpu.compiler import array, kernel
 
 @kernel
 def _rows(
-    ends: np.ndarray, height: int, cos: float, sin: float, start: int, stop: int, out: np.ndarray
+    neighbours: np.ndarray,
+    height: int,
+    cos: float,
+    sin: float,
+    start: int,
+    stop: int,
+    out: np.ndarray,
 ) -> None:
     """Products and floors in float64 stand in for divisions, which would not be vectorised."""
-    width = ends.shape[2]
+    width = neighbours.shape[2]
     per_row, per_slice = 1 / width, 1 / height
-    for k in range(len(ends)):
+    for k in range(len(neighbours)):
         for row in range(start, stop):
-            line, result, own_z, own_y = ends[k, row], out[k, row], row // height, row % height
+            line, result, own_z, own_y = (
+                neighbours[k, row],
+                out[k, row],
+                row // height,
+                row % height,
+            )
             for column in range(width):
                 end_row = np.floor((line[column] + 0.5) * per_row)
                 end_z = np.floor((end_row + 0.5) * per_slice)
@@ -31,10 +42,12 @@ def _rows(
 
 def alignment(index: Tensor, size: tuple[int, ...], view: float, dtype: torch.dtype) -> Tensor:
     out = torch.empty_like(index, dtype=dtype, memory_format=torch.contiguous_format)
-    ends, made = (array(each).reshape(*index.shape[:2], -1, size[-1]) for each in (index, out))
+    neighbours, made = (
+        array(each).reshape(*index.shape[:2], -1, size[-1]) for each in (index, out)
+    )
 
     def task(i: int, start: int, stop: int) -> None:
-        _rows(ends[i], size[-2], math.cos(view), math.sin(view), start, stop, made[i])
+        _rows(neighbours[i], size[-2], math.cos(view), math.sin(view), start, stop, made[i])
 
-    threads.run_ranges(task, len(ends), ends.shape[2], 4 * ends.size)
+    threads.run_ranges(task, len(neighbours), neighbours.shape[2], 4 * neighbours.size)
     return out

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.graph import grid
 from torch_agtv.kernels.cpu.graph.scatter import scatter
-from torch_agtv.kernels.plain.graph import at_ends
+from torch_agtv.kernels.plain.graph import at_neighbours
 from torch_agtv.kernels.table import Grid, Table
 
 
@@ -14,11 +14,11 @@ from torch_agtv.kernels.table import Grid, Table
 def _degrees(index: np.ndarray, gain: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
     own = out[start:stop]
     for k in range(len(index)):
-        ends, line = index[k, start:stop], gain[k, start:stop]
-        for i in range(len(ends)):
+        neighbours, line = index[k, start:stop], gain[k, start:stop]
+        for i in range(len(neighbours)):
             own[i] += line[i] ** 2
-        for i in range(len(ends)):
-            out[ends[i]] += line[i] ** 2
+        for i in range(len(neighbours)):
+            out[neighbours[i]] += line[i] ** 2
 
 
 def degrees(table: Table, gain: Tensor) -> Tensor:
@@ -33,4 +33,4 @@ def degrees(table: Table, gain: Tensor) -> Tensor:
 
 
 def degrees_backward(table: Table, gain: Tensor, d_out: Tensor) -> tuple[Tensor]:
-    return (at_ends(table, d_out).add_(d_out.unsqueeze(1)).mul_(gain).mul_(2),)
+    return (at_neighbours(table, d_out).add_(d_out.unsqueeze(1)).mul_(gain).mul_(2),)

@@ -20,10 +20,10 @@ _AHEAD = 64  # later pixels have their neighbours about as much later
 def _forward(points: np.ndarray, index: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
     for a in range(start, stop, _BLOCK):
         for k in range(len(index)):
-            ends, line = index[k, a : min(a + _BLOCK, stop)], out[k, a:]
-            for i in range(len(ends)):
-                simd.prefetch(points, (ends[i] + np.uint64(_AHEAD)) * points.shape[1])
-                line[i] = simd.squared_distance(points, a + i, ends[i])
+            neighbours, line = index[k, a : min(a + _BLOCK, stop)], out[k, a:]
+            for i in range(len(neighbours)):
+                simd.prefetch(points, (neighbours[i] + np.uint64(_AHEAD)) * points.shape[1])
+                line[i] = simd.squared_distance(points, a + i, neighbours[i])
 
 
 @kernel
@@ -33,10 +33,10 @@ def _backward(
     length = points.shape[1]
     for a in range(start, stop, _BLOCK):
         for k in range(len(index)):
-            ends, line = index[k, a : min(a + _BLOCK, stop)], seed[k, a:]
-            for i in range(len(ends)):
+            neighbours, line = index[k, a : min(a + _BLOCK, stop)], seed[k, a:]
+            for i in range(len(neighbours)):
                 for c in range(0, length, LANES):
-                    own, other = (a + i) * length + c, ends[i] * length + c
+                    own, other = (a + i) * length + c, neighbours[i] * length + c
                     push = (simd.load(points, other) - simd.load(points, own)) * (2 * line[i])
                     simd.store(out, other, simd.load(out, other) + push)
                     simd.store(out, own, simd.load(out, own) - push)

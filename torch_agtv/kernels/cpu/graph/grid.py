@@ -1,4 +1,4 @@
-"""The graph kernels on a `Grid`, whose ends are whole rows: no table, no gather, no scatter."""
+"""The graph kernels on a `Grid`, whose neighbours are whole rows: no table, gather or scatter."""
 
 from collections.abc import Callable
 
@@ -16,13 +16,19 @@ _BAND = 16  # rows, taken through all slices
 
 
 @kernel
-def _ends(z: int, y: int, size: tuple[int, int, int], ends: np.ndarray) -> int:
-    """The first pixel of a row, and in `ends` that of the row which each edge leads to."""
+def _adjacent_rows(z: int, y: int, size: tuple[int, int, int], adjacent: np.ndarray) -> int:
+    """The first pixel of a row, and in `adjacent` that of the row which each edge leads to."""
     depth, height, width = size
-    row, middle = (z * height + y) * width, len(ends) // 2
-    ends[0], ends[-1] = row - height * width * (z > 0), row + height * width * (z < depth - 1)
-    ends[middle - 2], ends[middle + 1] = row - width * (y > 0), row + width * (y < height - 1)
-    ends[middle - 1] = ends[middle] = row
+    row, middle = (z * height + y) * width, len(adjacent) // 2
+    adjacent[0], adjacent[-1] = (
+        row - height * width * (z > 0),
+        row + height * width * (z < depth - 1),
+    )
+    adjacent[middle - 2], adjacent[middle + 1] = (
+        row - width * (y > 0),
+        row + width * (y < height - 1),
+    )
+    adjacent[middle - 1] = adjacent[middle] = row
     return row
 
 
@@ -37,23 +43,25 @@ def _step(
     radius: np.ndarray,
     relax: float,
     out: np.ndarray,
-    pull: np.ndarray,
+    adjoint: np.ndarray,
 ) -> None:
     """A row at a time and edge by edge, so that few streams of memory are open at once."""
     (count, pixels), width, zero = dual.shape, size[2], simd.splat(image, 0)
-    ends, left, stride = np.empty(count, np.intp), count // 2 - 1, width + 3 * LANES
+    adjacent, left, stride = np.empty(count, np.intp), count // 2 - 1, width + 3 * LANES
     moved = np.zeros((count, stride), image.dtype)
     line, scale, leaving = np.zeros((3, stride), image.dtype)
     for z in range(size[0]):
         for y in range(top, bottom):
-            row = _ends(z, y, size, ends)
+            row = _adjacent_rows(z, y, size, adjacent)
             for x in range(0, width, LANES):
                 store(line, x + 1, load_some(image, row + x, width - x))
                 store(scale, x, zero)
                 store(leaving, x, zero)
             line[0], line[width + 1] = line[1], line[width]
             for k in range(count):
-                source, first = (line, 2 * (k - left)) if 0 <= k - left < 2 else (image, ends[k])
+                source, first = (
+                    (line, 2 * (k - left)) if 0 <= k - left < 2 else (image, adjacent[k])
+                )
                 for x in range(0, width, LANES):
                     at, n = k * pixels + row + x, width - x
                     change = load_some(source, first + x, n) - load(line, x + 1)
@@ -75,13 +83,18 @@ def _step(
                     store(moved, slot, flow)
                     store(leaving, x, load(leaving, x) + flow)
                     if not 0 <= k - left < 2:
-                        store_some(pull, ends[k] + x, n, load_some(pull, ends[k] + x, n) + flow)
-            # At a row's ends, what would leave it comes back.
+                        store_some(
+                            adjoint,
+                            adjacent[k] + x,
+                            n,
+                            load_some(adjoint, adjacent[k] + x, n) + flow,
+                        )
+            # At a row's borders, what would leave it comes back.
             moved[left, width + 1], moved[left + 1, 0] = moved[left + 1, width], moved[left, 1]
             for x in range(0, width, LANES):
                 arriving = load(moved, left * stride + x + 2) + load(moved, (left + 1) * stride + x)
-                total = load_some(pull, row + x, width - x) + arriving - load(leaving, x)
-                store_some(pull, row + x, width - x, total)
+                total = load_some(adjoint, row + x, width - x) + arriving - load(leaving, x)
+                store_some(adjoint, row + x, width - x, total)
 
 
 @kernel
@@ -89,17 +102,19 @@ def _degrees(
     size: tuple[int, int, int], top: int, bottom: int, gain: np.ndarray, out: np.ndarray
 ) -> None:
     count, width = len(gain), size[2]
-    ends = np.empty(count, np.intp)
+    adjacent = np.empty(count, np.intp)
     for z in range(size[0]):
         for y in range(top, bottom):
-            row = _ends(z, y, size, ends)
+            row = _adjacent_rows(z, y, size, adjacent)
             total = out[row : row + width]
             total[:] = 0
             for k in range(count):
                 shift = (k == count // 2) - (k == count // 2 - 1)
-                back = k if ends[k] == row and not shift else count - 1 - k  # padding is its own
+                back = (
+                    k if adjacent[k] == row and not shift else count - 1 - k
+                )  # padding is its own
                 first, last = max(0, -shift), width - max(0, shift)
-                own, other = gain[k, row + first :], gain[back, ends[k] + first + shift :]
+                own, other = gain[k, row + first :], gain[back, adjacent[k] + first + shift :]
                 inner = total[first:last]
                 for x in range(last - first):
                     inner[x] += own[x] ** 2 + other[x] ** 2
@@ -114,13 +129,13 @@ def _distances(
 ) -> None:
     """Each pair once, for both of its edges. Padding stays zero."""
     count, width = len(out), size[2]
-    ends = np.empty(count, np.intp)
+    adjacent = np.empty(count, np.intp)
     for z in range(size[0]):
         for y in range(top, bottom):
-            row = _ends(z, y, size, ends)
+            row = _adjacent_rows(z, y, size, adjacent)
             for k in range(count // 2, count):
                 shift = int(k == count // 2)
-                end = ends[k] + shift
+                end = adjacent[k] + shift
                 there, back = out[k, row:], out[count - 1 - k, end:]
                 for x in range(width - shift if end != row else 0):
                     there[x] = back[x] = simd.squared_distance(points, row + x, end + x)
@@ -140,10 +155,10 @@ def _bands(function: Callable[..., None], grid: Grid, turns: int, *arrays: np.nd
 
 
 def dual_step(grid: Grid, out: np.ndarray, relax: float, *operands: np.ndarray) -> Tensor:
-    """Write the new dual of the l2 ball to `out`, and return its pull."""
-    pull = torch.zeros(operands[0].shape, dtype=torch.from_numpy(out).dtype, device="cpu")
-    _bands(_step, grid, 2, *operands, np.full(len(out), relax, out.dtype), out, pull.numpy())
-    return pull
+    """Write the new dual of the l2 ball to `out`, and return its adjoint term."""
+    adjoint = torch.zeros(operands[0].shape, dtype=torch.from_numpy(out).dtype, device="cpu")
+    _bands(_step, grid, 2, *operands, np.full(len(out), relax, out.dtype), out, adjoint.numpy())
+    return adjoint
 
 
 def degrees(grid: Grid, gain: Tensor) -> Tensor:

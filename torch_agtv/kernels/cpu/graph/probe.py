@@ -53,12 +53,12 @@ def _probe(
     near: np.ndarray,
     home: int,
     reach: float,
-    ends: np.ndarray,
+    neighbours: np.ndarray,
     squares: np.ndarray,
 ) -> None:
-    """`ends` and `squares` are (M, K), in the order of `members`, and nearest first."""
+    """`neighbours` and `squares` are (M, K), in the order of `members`, and nearest first."""
     channels, stride = columns.shape
-    first, last, count = bounds[home], bounds[home + 1], ends.shape[1]
+    first, last, count = bounds[home], bounds[home + 1], neighbours.shape[1]
     bars, found = np.empty(last - first + LANES, np.float32), np.empty(_TILE, np.float32)
     askers, asking, zero = np.empty(last - first, np.intp), last - first, simd.splat(columns, 0)
     for n in range(asking):
@@ -94,12 +94,15 @@ def _probe(
                     end, square = members[np.uint64(tile + j)], found[np.uint64(j)]
                     known = tile + j == i or square >= bar
                     for k in range(count):
-                        known |= ends[i, k] == end
+                        known |= neighbours[i, k] == end
                     if known:
                         continue
                     for k in range(count):  # an insertion with no branch to mispredict
-                        held, its = squares[i, k], ends[i, k]
-                        squares[i, k], ends[i, k] = min(held, square), end if square < held else its
+                        held, its = squares[i, k], neighbours[i, k]
+                        squares[i, k], neighbours[i, k] = (
+                            min(held, square),
+                            end if square < held else its,
+                        )
                         square, end = max(held, square), its if square < held else end
                     bar = squares[i, count - 1]
             bars[i - first] = bar
@@ -112,13 +115,13 @@ def probe(points: Tensor, cells: Cells, reach: float, index: Tensor) -> None:
     # An odd number of cache lines to a row, so that the channels do not evict each other.
     columns = own.new_zeros(used, (len(own) + _TILE + 16) // 32 * 32 + 16)
     columns[:, : len(own)] = own[:, :used].T
-    ends, squares = (
+    neighbours, squares = (
         each.T.contiguous().index_select(0, members)
         for each in (index, distances(Table(index[None]), points[None])[0])
     )
     fixed = [
         array(each) for each in (columns, members.int(), cells.bounds, cells.centres, cells.near)
     ]
-    state = np.float32(reach), ends.numpy(), squares.numpy()
+    state = np.float32(reach), neighbours.numpy(), squares.numpy()
     threads.run(lambda home: _probe(*fixed, home, *state), len(cells.near), 1000 * own.numel())
-    index.index_copy_(1, members, ends.T)
+    index.index_copy_(1, members, neighbours.T)

@@ -20,32 +20,32 @@ def _merge(
 ) -> None:
     """All distances come first, in a loop with no branch, so that their cache misses overlap."""
     count, offered = len(index), candidates.shape[1]
-    ends, squares = np.empty(count + offered, np.int32), np.empty(count + offered, np.float32)
+    neighbours, squares = np.empty(count + offered, np.int32), np.empty(count + offered, np.float32)
     for n in range(start, stop):
         pixel = rows[n]
         for k in range(count):
-            ends[k] = index[k, pixel]
+            neighbours[k] = index[k, pixel]
         for m in range(offered):
-            ends[count + m] = pixel if candidates[n, m] < 0 else candidates[n, m]
+            neighbours[count + m] = pixel if candidates[n, m] < 0 else candidates[n, m]
         for m in range(count + offered):
-            squares[m] = simd.squared_distance(points, pixel, ends[m])
+            squares[m] = simd.squared_distance(points, pixel, neighbours[m])
         for m in range(1, count + offered):
-            other, square = ends[m], squares[m]
+            other, square = neighbours[m], squares[m]
             if m >= count:
                 if square >= squares[count - 1]:
                     continue
                 known = other == pixel
                 for k in range(count):
-                    known |= ends[k] == other
+                    known |= neighbours[k] == other
                 if known:
                     continue
             slot = min(m, count - 1)
             while slot > 0 and squares[slot - 1] > square:
-                ends[slot], squares[slot] = ends[slot - 1], squares[slot - 1]
+                neighbours[slot], squares[slot] = neighbours[slot - 1], squares[slot - 1]
                 slot -= 1
-            ends[slot], squares[slot] = other, square
+            neighbours[slot], squares[slot] = other, square
         for k in range(count):
-            index[k, pixel] = ends[k]
+            index[k, pixel] = neighbours[k]
 
 
 def merge_candidates(points: Tensor, rows: Tensor, candidates: Tensor, index: Tensor) -> None:

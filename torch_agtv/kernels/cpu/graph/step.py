@@ -32,7 +32,7 @@ def _forward(
     start: int,
     stop: int,
     out: np.ndarray,
-    pull: np.ndarray,
+    adjoint: np.ndarray,
 ) -> None:
     count, pixels = index.shape
     moved, before, gains = np.empty((3, count, _RUN), image.dtype)
@@ -42,11 +42,11 @@ def _forward(
         length = min(_RUN, stop - first)
         scale[:], leaving[:], line[:] = 0, 0, 0
         for k in range(count):
-            ends = index[k, first : first + length]
+            neighbours = index[k, first : first + length]
             for i in range(0, length - LANES + 1, LANES):
-                store(line, i, simd.take(image, 0, load(ends, i)))
+                store(line, i, simd.take(image, 0, load(neighbours, i)))
             for i in range(length - length % LANES, length):
-                line[i] = image[ends[i]]
+                line[i] = image[neighbours[i]]
             for i in range(0, length, LANES):
                 at, n, slot = k * pixels + first + i, length - i, k * _RUN + i
                 u, c = load_some(dual, at, n), load_some(gain, at, n)
@@ -71,10 +71,10 @@ def _forward(
                 flow = u * load(gains, slot)
                 store(line, i, flow)
                 store(leaving, i, load(leaving, i) + flow)
-            ends = index[k, first : first + length]
+            neighbours = index[k, first : first + length]
             for i in range(length):
-                pull[np.uint32(ends[i])] += line[i]
-        own = pull[first : first + length]
+                adjoint[np.uint32(neighbours[i])] += line[i]
+        own = adjoint[first : first + length]
         for i in range(length):
             own[i] -= leaving[i]
 
@@ -89,7 +89,7 @@ def _backward(
     relax: float,
     grouped: bool,
     d_out: np.ndarray,
-    d_pull: np.ndarray,
+    d_adjoint: np.ndarray,
     start: int,
     stop: int,
     d_dual: np.ndarray,
@@ -105,9 +105,9 @@ def _backward(
         for k in range(count):
             for i in range(block, end, LANES):
                 at, n, slot = k * pixels + i, end - i, k * _BLOCK + i - block
-                ends, c = load_some(index, at, n), load_some(gain, at, n)
-                change = simd.take(image, 0, ends) - load_some(image, i, n)
-                echo = simd.take(d_pull, 0, ends) - load_some(d_pull, i, n)
+                neighbours, c = load_some(index, at, n), load_some(gain, at, n)
+                change = simd.take(image, 0, neighbours) - load_some(image, i, n)
+                echo = simd.take(d_adjoint, 0, neighbours) - load_some(d_adjoint, i, n)
                 store(changes, slot, change)
                 store(echoes, slot, echo)
                 store(moved, slot, load_some(dual, at, n) + c * change)
@@ -166,16 +166,16 @@ def dual_step(
     out = array(dual) if reuse else np.empty_like(array(dual))
     rate = out.dtype.type(relax)
 
-    def task(i: int, start: int, stop: int, pull: np.ndarray) -> None:
-        _forward(*(each[i] for each in operands), rate, grouped, start, stop, out[i], pull)
+    def task(i: int, start: int, stop: int, adjoint: np.ndarray) -> None:
+        _forward(*(each[i] for each in operands), rate, grouped, start, stop, out[i], adjoint)
 
     if isinstance(table, Grid) and grouped:
-        pull = grid.dual_step(table, out, relax, *map(array, (image, dual, gain, radius)))
+        adjoint = grid.dual_step(table, out, relax, *map(array, (image, dual, gain, radius)))
     else:
         operands = _operands(table, image, dual, gain, radius)
-        pull = scatter(task, operands[0], 8 * out.size)
+        adjoint = scatter(task, operands[0], 8 * out.size)
     # Wrapping a reused array again would keep a chain of wrappers alive, one for each step.
-    return dual if reuse else torch.from_numpy(out), pull
+    return dual if reuse else torch.from_numpy(out), adjoint
 
 
 def dual_step_backward(
@@ -187,11 +187,11 @@ def dual_step_backward(
     relax: float,
     grouped: bool,
     d_out: Tensor,
-    d_pull: Tensor,
+    d_adjoint: Tensor,
 ) -> tuple[Tensor, ...]:
     """The gradients of `image`, `dual`, `gain` and `radius`."""
     operands = _operands(table, image, dual, gain, radius)
-    seeds = array(d_out), array(d_pull)
+    seeds = array(d_out), array(d_adjoint)
     outs = [np.empty_like(operands[i]) for i in (1, 3, 4)]
     rate = outs[0].dtype.type(relax)
 

@@ -8,7 +8,7 @@ from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
-from torch_agtv.kernels.cpu.projection.gather import has_two_taps, smear
+from torch_agtv.kernels.cpu.projection.gather import has_two_taps, voxel_backproject
 from torch_agtv.kernels.cpu.projection.ray_lists import PAD, ray_lists
 from torch_agtv.kernels.cpu.simd import LANES
 
@@ -65,5 +65,5 @@ def _by_ray(geometry: Geometry, sinograms: Tensor) -> Tensor:
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
     """(B, views, bins) to (B, H, W)."""
     if has_two_taps(geometry, sinograms.dtype):
-        return smear(geometry, sinograms, falloff=0)
+        return voxel_backproject(geometry, sinograms, falloff=0)
     return _by_ray(geometry, sinograms)

@@ -17,6 +17,7 @@ from torch_agtv.kernels.cpu.projection import (
 )
 from torch_agtv.kernels.cpu.projection.gather import has_two_taps
 from torch_agtv.kernels.cpu.simd import LANES
+from torch_agtv.kernels.plain.projection import for_volumes
 
 # Measured costs, in steps of `lanes`: of one sample of a ray, of a pixel, and of a call.
 _SAMPLE, _SCATTERED_SAMPLE = 0.35, 1.1
@@ -62,3 +63,6 @@ def project(geometry: Geometry, images: Tensor) -> Tensor:
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
     """(B, views, bins) to (B, H, W)."""
     return _choose(geometry, len(sinograms), sinograms.dtype, True).backproject(geometry, sinograms)
+
+
+volume_project, volume_backproject = for_volumes(project, False), for_volumes(backproject, True)

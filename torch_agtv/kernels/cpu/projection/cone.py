@@ -4,7 +4,6 @@ A column of voxels lands on a few columns of the detector, with the weights of i
 Along them it is only stretched, so the lanes read one short run.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from torch_agtv.geometry import ConeBeam
 from torch_agtv.kernels import threads
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, bare_kernel, inlined, kernel
 from torch_agtv.kernels.cpu.simd import LANES
@@ -131,15 +131,19 @@ def _stretch(
 
 
 @inlined
-def _weight(per_ray: Any, view: Any, k: Any, place: Any, depth: Any, near: Any, smear: Any) -> Any:
+def _weight(
+    per_ray: Any, view: Any, k: Any, place: Any, depth: Any, near: Any, voxel_driven: Any
+) -> Any:
     own, away = np.uint64(k), abs(k - place)
-    if smear:
+    if voxel_driven:
         return max(1 - away, 0.0) * near * near
     return max(1 - away * depth * per_ray[view, own, 1], 0.0) * per_ray[view, own, 0]
 
 
 @inlined
-def _land(table: Any, y: Any, x: Any, view: Any, numbers: Any, sizes: Any, smear: Any) -> None:
+def _land(
+    table: Any, y: Any, x: Any, view: Any, numbers: Any, sizes: Any, voxel_driven: Any
+) -> None:
     """Where each column of the tile from (y, x) lands. Apart from the rest, this is vectorised."""
     (cos, sin, reach, lowest), (slices, rows, bins) = view, sizes
     center, scale, inverse_source, center_row, row_scale = numbers
@@ -150,10 +154,10 @@ def _land(table: Any, y: Any, x: Any, view: Any, numbers: Any, sizes: Any, smear
         near = 1 / depth
         place, spread = (
             center + scale * (across * cos - down * sin) * near,
-            1.0 if smear else reach * near,
+            1.0 if voxel_driven else reach * near,
         )
         zoom, shrink = row_scale * near, depth * (1 / row_scale)
-        landing, fringe = center_row + lowest * zoom, 1.0 if smear else zoom  # of slice 0
+        landing, fringe = center_row + lowest * zoom, 1.0 if voxel_driven else zoom  # of slice 0
         table[0, i], table[1, i], table[2, i], table[3, i] = depth, near, place, landing
         table[4, i] = max(0.0, np.floor(place - spread) + 1)
         table[5, i] = min(bins, np.ceil(place + spread))
@@ -175,7 +179,7 @@ def _sweep(
     per_ray: np.ndarray,
     numbers: tuple[float, ...],
     back: bool,
-    smear: bool,
+    voxel_driven: bool,
     tiles: tuple[int, int],
     views: tuple[int, int],
 ) -> None:
@@ -197,7 +201,7 @@ def _sweep(
                 own_view,
                 numbers,
                 limits,
-                smear,
+                voxel_driven,
             )
             for i in range(_DOWN * _ACROSS):
                 r, c, low, high = (
@@ -218,9 +222,9 @@ def _sweep(
                 k = low
                 while k < high:  # two bins at a time, which is usually all
                     paired, line = k + 1 < high, (view * bins + k) * long + _BEFORE
-                    one = _weight(per_ray, np.uint64(view), k, place, depth, near, smear)
+                    one = _weight(per_ray, np.uint64(view), k, place, depth, near, voxel_driven)
                     two = paired * _weight(
-                        per_ray, np.uint64(view), k + paired, place, depth, near, smear
+                        per_ray, np.uint64(view), k + paired, place, depth, near, voxel_driven
                     )
                     other = line + paired * long
                     if back:
@@ -234,8 +238,8 @@ def _sweep(
                         hat = (
                             -landing * shrink,
                             shrink,
-                            zoom if smear else 1.0,
-                            shrink if smear else 1.0,
+                            zoom if voxel_driven else 1.0,
+                            shrink if voxel_driven else 1.0,
                         )
                         _stretch(
                             voxels,
@@ -249,7 +253,12 @@ def _sweep(
                         )
                     k += 2
                 if back:
-                    hat = landing, zoom, 1.0 if smear else shrink, 1.0 if smear else zoom
+                    hat = (
+                        landing,
+                        zoom,
+                        1.0 if voxel_driven else shrink,
+                        1.0 if voxel_driven else zoom,
+                    )
                     span = int(table[8, i]), int(table[9, i])
                     _stretch(column, 0, rows, hat, ramp, voxels, (own + _BEFORE, 0, 1.0, 0.0), span)
 
@@ -272,7 +281,7 @@ def _weave(
                         lines[place, _BEFORE + k] = plane[k, place] * factor
 
 
-@functools.lru_cache(maxsize=4)
+@cached(4)
 def _tables(geometry: ConeBeam) -> tuple[np.ndarray, np.ndarray, tuple[float, ...]]:
     f, h = footprints(geometry.plane), heights(geometry)
     numbers = tuple(map(float, (f.center, f.scale, f.inverse_source, h.center, h.scale)))
@@ -284,7 +293,7 @@ def _tables(geometry: ConeBeam) -> tuple[np.ndarray, np.ndarray, tuple[float, ..
 
 
 def _one(
-    geometry: ConeBeam, volume: np.ndarray, sinogram: np.ndarray, back: bool, smear: bool
+    geometry: ConeBeam, volume: np.ndarray, sinogram: np.ndarray, back: bool, voxel_driven: bool
 ) -> None:
     (slices, height, width), (views, rows, bins) = volume.shape, sinogram.shape
     columns, detector = (
@@ -294,7 +303,7 @@ def _one(
     slant = heights(geometry).slant.astype(volume.dtype)
     ends = [
         (volume.reshape(1, slices, -1), slant[:0], columns.reshape(1, height * width, -1)),
-        (sinogram, slant[:0] if smear else slant, detector),
+        (sinogram, slant[:0] if voxel_driven else slant, detector),
     ]
 
     def weave(end: int, out: bool) -> None:
@@ -314,7 +323,7 @@ def _one(
             (slices, rows),
             *_tables(geometry),
             back,
-            smear,
+            voxel_driven,
             tiles,
             some,
         )
@@ -333,15 +342,15 @@ def _one(
     weave(not back, True)
 
 
-def cone_project(geometry: ConeBeam, volumes: Tensor, smear: bool = False) -> Tensor:
+def cone_project(geometry: ConeBeam, volumes: Tensor, voxel_driven: bool = False) -> Tensor:
     out = volumes.new_empty(len(volumes), *geometry.sinogram_size)
     for volume, sinogram in zip(array(volumes), array(out), strict=True):
-        _one(geometry, volume, sinogram, False, smear)
+        _one(geometry, volume, sinogram, False, voxel_driven)
     return out
 
 
-def cone_backproject(geometry: ConeBeam, sinograms: Tensor, smear: bool = False) -> Tensor:
+def cone_backproject(geometry: ConeBeam, sinograms: Tensor, voxel_driven: bool = False) -> Tensor:
     out = sinograms.new_empty(len(sinograms), *geometry.image_size)
     for volume, sinogram in zip(array(out), array(sinograms), strict=True):
-        _one(geometry, volume, sinogram, True, smear)
+        _one(geometry, volume, sinogram, True, voxel_driven)
     return out

@@ -1,13 +1,12 @@
 """Backprojection by pixel: eight neighbouring pixels gather from each view together."""
 
-import functools
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.simd import LANES
@@ -122,7 +121,7 @@ def _scatter(
                     line[cell + 1] += value * (position - cell)
 
 
-@functools.lru_cache(maxsize=16)
+@cached(16)
 def _views(geometry: Geometry, smooth: bool) -> np.ndarray:
     f = footprints(geometry)
     reach, near = np.ones_like(f.reach) if smooth else f.reach, f.inverse_source
@@ -134,8 +133,8 @@ def has_two_taps(geometry: Geometry, dtype: torch.dtype) -> bool:
     return f.inverse_source == 0 and f.scale <= 1 and dtype == torch.float32
 
 
-def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
-    """Interpolating backprojection over the depth to the power `falloff`, 1 or 2.
+def voxel_backproject(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
+    """Voxel-driven backprojection over the depth to the power `falloff`, 1 or 2.
 
     Where `has_two_taps`, a `falloff` of 0 gives Joseph's transpose.
     """
@@ -157,9 +156,9 @@ def smear(geometry: Geometry, sinograms: Tensor, falloff: int) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(out[..., :width]))
 
 
-def smear_transpose(geometry: Geometry, images: Tensor, falloff: int) -> Tensor:
+def voxel_project(geometry: Geometry, images: Tensor, falloff: int) -> Tensor:
     source = array(images)
-    views = _views(geometry, smooth=True)
+    views = _views(geometry, True)
     out = np.zeros((len(source), len(views), geometry.det_count + 2), source.dtype)
 
     def task(i: int, first: int, stop: int) -> None:

@@ -1,13 +1,12 @@
 """Joseph projection of a batch, with one sample in each lane."""
 
-import functools
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.projection import lanes
@@ -18,7 +17,7 @@ from torch_agtv.kernels.rays import joseph_rays
 _STRIP = 16  # rows whose transposed pixels fill a cache line
 
 
-@functools.lru_cache(maxsize=4)
+@cached(4)
 def _axes(geometry: Geometry) -> list[tuple[lanes.Lines, np.ndarray]]:
     """The rays that step along rows, and those along columns, with their numbers."""
     steep, start, slope, length = (table.ravel() for table in joseph_rays(geometry))

@@ -1,6 +1,5 @@
 """Joseph projection, ray-driven: eight neighbouring rays walk down the image together."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from torch_agtv.geometry import Geometry
 from torch_agtv.kernels import threads
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, kernel
 from torch_agtv.kernels.cpu.simd import LANES
@@ -27,7 +27,7 @@ class Packets(NamedTuple):
     first: np.ndarray  # (views + 1,): where each view's packets start
 
 
-@functools.lru_cache(maxsize=8)
+@cached(8)
 def _packets(geometry: Geometry, dtype: np.dtype) -> tuple[Packets, Packets]:
     views, bins = geometry.sinogram_size
     rays = joseph_rays(geometry.padded(0, -bins % LANES))

@@ -1,10 +1,9 @@
 """The rays that meet the image, in an order that keeps the pixels they cross in cache."""
 
-import functools
-
 import numpy as np
 
 from torch_agtv.geometry import Geometry
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import crossed_rows, joseph_rays
 
@@ -13,7 +12,7 @@ PAD = 2
 _BUNDLE = 8  # views whose rays are taken bin by bin, since they cross nearly the same pixels
 
 
-@functools.lru_cache(maxsize=4)
+@cached(4)
 def ray_lists(geometry: Geometry, dtype: np.dtype) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each axis, its rays' (start, slope, length) and (number, first row, last row + 1)."""
     rays = joseph_rays(geometry)

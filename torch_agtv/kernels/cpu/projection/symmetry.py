@@ -1,17 +1,17 @@
 """Finds the rays of a scan that are mirror images or quarter turns of each other.
 
-A square has eight symmetries. Each half of a ray is the upper half of a ray that leans to the
+A square has eight symmetries. Each half of a ray is the upper half of a ray that slants to the
 right, in one of those eight copies of the image. Evenly spread views repeat the same such ray in
 many copies, which can then share its weights.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_agtv.geometry import Geometry, with_angles
+from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu.projection import lanes
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import joseph_rays
@@ -45,7 +45,7 @@ def repeats(geometry: Geometry) -> float:
     return len(geometry.angles) / len(np.unique(np.abs(_from_axes(geometry)[1])))
 
 
-@functools.lru_cache(maxsize=4)
+@cached(4)
 def orbits(geometry: Geometry) -> Orbits:
     """For a square image."""
     side = geometry.image_size[0]
@@ -61,9 +61,9 @@ def orbits(geometry: Geometry) -> Orbits:
     mirrored = np.where(tilt == 0, place < 0, (tilt < 0) != lower)
     keys = (np.where(mirrored, -place, place) << _SLOPE_BITS + 1) + np.abs(tilt)
     _, first, orbit = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-    lean, centre = np.abs(slope[first // 2, 0]), centre[first // 2, 0]
-    start = np.where(mirrored.ravel()[first], -centre, centre) + middle - lean * middle
-    lines = lanes.lines(start, lean, length[first // 2, 0], ((side + 1) // 2, side))
+    slant, centre = np.abs(slope[first // 2, 0]), centre[first // 2, 0]
+    start = np.where(mirrored.ravel()[first], -centre, centre) + middle - slant * middle
+    lines = lanes.lines(start, slant, length[first // 2, 0], ((side + 1) // 2, side))
 
     line = np.full(len(first), len(lines.chosen), np.uint32)
     line[lines.chosen] = np.arange(len(lines.chosen))

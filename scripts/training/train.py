@@ -1,0 +1,192 @@
+"""Learns the default's constants, or the pretrained model, by backprop through the solver.
+
+python -m scripts.training.train rule --data DATA --out torch_agtv/solver/automatic/rule.json
+python -m scripts.training.train network --data DATA --out torch_agtv/solver/learning/pretrained.pt
+
+The result depends on the seed and the steps alone, and the same command resumes a stopped run.
+Each starts from its model of format 1, never from the file that it writes.
+"""
+
+import argparse
+import dataclasses
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from scripts.training.network import Replay, grown
+from scripts.training.scans import Sources, random_scans
+from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon, migration
+from torch_agtv.graph import regions
+from torch_agtv.solver.automatic.constants import NAMES, Limits
+
+STEPS = {"rule": 2200, "network": 1000}
+RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
+NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
+RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
+LONG_RUNS = 0.05  # the share of small scans that get many graphs, so that more never hurt
+ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
+LIMITS = Limits(robustness=1.0, stretches=5, graphs=9, settling=True, head_start=True)
+# Quicker, and they favour settings that converge early.
+TRAINING_LIMITS = LIMITS._replace(stretches=2, graphs=6, settling=False)
+VOLUME_START = {
+    "gamma": 0.8,
+    "width": 0.8,
+    "taper": 0.7,
+    "image_width": 2.2,
+    "broad_width": 1.35,
+    "locality": 0.65,
+    "tail": 0.7,
+    "far": 1.5,
+    "warm": 1.3,
+    "across": 0.8,
+    "residual_mix": 0.7,
+    "thickness": 0.7,
+    "patch_mix": 0.4,
+}
+
+
+def first_model(what):
+    state = migration.shipped_model("default" if what == "rule" else "pretrained", 1)
+    model = AGTVReconstructor.from_state_dict(Radon(ParallelBeam(64, 8)), state)
+    model.limits = TRAINING_LIMITS
+    model.volume_rule.zero_()
+    model.volume_rule[:, 0] = torch.tensor(
+        [VOLUME_START.get(n, 1) for n in NAMES["volume_rule"][0]]
+    ).log()
+    model.regional_rule[:, : len(regions.INPUTS)].normal_(0, 0.4)
+    if what == "network":
+        model.graph_net = grown(model.graph_net)
+    return model
+
+
+def save(model, path):
+    model.limits = LIMITS
+    if model.graph_net is not None:
+        model.graph = dataclasses.replace(model.graph, search="auto")
+        return torch.save(
+            {name: v.detach().clone() for name, v in model.state_dict().items()}, path
+        )
+    tables = []
+    for table, (rows, columns) in NAMES.items():
+        values = getattr(model, table).detach().double().round(decimals=3).tolist()
+        lines = ",\n".join(
+            f'   "{row}": {json.dumps(v)}' for row, v in zip(rows, values, strict=True)
+        )
+        named = f'  "columns": {json.dumps(columns)},\n  "rows": {{\n{lines}\n  }}'
+        tables.append(f' "{table}": {{\n{named}\n }}')
+    tables.append(f' "limits": {json.dumps(LIMITS._asdict())}')
+    return path.write_text("{\n" + ",\n".join(tables) + "\n}\n")
+
+
+def scan_loss(model, scans, rng, replay):
+    """The mean log error: of the whole image, and twice as much away from its dense parts."""
+    model = model.on(Radon(scans.geometry))
+    long_run = scans.truths[0].numel() <= 96**2 and rng.random() < LONG_RUNS
+    model.iterations = IterationOptions(outer=10 if long_run else None)
+    model.nonnegative = scans.nonnegative
+    misses, truths = model(scans.sinograms) - scans.truths, scans.truths
+    if replay is not None:
+        contrast = model.levels(scans.sinograms).contrast
+        replay.keep(truths / contrast.view(-1, *[1] * (truths.ndim - 1)))
+
+    def error(mask):
+        miss, whole = ((each * mask).flatten(1).square().sum(1) for each in (misses, truths))
+        return (miss / (whole + 1) + ERROR_FLOOR).log().mean()
+
+    return (error(1) + 2 * error(scans.background)) / 3
+
+
+class Descent:
+    """Adam, with each gradient clipped at the running median of their norms."""
+
+    def __init__(self, groups):
+        self.rates, self.usual = [rate for _, rate in groups], None
+        self.adam = torch.optim.Adam([{"params": each} for each, _ in groups], betas=(0.9, 0.99))
+
+    def step(self, loss, share):
+        self.adam.zero_grad()
+        loss.backward()
+        used = [
+            p for group in self.adam.param_groups for p in group["params"] if p.grad is not None
+        ]
+        norm = float(torch.nn.utils.clip_grad_norm_(used, self.usual or math.inf))
+        if math.isfinite(norm):
+            self.usual = (self.usual or norm) * 1.03 ** (1 if norm > (self.usual or norm) else -1)
+            for group, rate in zip(self.adam.param_groups, self.rates, strict=True):
+                group["lr"] = rate * share
+            self.adam.step()
+
+
+class Training:
+    def __init__(self, what, seed, steps):
+        torch.manual_seed(seed)
+        self.settings, self.model, self.losses = (what, seed, steps), first_model(what), []
+        groups = [([getattr(self.model, n).requires_grad_()], rate) for n, rate in RATES.items()]
+        if (network := self.model.graph_net) is None:
+            self.descents, self.replay = [Descent(groups)], None
+        else:
+            parameters, self.replay = list(network.parameters()), Replay(network)
+            groups = [*((each, rate / 2) for each, rate in groups), (parameters, NETWORK_RATE)]
+            self.descents = [Descent(groups), Descent([(parameters, GUESS_RATE)])]
+
+    def step(self, sources):
+        (_, seed, steps), done = self.settings, len(self.losses)
+        rng = np.random.default_rng([seed, done])
+        share = min(1, 0.05 + done / 40) * min(1, 1.6 * (1 - done / steps))
+        scans = random_scans(rng, sources)
+        loss = scan_loss(self.model, scans, rng, self.replay)
+        self.descents[0].step(loss, share)
+        with torch.no_grad():
+            self.model.rule[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
+            self.model.volume_rule[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
+        for _ in range(GUESS_STEPS if self.replay and self.replay.seen else 0):
+            self.descents[1].step(self.replay.loss(rng), share)
+        self.losses.append(loss.item())
+
+    def store(self, path):
+        descents = [(each.adam.state_dict(), each.usual) for each in self.descents]
+        seen = self.replay and self.replay.seen
+        state = self.settings, self.model.state_dict(), descents, self.losses, seen
+        torch.save(state, draft := path.with_suffix(".draft"))
+        draft.replace(path)
+
+    def restore(self, path):
+        settings, model, descents, self.losses, seen = torch.load(path, weights_only=True)
+        if settings != self.settings:
+            raise SystemExit(f"{path} is of the run {settings}; repeat that, or delete the file")
+        self.model.load_state_dict(model)
+        for descent, (adam, descent.usual) in zip(self.descents, descents, strict=True):
+            descent.adam.load_state_dict(adam)
+        if self.replay:
+            self.replay.seen = seen
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("what", choices=list(STEPS))
+    parser.add_argument("--data", required=True, help="see docs/data.md")
+    parser.add_argument("--out", required=True, type=Path)
+    parser.add_argument("--steps", type=int, help=f"default: {STEPS}")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+
+    torch.set_num_threads(1)  # the order of a convolution's sums depends on them
+    torch.set_flush_denormal(True)
+    steps, stored = args.steps or STEPS[args.what], args.out.with_suffix(".resume")
+    training, sources = Training(args.what, args.seed, steps), Sources(args.data)
+    if stored.exists():
+        training.restore(stored)
+    while len(losses := training.losses) < steps:
+        training.step(sources)
+        if len(losses) % 100 == 0:
+            print(f"step {len(losses)}: {4.343 * np.mean(losses[-100:]):.2f} dB", flush=True)
+            training.store(stored)
+    save(training.model, args.out)
+    stored.unlink(missing_ok=True)
+
+
+if __name__ == "__main__":
+    main()

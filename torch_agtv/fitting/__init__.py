@@ -1,0 +1,1 @@
+"""Fitting without the truth, by cross-validation on held-out views."""

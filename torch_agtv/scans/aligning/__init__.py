@@ -1,0 +1,1 @@
+"""The third stage: the rotation centre, the axis tilt, the direction, and a tilt series' shifts."""

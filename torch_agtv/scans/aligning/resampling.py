@@ -1,0 +1,112 @@
+"""Turns and aligns a preparation's views, which must be handled whole for that."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.scans import images
+from torch_agtv.scans.aligning import applying
+from torch_agtv.scans.aligning.alignment import Match
+from torch_agtv.scans.aligning.matching import match_views
+from torch_agtv.scans.correcting.preparation import Preparation
+from torch_agtv.scans.correcting.series import Series
+from torch_agtv.scans.scan import listed, warn
+from torch_agtv.scans.scratch import Spool
+from torch_agtv.warnings import AlignmentWarning
+
+_BLOCK = 2**23  # values that are prepared at a time
+_MATCHED_SIDE = 400  # views are binned to no more than this for matching
+_FEWEST_VIEWS, _SHORTEST_SIDE = 7, 24
+
+
+def _unlike(scores: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Views that match far worse than those of nearby tilts."""
+    order = np.argsort(angles)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(scores[order], 3, "reflect"), 7)
+    return scores < 0.6 * np.median(nearby, 1)[order.argsort()]
+
+
+class StoredViews:
+    """The line integrals of the views that are used, at their full size."""
+
+    def __init__(self, preparation: Preparation) -> None:
+        (_, rows, bins), views = preparation.scan.stack.shape, len(preparation.views)
+        self.preparation = preparation
+        self.spool, self.repaired = (
+            Spool((views, rows, bins), preparation.folder),
+            np.zeros(rows, int),
+        )
+        preparation.prefetch([range(rows)])
+        for start in range(0, rows, step := max(1, _BLOCK // (views * bins))):
+            stop = min(start + step, rows)
+            values, self.repaired[start:stop] = preparation.unbinned(start, stop)
+            self.spool.write(values.transpose(1, 0, 2), row=start)
+
+    def _small(self) -> tuple[Tensor, int]:
+        views, *size = self.spool.shape
+        factor = max(1, min(math.ceil(max(size) / _MATCHED_SIDE), min(size) // _SHORTEST_SIDE))
+        # About the middle, which binning must not move by more than it says.
+        rows, bins = (slice(side % factor // 2, None) for side in size)
+        each = (torch.from_numpy(self.spool.read([view])[0, rows, bins]) for view in range(views))
+        return torch.stack([images.binned(image, factor) for image in each]), factor
+
+    def matched(self, rough: bool = False) -> Match:
+        views, *size = self.spool.shape
+        if views < _FEWEST_VIEWS or min(size) < _SHORTEST_SIDE:
+            raise ValueError(
+                f"aligning needs {_FEWEST_VIEWS} views of {_SHORTEST_SIDE} x {_SHORTEST_SIDE} "
+                f"pixels, but there are {views} of {size[0]} x {size[1]}"
+            )
+        (small, factor), guess = self._small(), self.preparation.scan.turn.axis or 0.0
+        match = match_views(small, self.preparation.angles, guess, rough).scaled(factor)
+        off = np.array([side % factor % 2 / 2 for side in size[::-1]])
+        match = match._replace(shifts=match.shifts + off)
+        if rough:
+            return match
+        usual, chance = np.median(match.scores), 14 / math.sqrt(small[0].numel())
+        if usual < chance or abs(match.axis - guess) > 6:
+            warn(
+                f"the alignment is doubtful: the views match by {usual:.2f}, with the axis at "
+                f"{match.axis:.1f} degrees; check --tilt-axis, --signal and the angles",
+                AlignmentWarning,
+            )
+        elif len(poor := self.preparation.views[_unlike(match.scores, self.preparation.angles)]):
+            warn(
+                f"views {listed(poor + 1)} match the others poorly; consider --exclude-views",
+                AlignmentWarning,
+            )
+        return match
+
+    def transforms(self, given: np.ndarray | None, rough: bool) -> np.ndarray:
+        """For these views: from a file's for all, or estimated, or just the axis's."""
+        preparation, settings = self.preparation, self.preparation.settings
+        if given is None:
+            turned = Match.unshifted(len(preparation.views), preparation.scan.turn.axis or 0.0)
+            return (self.matched(rough) if settings.align else turned).transforms
+        given, big = given[preparation.views], min(self.spool.shape[1:]) >= _SHORTEST_SIDE
+        if (
+            settings.alignment_scale is None
+            and big
+            and not str(settings.alignment).endswith(".aln")
+        ):
+            return given * [1, 1, applying.scale_of(given, *self._small(), preparation.angles)]
+        return given
+
+    def moved(self, transforms: np.ndarray | None) -> Preparation:
+        preparation = self.preparation
+        if transforms is not None and preparation.scan.turn.mirror:
+            transforms = transforms * [[1], [-1]]
+        binning = preparation.settings.binning
+        series = Series(self.spool, transforms, binning, self.repaired, preparation.folder)
+        return dataclasses.replace(preparation, series=series)
+
+
+def whole(preparation: Preparation) -> tuple[Preparation, Series]:
+    """With its views in a series, so that they can be filtered."""
+    if preparation.series is None:
+        preparation = StoredViews(preparation).moved(None)
+    assert preparation.series is not None
+    return preparation, preparation.series

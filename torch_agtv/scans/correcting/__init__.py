@@ -1,0 +1,1 @@
+"""The second stage: from stored numbers to line integrals, by flat-field correction and repairs."""

@@ -1,0 +1,1 @@
+"""The fourth stage: the choices that a whole volume shares, and its slabs."""

@@ -1,0 +1,83 @@
+"""A volume's slabs, and how each is read and solved."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_agtv.scans import scratch
+from torch_agtv.scans.correcting.dose import Dose
+from torch_agtv.scans.correcting.preparation import DeadRows, Preparation
+from torch_agtv.scans.solving.strategy import Rows, Slab, Strategy
+from torch_agtv.scans.stack import ArraySource
+
+
+class Part(NamedTuple):
+    """Where a volume's rows come from."""
+
+    preparation: Preparation
+    views: np.ndarray | None  # all if None
+
+
+class Plan:
+    """Attributes:
+    parts: The volume, and then its halves. Their slabs are numbered on from each other's.
+    rows: The first stored row of each slice.
+    slabs: Each one's slices, counted from the scan's first.
+    sampled_repairs: In the rows that the survey looked at.
+    """
+
+    def __init__(
+        self, strategy: Strategy, parts: list[Part], rows: range, dose: Dose | None, repairs: int
+    ) -> None:
+        self.strategy, self.parts, self.rows = strategy, parts, rows
+        self.dose, self.sampled_repairs, self.preparation = dose, repairs, parts[0].preparation
+        self.scan, self.settings = self.preparation.scan, self.preparation.settings
+        self.choices, self.geometry = strategy.choices, strategy.geometry.plane
+        self.dims, length, self._overlap = strategy.cut
+        self._slices = self.preparation.binned(rows.start, rows[-1] + rows.step)
+        self._offset = rows.start % rows.step
+        self.shape = (len(rows), *strategy.kept)
+        self.slabs = [self._slices[i : i + length] for i in range(0, len(rows), length)]
+
+    def slabs_of(self, part: int) -> range:
+        return range(part * len(self.slabs), (part + 1) * len(self.slabs))
+
+    def slices_of(self, slab: int) -> range:
+        return self.slabs[slab % len(self.slabs)]
+
+    def fbp(self, slices: slice) -> np.ndarray:
+        """Some of the volume's slices by FBP, for comparison."""
+        rows = self.strategy.read(self.preparation, self._slices[slices], self._offset)
+        return self.strategy.fbp(rows)
+
+    def solve(self, slab: int, device: str) -> Slab:
+        return self._read(slab, device)()
+
+    def task(self, slab: int, device: str) -> Callable[[], Slab]:
+        """For a worker. It reads the slab itself, unless the values are only in this process."""
+        scans = [part.preparation.scan for part in self.parts]
+        stacks = filter(None, (each for s in scans for each in (s.stack, s.flats, s.darks)))
+        local = any(isinstance(each.source, ArraySource | scratch.Scratch) for each in stacks)
+        if local or self.preparation.series:
+            return self._read(slab, device)
+        return functools.partial(self.solve, slab, device)
+
+    def _read(self, slab: int, device: str) -> Callable[[], Slab]:
+        """Reads a slab's rows with their overlap, and gives the call that solves them."""
+        (preparation, views), wanted = self.parts[slab // len(self.slabs)], self.slices_of(slab)
+
+        def within(limits: range) -> Rows:
+            start = max(wanted.start - self._overlap, limits.start)
+            stop = min(wanted.stop + self._overlap, limits.stop)
+            return self.strategy.read(preparation, range(start, stop), self._offset)
+
+        try:
+            rows = within(range((preparation.size[0] - self._offset) // self.rows.step))
+        except DeadRows:  # they may lie outside the rows that were asked for
+            rows = within(self._slices)
+        if views is None:
+            return functools.partial(self.strategy.solve, rows, wanted, device)
+        half = self.strategy.of_views(views)
+        return functools.partial(half.solve, rows.of_views(views), wanted, device)

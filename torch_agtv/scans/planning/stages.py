@@ -1,0 +1,100 @@
+"""Takes a scan through the stages, once and in order, up to a plan."""
+
+from pathlib import Path
+
+import torch
+
+from torch_agtv.scans import images
+from torch_agtv.scans.aligning import resampling
+from torch_agtv.scans.aligning.stage import aligned, aligned_as
+from torch_agtv.scans.choices import Choices
+from torch_agtv.scans.correcting.dose import Dose, dose_of
+from torch_agtv.scans.correcting.frames import Frames
+from torch_agtv.scans.correcting.preparation import Preparation
+from torch_agtv.scans.correcting.stage import corrected
+from torch_agtv.scans.planning import halves
+from torch_agtv.scans.planning.plan import Part, Plan
+from torch_agtv.scans.planning.request import requested, wanted_rows
+from torch_agtv.scans.scan import Scan
+from torch_agtv.scans.settings import Settings
+from torch_agtv.scans.solving import slabs
+from torch_agtv.scans.solving.cone import Cone
+from torch_agtv.scans.solving.low_dose import strategy as low_dose
+from torch_agtv.scans.solving.parallel import Parallel
+from torch_agtv.scans.solving.strategy import Strategy, Survey
+
+
+def planned(
+    scan: Scan,
+    settings: Settings,
+    known: Choices | None = None,
+    device: str = "cpu",
+    *,
+    folder: Path | None = None,
+    dry: bool = False,
+) -> Plan:
+    """Args:
+    known: The choices of a run that is resumed; nothing is then estimated again.
+    folder: For temporary files; by default the system's.
+    dry: Only look: align roughly, select no weights, and guess the slabs' overlap.
+    """
+    preparation, transforms = requested(scan, settings, folder)
+    settings, sample = preparation.settings, None
+    _prefetch(preparation, dry)
+
+    preparation = corrected(preparation, None if known is None else Frames(**known.frames))
+    dose = None if settings.dose is None else dose_of(preparation.scan, settings, preparation.views)
+
+    if known is None:
+        preparation, choices, sample = aligned(preparation, transforms, rough=dry)
+        is_low_dose = low_dose.applies(preparation, choices, sample)
+    else:
+        preparation, choices, is_low_dose = (
+            aligned_as(preparation, known),
+            known,
+            bool(known.low_dose),
+        )
+
+    kind: type[Strategy] = Cone if settings.beam == "cone" else Parallel
+    kind = low_dose.LowDose if is_low_dose else kind
+    strategy = kind.of(preparation := kind.filtered(preparation), choices)
+    preparation = _dose_weighted(preparation, dose)
+    _prefetch(preparation, dry)  # an axis tilt takes more rows
+    rows = wanted_rows(preparation)
+    if sample is not None:
+        slices = preparation.binned(rows.start, rows[-1] + rows.step)
+        strategy = strategy.choose(Survey(preparation, sample, slices, device, dry))
+
+    parts = [Part(preparation, None)]
+    if settings.halves is True:
+        parts += [Part(preparation, views) for views in halves.alternate(preparation)]
+    elif settings.halves:
+        for half in halves.opened(preparation):
+            half = aligned_as(corrected(half, preparation.frames), choices)
+            parts.append(Part(_dose_weighted(kind.filtered(half), dose), None))
+    return Plan(strategy, parts, rows, dose, 0 if sample is None else sample.repaired)
+
+
+def _prefetch(preparation: Preparation, dry: bool) -> None:
+    """All the rows that will be read, so that compressed frames are inflated once."""
+    everything = range(preparation.scan.stack.shape[1])
+    if preparation.scan.turn.axis is not None:
+        return preparation.prefetch([everything])
+    rows, ranges = wanted_rows(preparation), preparation.sampled_rows()
+    if not dry:
+        margin = slabs.WIDEST_OVERLAP * rows.step
+        solved = range(rows[0] - margin, rows[-1] + rows.step + margin)
+        ranges += [
+            *preparation.run_rows(),
+            everything if preparation.settings.beam == "cone" else solved,
+        ]
+    return preparation.prefetch(ranges)
+
+
+def _dose_weighted(preparation: Preparation, dose: Dose | None) -> Preparation:
+    if dose is None:
+        return preparation
+    preparation, series = resampling.whole(preparation)
+    stored = torch.hypot(*images.frequencies(series.shape[1:])) / series.binning
+    series.change(lambda view, image, _: images.filtered(image, dose.response(view, stored)))
+    return preparation

@@ -1,1 +1,0 @@
-"""From stored numbers to sinograms, and what the data show of the geometry."""

@@ -1,0 +1,1 @@
+"""Slabs whose views are nearly all noise, as in cryo-electron tomography."""

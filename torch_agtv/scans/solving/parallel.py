@@ -1,0 +1,158 @@
+"""The strategy where each row sees its own slice: a parallel beam, or a fan for each row."""
+
+import dataclasses
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.fitting.tuning import search_strength
+from torch_agtv.geometry import Geometry, stacked
+from torch_agtv.operators.radon import Radon
+from torch_agtv.scans.choices import Choices
+from torch_agtv.scans.correcting.preparation import Preparation
+from torch_agtv.scans.solving import grid, models, slabs
+from torch_agtv.scans.solving.strategy import Rows, Strategy, Survey, by_view
+from torch_agtv.solver.automatic import budget
+from torch_agtv.solver.automatic.constants import Constants
+from torch_agtv.solver.automatic.levels import MIDDLING, measure, warn_if_signed
+from torch_agtv.solver.automatic.rule import Rule
+from torch_agtv.solver.module import AGTVReconstructor
+from torch_agtv.solver.system import System
+from torch_agtv.warnings import SettingWarning, SignedDataWarning
+
+_TUNING_ROWS = 6
+_LEAST_WEIGHT = 1e-6  # for a slice that no view has, which then follows the views' borders
+
+
+def _sign_was_checked() -> Any:
+    """An empty row is all noise, so only the survey may call the data signed."""
+    return warnings.catch_warnings(action="ignore", category=SignedDataWarning)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parallel(Strategy):
+    """`state` is the model's, so that a worker need not see its file."""
+
+    state: dict[str, Any]
+
+    @classmethod
+    def of(cls, preparation: Preparation, choices: Choices) -> Self:
+        plane, kept = grid.geometry_of(preparation, choices.outline)
+        signed = preparation.signal == "bright-field"
+        model = models.build_model(plane, preparation.settings, signed, choices.constants)
+        return cls(cls._volume(preparation, plane), kept, choices, model.state_dict())
+
+    @staticmethod
+    def _volume(preparation: Preparation, plane: Geometry) -> Geometry:
+        return stacked(plane, preparation.slice_count)
+
+    def _cut(self, survey: Survey, overlap: int, per_slice: float) -> slabs.Cut | None:
+        """None if the slices must be solved one by one."""
+        memory = survey.preparation.settings.memory
+        try:
+            return slabs.joined(
+                self.geometry.image_size, len(survey.slices), overlap, memory, per_slice
+            )
+        except MemoryError as error:
+            if memory is not None:
+                raise
+            warnings.warn(
+                f"{error}. The slices are solved one by one", SettingWarning, stacklevel=4
+            )
+            return None
+
+    def choose(self, survey: Survey) -> Self:
+        settings, sample = survey.preparation.settings, survey.sample.sinograms
+        if (model := self._model(self.geometry.plane)).nonnegative:
+            row = torch.from_numpy(
+                sample[None, np.square(sample, dtype=float).sum((1, 2)).argmax()]
+            )
+            warn_if_signed(measure(System(model.radon, row), row), "--no-nonnegative")
+        joins = (
+            settings.dims == 3
+            and self.geometry.image_size[0] > 1
+            and models.knows_volumes(settings)
+        )
+        tunes = settings.strength == "auto" and not survey.dry
+        runs = _runs(survey) if tunes or (joins and not survey.dry) else []
+        levels, cut = self._levels(runs, 3) if joins else (), None
+        if joins:
+            overlap = slabs.reach(
+                levels[-1] if levels else MIDDLING["gap"], model.radon.sampling().missing
+            )
+            cut = self._cut(
+                survey, overlap, slabs.per_slice(self._model(stacked(self.geometry.plane, 2)))
+            )
+        if cut is None and not survey.dry:
+            levels = self._levels(list(sample[:, None]), 2)
+        chosen = self.with_choices(levels=levels, cut=cut)
+        return chosen.with_choices(tuning=chosen._tuning(runs, survey.device)) if tunes else chosen
+
+    def reconstruct(self, rows: Rows, device: str) -> Tensor:
+        joined, levels = self.cut.dims == 3, self.choices.shared_levels()
+        geometry = self.operator(rows.slices).geometry if joined else self.geometry.plane
+        as_tensor = by_view if joined else torch.from_numpy
+        sinograms, model = as_tensor(rows.sinograms).to(device), self._model(geometry).to(device)
+        weights = None if rows.weights is None else as_tensor(rows.weights)
+        if weights is not None and not weights.flatten(0 if joined else 1).any(-1).all():
+            weights = weights + _LEAST_WEIGHT
+        initial = self._fbp(geometry, sinograms) if self._is_extended else None
+        model.strength = self.choices.strength or model.strength
+        if joined:
+            rule = Rule(Constants.of(model, levels.noise), model.radon.sampling(), levels)
+            model.iterations = budget.shared(model.iterations, rule)
+            if model.graph.distant is None and rule.coupling is not None and rule.coupling > 0:
+                # Distant neighbours would depend on which rows the slab happens to hold.
+                model.graph = dataclasses.replace(model.graph, distant=0)
+        with _sign_was_checked():
+            return model(sinograms, levels=levels, initial=initial, ray_weights=weights)
+
+    @property
+    def _is_extended(self) -> bool:
+        return self.choices.truncated or self.choices.half_acquisition
+
+    def _model(self, geometry: Geometry) -> AGTVReconstructor:
+        return AGTVReconstructor.from_state_dict(Radon(geometry), self.state)
+
+    def _posed(self, rows: np.ndarray, dims: int) -> tuple[Geometry, Tensor]:
+        """Adjacent rows as a batch of slices, or as one stack of them."""
+        if dims == 2:
+            return self.geometry.plane, torch.from_numpy(rows)
+        return stacked(self.geometry.plane, len(rows)), by_view(rows)
+
+    def _levels(self, runs: list[np.ndarray], dims: int) -> tuple[float, ...]:
+        """One set for the volume, in which rows count by how much of the sample they hold."""
+        found = []
+        for rows in runs:
+            geometry, sinograms = self._posed(rows, dims)
+            levels = self._model(geometry).levels(sinograms)
+            if self._is_extended:
+                wide, whole = grid.extended(geometry, sinograms, self.choices.outline)
+                levels = self._model(wide.geometry).levels(whole)._replace(noise=levels.noise)
+            found.append([float(each) for each in levels.named().values()])
+        weights = [np.square(rows, dtype=float).sum() + 1e-300 for rows in runs]
+        return tuple(np.average(found, 0, weights).tolist()) if runs else ()
+
+    def _tuning(self, runs: list[np.ndarray], device: str) -> list[tuple[float, float]]:
+        """On a few adjacent rows from the fullest part of the sample."""
+        run = max(runs, key=lambda rows: np.square(rows, dtype=float).mean())
+        count = min(len(run), self.cut.rows + 2 * self.cut.overlap, _TUNING_ROWS)
+        geometry, sinograms = self._posed(run[(len(run) - count) // 2 :][:count], self.cut.dims)
+        with _sign_was_checked():
+            tuning = search_strength(
+                self._model(geometry).to(device),
+                sinograms.to(device),
+                folds=2,
+                levels=self.choices.shared_levels(),
+                start=self._fbp if self._is_extended else None,
+            )
+        return list(tuning.errors.items())
+
+
+def _runs(survey: Survey) -> list[np.ndarray]:
+    preparation = survey.preparation
+    runs = [rows for _, rows, _ in preparation.each_of(preparation.run_rows())]
+    return runs or [preparation.sample().sinograms]

@@ -1,0 +1,79 @@
+"""How the rows are cut into slabs: by the scan and the settings, never by the workers."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from torch_agtv import checks
+from torch_agtv.solver.automatic.budget import WEDGE
+from torch_agtv.solver.module import AGTVReconstructor
+from torch_agtv.solver.reconstruction import memory_needed
+
+_LEAST_OVERLAP, _MOST_OVERLAP = 2, 6
+WIDEST_OVERLAP = _MOST_OVERLAP * 3 // 2
+_USUAL_MEMORY = 7.0  # GB
+_USUAL_ROWS = 24  # enough that the overlap costs little, and few enough to share among workers
+_PROGRAM = 0.6  # GB, for the loaded libraries and the geometry's tables
+_SEPARATE_PIXELS, _SEPARATE_ROWS = 2**20, 8
+
+
+class Cut(NamedTuple):
+    dims: int
+    rows: int  # that a slab keeps
+    overlap: int  # rows that are solved on each side of them, and then dropped
+
+
+def separate(size: tuple[int, ...]) -> Cut:
+    """For slices of `size` that are solved each alone."""
+    return Cut(2, min(max(_SEPARATE_PIXELS // math.prod(size), 1), _SEPARATE_ROWS), 0)
+
+
+def reach(gap: float, missing: float) -> int:
+    """The overlap that leaves no seam.
+
+    A slab's end is felt as far as slices are alike, and further where only the priors fill a wedge.
+    """
+    rows = min(max(round(gap**-0.5), _LEAST_OVERLAP), _MOST_OVERLAP)
+    return rows + rows // 2 * bool(missing > WEDGE)
+
+
+def per_slice(model: AGTVReconstructor) -> float:
+    """The bytes that a model of a stack takes for each slice."""
+    views, _, bins = model.radon.sinogram_size
+    return memory_needed(model, math.prod(model.image_size[1:]), views * bins)
+
+
+def room(memory: float | None) -> float:
+    """The bytes that a slab's values may take."""
+    return ((memory or _USUAL_MEMORY) - _PROGRAM) * 1e9
+
+
+def joined(
+    volume: tuple[int, ...],
+    rows: int,
+    overlap: int,
+    memory: float | None,
+    per_row: float,
+    usual: int = _USUAL_ROWS,
+) -> Cut:
+    """For `rows` of a `volume` of that size, which take `per_row` bytes each."""
+    total, *size = volume
+    least = min(total, 1 + 2 * _LEAST_OVERLAP)
+    fitting = int(room(memory) / per_row)
+    if memory is None:  # with fewer, most of the work would go into the overlap
+        fitting = min(max(fitting, 4 * _LEAST_OVERLAP), usual + 2 * overlap)
+    elif fitting < least:
+        raise MemoryError(
+            f"a slab of {checks.by((least, *size))} voxels needs about "
+            f"{_PROGRAM + least * per_row / 1e9:,.2f} GB of memory, but --memory is {memory:g}; "
+            "raise it, raise --bin, or pass --dims 2"
+        )
+    fitting = min(fitting, (2**31 - 1) // math.prod(size))
+    overlap = max(min(overlap, fitting // 4), _LEAST_OVERLAP)
+    most = rows if total <= fitting else max(1, fitting - 2 * overlap)
+    kept = math.ceil(rows / math.ceil(rows / most))
+    solved, cure = min(total, kept + 2 * overlap), "lower --memory, raise --bin, or pass --dims 2"
+    what = f"a slab of {checks.by((solved, *size))} voxels"
+    checks.fits_in_memory(what, solved * per_row, torch.device("cpu"), cure)
+    return Cut(3, kept, overlap)

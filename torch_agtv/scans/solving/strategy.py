@@ -1,0 +1,122 @@
+"""What the plan asks of each kind of scan."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.geometry import Geometry
+from torch_agtv.operators.radon import Radon
+from torch_agtv.scans.choices import Choices
+from torch_agtv.scans.correcting.preparation import Preparation, Sample
+from torch_agtv.scans.solving import grid, slabs
+
+Slab = tuple[np.ndarray, int]
+"""Its slices, and how many of its values were repaired."""
+
+
+class Rows(NamedTuple):
+    """What some slices are solved from. Slices and rows are counted after binning."""
+
+    slices: range
+    rows: range
+    sinograms: np.ndarray  # (rows, views, bins)
+    repaired: np.ndarray  # in each row
+    weights: np.ndarray | None
+
+    def of_views(self, views: np.ndarray) -> "Rows":
+        weights = None if self.weights is None else self.weights[:, views]
+        return self._replace(sinograms=self.sinograms[:, views], weights=weights)
+
+
+class Survey(NamedTuple):
+    """What a strategy may look at, to make its choices."""
+
+    preparation: Preparation
+    sample: Sample
+    slices: range  # that are wanted
+    device: str
+    dry: bool  # only look: select no weights, and guess the slabs' overlap
+
+
+def by_view(rows: np.ndarray) -> Tensor:
+    """(rows, views, bins) to a volume's sinogram."""
+    return torch.from_numpy(rows).transpose(0, 1).contiguous()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Strategy(ABC):
+    """Holds no part of the scan, so it can travel to a worker.
+
+    Attributes:
+        geometry: Of the whole volume, which may be wider than what is kept of it.
+        kept: The size of the middle of a slice that goes into the result.
+    """
+
+    geometry: Geometry
+    kept: tuple[int, int]
+    choices: Choices
+
+    @classmethod
+    def filtered(cls, preparation: Preparation) -> Preparation:
+        """With the views as this strategy needs them."""
+        return preparation
+
+    @classmethod
+    @abstractmethod
+    def of(cls, preparation: Preparation, choices: Choices) -> Self:
+        """For views that have been `filtered`."""
+
+    @abstractmethod
+    def choose(self, survey: Survey) -> Self:
+        """With what all slabs share: the `cut`, and the model's parameters."""
+
+    @abstractmethod
+    def reconstruct(self, rows: Rows, device: str) -> Tensor:
+        """All of `rows.slices`."""
+
+    @property
+    def cut(self) -> slabs.Cut:
+        if self.choices.cut:
+            return slabs.Cut(*self.choices.cut)
+        return slabs.separate(self.geometry.image_size[1:])
+
+    def facts(self) -> dict[str, str]:
+        """Its lines of a dry run."""
+        return {}
+
+    def of_views(self, views: np.ndarray) -> Self:
+        return dataclasses.replace(self, geometry=self.geometry.with_views(views))
+
+    def with_choices(self, **made: Any) -> Self:
+        return dataclasses.replace(self, choices=dataclasses.replace(self.choices, **made))
+
+    def operator(self, slices: range) -> Any:
+        return Radon(self.geometry).slab(slices.start, slices.stop)
+
+    def read(self, preparation: Preparation, slices: range, offset: int = 0) -> Rows:
+        """`offset` is the stored row at which binning begins."""
+        rows = Radon(self.geometry).rows_for(slices.start, slices.stop)
+        stored = [offset + row * preparation.row_binning for row in (rows.start, rows.stop)]
+        return Rows(slices, rows, *preparation.sinograms(*stored), preparation.weights(*stored))
+
+    @torch.no_grad()
+    def solve(self, rows: Rows, wanted: range, device: str) -> Slab:
+        """Slabs may share rows, so each counts the repairs of those at its own slices' height."""
+        images = self.reconstruct(rows, device)[wanted.start - rows.slices.start :][: len(wanted)]
+        return self._cropped(images), int(rows.repaired[np.isin(rows.rows, wanted)].sum())
+
+    def fbp(self, rows: Rows) -> np.ndarray:
+        geometry = self.operator(rows.slices).geometry
+        return self._cropped(self._fbp(geometry, by_view(rows.sinograms), "ramp"))
+
+    def _fbp(self, geometry: Geometry, sinograms: Tensor, window: str = "hann") -> Tensor:
+        radon, sinograms = grid.extended(geometry, sinograms, self.choices.outline)
+        return radon.fbp(sinograms, window)
+
+    def _cropped(self, images: Tensor) -> np.ndarray:
+        (top, left), (height, width) = np.subtract(images.shape[1:], self.kept) // 2, self.kept
+        return images[:, top : top + height, left : left + width].contiguous().cpu().numpy()

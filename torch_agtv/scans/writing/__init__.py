@@ -1,0 +1,1 @@
+"""The last stage: the volume's files, its record and its pictures."""

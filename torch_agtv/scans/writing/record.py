@@ -1,0 +1,142 @@
+"""What a run estimated, as the record of its volume and as the lines of a dry run."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_agtv import checks
+from torch_agtv.scans.images import axis_of
+from torch_agtv.scans.planning.plan import Plan
+from torch_agtv.scans.scan import Scan, listed
+from torch_agtv.scans.writing import layout, writers
+from torch_agtv.solver.automatic.levels import Levels
+from torch_agtv.version import __version__
+from torch_agtv.warnings import BadDataWarning, HandednessWarning
+
+
+def warn_of_repairs(count: int, where: str = "") -> None:
+    if count:
+        warnings.warn(
+            f"repaired {count} bad values{where} (NaN, not positive, without beam, zingers, or "
+            "from dead pixels) from their neighbours",
+            BadDataWarning,
+            stacklevel=5,
+        )
+
+
+def warn_if_mirrored(scan: Scan, output: Path) -> None:
+    if {scan.drawn, writers.drawn(output)} == {"up", "down"}:
+        warnings.warn(
+            "TIFF and MRC viewers draw rows in opposite directions, so the volume will look "
+            "mirrored; --mirror keeps the input's handedness, and --no-mirror keeps this one",
+            HandednessWarning,
+            stacklevel=4,
+        )
+
+
+def _voxel(plan: Plan) -> tuple[tuple[float, ...], str | None]:
+    scan, settings = plan.scan, plan.settings
+    width = plan.geometry.pixel_size * (1.0 if settings.pixel_size else scan.pixel_size or 1.0)
+    depth = width * scan.aspect * plan.rows.step / settings.binning
+    return layout.reordered(
+        plan, (depth, width, width)
+    ), settings.unit if settings.pixel_size else scan.unit
+
+
+def _axis(plan: Plan) -> float | None:
+    transforms = plan.choices.transforms
+    return None if transforms is None else round(axis_of(np.array(transforms)), 4)
+
+
+def _tilt_series(plan: Plan) -> dict[str, str]:
+    found, settings = {}, plan.settings
+    if (axis := _axis(plan)) is not None:
+        refined = "to be refined by the alignment without markers"
+        shifts = refined if settings.align else settings.alignment or "no shifts"
+        found["axis"] = f"turned upright from {axis:.2f} degrees ({shifts})"
+    if dose := plan.dose:
+        least, most = dose.totals.min(), dose.totals.max()
+        found["dose"] = f"{least:.4g} to {most:.4g} e/A^2, {dose.voltage:g} kV"
+    return found
+
+
+def record(plan: Plan, repaired: int) -> dict[str, Any]:
+    warn_of_repairs(repaired)
+    scan, choices, preparation = plan.scan, plan.choices, plan.preparation
+    voxel, unit = _voxel(plan)
+    return {
+        "program": "torch-agtv",
+        "format": writers.FORMAT,
+        "version": __version__,
+        "input": scan.files[0].name if scan.files else None,
+        "shape": layout.reordered(plan, plan.shape),
+        "voxel_size": voxel,
+        "unit": unit,
+        "settings": {"signal": preparation.signal}
+        | vars(plan.settings)
+        | {"dims": plan.dims, "lean": plan.settings.axis_tilt},
+        "center": choices.center,
+        "axis_tilt": preparation.axis_tilt.degrees,
+        "lean": preparation.axis_tilt.degrees,  # its released name
+        "truncated": choices.truncated,
+        "half_acquisition": choices.half_acquisition,
+        "levels": dict(zip(Levels.NAMES, choices.levels, strict=False)),
+        "strength": choices.strength,
+        "tuning": [list(tried) for tried in choices.tuning],
+        "slab_rows": len(plan.slabs[0]),
+        "repaired": repaired,
+        "left_out": preparation.frames.left_out,
+        "flats_with_zingers": list(preparation.frames.zingers),
+        "flats_interpolated": preparation.frames.flat_places is not None,
+        "scaled_by_air": bool(preparation.frames.air),
+        "notes": list(scan.notes),
+        "axes": scan.stack.order,
+        "rows": scan.facts()["rows"],
+        "angles_from": scan.angles_from,
+        "degrees": np.degrees(plan.geometry.angles).round(6).tolist(),
+        "views": (preparation.views + 1).tolist(),
+        "tilt_axis": _axis(plan),
+        "transforms": choices.transforms and np.round(choices.transforms, 6).tolist(),
+        "doses": plan.dose and plan.dose.totals.tolist(),
+        "low_dose": choices.low_dose,
+        "reverse": choices.reverse,
+    }
+
+
+def facts(plan: Plan) -> dict[str, str]:
+    settings, choices, preparation = plan.settings, plan.choices, plan.preparation
+    frames, tilt, scan = preparation.frames, preparation.axis_tilt, plan.scan
+    if frames.signal:
+        scan = dataclasses.replace(scan, signal=frames.signal).from_(
+            signal="detected from the values"
+        )
+    found = scan.facts()
+
+    def origin(given: object) -> str:
+        return " (from the data)" if given is None else " (as given)"
+
+    for role in ("flats", "darks"):
+        if bad := [i for each in frames.left_out.get(role, {}).values() for i in each]:
+            found[role] += f", without {listed(bad)}"
+    if frames.flat_places is not None:
+        found["flats"] += ", interpolated in time"
+    field = "wider than the detector" if choices.truncated else "within the detector"
+    if choices.half_acquisition:
+        field = "a half acquisition, and wider still" if choices.truncated else "a half acquisition"
+    voxel, unit = _voxel(plan)
+    tilted = f"{tilt.degrees:.3f} degrees, {'turned' if tilt.turned else 'sheared'} upright"
+    shape = layout.reordered(plan, plan.shape)
+    sizes = " x ".join(f"{each:.6g}" for each in voxel)
+    return found | {
+        "views": f"{len(preparation.views)} are used",
+        "centre": f"{choices.center:.2f}" + origin(settings.center),
+        "axis tilt": tilted + origin(settings.axis_tilt) if tilt.slope else "none",
+        "sample": field + origin(settings.truncated),
+        "volume": f"{checks.by(shape)} voxels of {sizes} {unit or 'bins'}",
+        "slabs": f"about {len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
+        **_tilt_series(plan),
+        **plan.strategy.facts(),
+    }

@@ -1,0 +1,57 @@
+"""The package's warnings, so that a program can filter them by their kind.
+
+warnings.simplefilter("ignore", torch_agtv.warnings.FlatFieldWarning)
+"""
+
+__all__ = [
+    "AGTVWarning",
+    "AlignmentWarning",
+    "BadDataWarning",
+    "FlatFieldWarning",
+    "GeometryWarning",
+    "HandednessWarning",
+    "MetadataWarning",
+    "PerformanceWarning",
+    "SettingWarning",
+    "SignedDataWarning",
+]
+
+
+class AGTVWarning(UserWarning):
+    """The base of all the others."""
+
+
+class GeometryWarning(AGTVWarning):
+    """The angles or the geometry look wrong, or do not cover the image."""
+
+
+class SignedDataWarning(AGTVWarning):
+    """The data are signed, but the image is held non-negative."""
+
+
+class MetadataWarning(AGTVWarning):
+    """A file or its companions are incomplete, or contradict each other."""
+
+
+class FlatFieldWarning(AGTVWarning):
+    """The flat-field correction, or the background's level, is in doubt."""
+
+
+class BadDataWarning(AGTVWarning):
+    """Values were repaired, or frames were left out."""
+
+
+class AlignmentWarning(AGTVWarning):
+    """The centre, the axis tilt, the direction of turning or the views' alignment is in doubt."""
+
+
+class HandednessWarning(AGTVWarning):
+    """The volume may be mirrored."""
+
+
+class SettingWarning(AGTVWarning):
+    """An argument or a setting cannot take effect as it was given."""
+
+
+class PerformanceWarning(AGTVWarning):
+    """The result will be right, but late."""
