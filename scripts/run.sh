@@ -2,6 +2,7 @@
 # Sets up an environment in the checkout, then runs the demo or the tests:
 #     bash scripts/run.sh demo
 #     bash scripts/run.sh test [pytest options]
+#     bash scripts/run.sh test-quick [pytest options]
 #     bash scripts/run.sh test-deepinv [pytest options]
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -11,11 +12,11 @@ cd "$(dirname "$0")/.."
 folder=.venv torch=('torch==2.13.0')
 case "${1:-}" in
   demo) target=(.) ;;
-  test) target=('.[dev]') ;;
+  test | test-quick) target=('.[dev]') ;;
   test-deepinv)
     folder=.venv-deepinv torch=('torch==2.14.1' 'torchvision==0.29.1')
     target=('.[deepinv]' pytest hypothesis) ;;
-  *) echo "usage: bash scripts/run.sh demo | test | test-deepinv [pytest options]" >&2; exit 2 ;;
+  *) echo "usage: bash scripts/run.sh demo | test | test-quick | test-deepinv [pytest options]" >&2; exit 2 ;;
 esac
 
 [ -x "$folder/bin/python" ] || "${PYTHON:-python3}" -m venv "$folder"
@@ -26,5 +27,6 @@ python -m pip install --quiet --no-compile --editable "${target[@]}"
 case "$1" in
   demo) exec agtv demo ;;
   test) exec python -m pytest --numprocesses 2 --dist worksteal "${@:2}" ;;
+  test-quick) exec python -m pytest --numprocesses 2 --dist worksteal -m 'not slow' "${@:2}" ;;
   *) AGTV_NEEDS_DEEPINV=1 exec python -m pytest tests/compat/test_deepinv.py "${@:2}" ;;
 esac

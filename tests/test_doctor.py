@@ -13,6 +13,7 @@ def verdicts(text):
     return dict(re.findall(r"^\| (\w+) \|.* \| (ok|WRONG|FAILED).*\|$", text, re.M))
 
 
+@pytest.mark.slow
 def test_the_report_names_the_back_end_and_checks_and_times_every_kernel(capsys):
     assert cli.main(["doctor", "--device", "cpu", "--size", "24"]) == 0
     text = capsys.readouterr().out

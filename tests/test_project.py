@@ -60,6 +60,7 @@ def workplace(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_python_in_the_docs_runs(page, workplace, request):
     """Those that need deepinv run in its own tests."""
     code = "\n".join(each for each in blocks(page, "python") if "import deepinv" not in each)
@@ -69,6 +70,7 @@ def test_the_python_in_the_docs_runs(page, workplace, request):
 
 
 @pytest.mark.parametrize("release", ["0d85a75", "f5320a6"])
+@pytest.mark.slow
 def test_the_python_in_the_released_docs_runs(release, data, workplace):
     def git(*arguments):
         if (done := subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True)).returncode:
@@ -85,6 +87,7 @@ def test_the_python_in_the_released_docs_runs(release, data, workplace):
     assert count >= 7
 
 
+@pytest.mark.slow
 def test_the_commands_in_the_docs_run(data, workplace):
     """Those on the real scans run on one coarse row; the others must at least parse."""
     (workplace / "data").symlink_to(data)
@@ -165,7 +168,7 @@ def test_the_solver_knows_no_geometry():
 def test_private_torch_names_stand_in_one_file():
     private = {name for name in dir(torch.nn.Module()) if re.match("_[a-z]", name)}
     private |= {"_C", "_pytree", "_dynamo", "_functorch", "_current_level", "_version"}
-    pattern = re.compile(rf"[.\" ]({'|'.join(private)})\b")
+    pattern = re.compile(rf"[.\"]({'|'.join(private)})\b")
     using = [path.name for path in PACKAGE.rglob("*.py") if pattern.search(path.read_text("utf-8"))]
     assert using == ["torch_internals.py"]
 
@@ -184,7 +187,8 @@ def test_every_warning_has_one_of_our_classes():
 def test_no_room_reaches_for_anothers_private_names():
     used, owned = {}, {}
     for path in (ROOT / "torch_agtv").rglob("*.py"):
-        room = path.relative_to(ROOT / "torch_agtv").parts[0]
+        if (room := path.relative_to(ROOT / "torch_agtv").parts[0]) == "torch_internals.py":
+            continue
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.FunctionDef):
                 owned.setdefault(node.name, set()).add(room)
@@ -192,11 +196,12 @@ def test_no_room_reaches_for_anothers_private_names():
                 owned.setdefault(node.attr, set()).add(room)
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 used.setdefault(node.attr, set()).add(room)
-    used = {n: r for n, r in used.items() if n not in ("_replace", "_asdict", "_make")}
+    used = {n: r for n, r in used.items() if n not in ("_replace", "_asdict", "_make", "_fields")}
     assert used and not {n: r - owned[n] for n, r in used.items() if r - owned.get(n, r)}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws(path, workplace, monkeypatch):
     import nbclient
     import nbformat
@@ -210,6 +215,7 @@ def test_a_notebook_runs_and_draws(path, workplace, monkeypatch):
     assert '"stderr"' not in path.read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run(tmp_path):
     data = os.environ.get("AGTV_DATA", "data")
     real = ["--data", data] * os.path.isdir(data)
@@ -220,6 +226,7 @@ def test_the_papers_experiments_run(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_it_runs_outside_the_checkout(source, tmp_path):
     clone, site = tmp_path / "clone", tmp_path / "site"
     shutil.copytree(

@@ -16,6 +16,7 @@ def train():
 
 
 @pytest.mark.parametrize("what", ["rule", "network"])
+@pytest.mark.slow
 def test_a_resumed_run_ends_as_a_whole_one_does(what, train, data, tmp_path, threads):
     threads(1)
     sources, whole = train.Sources(data), train.Training(what, 0, 2)
@@ -33,6 +34,7 @@ def test_a_resumed_run_ends_as_a_whole_one_does(what, train, data, tmp_path, thr
         train.Training(what, 1, 2).restore(tmp_path / "run.resume")
 
 
+@pytest.mark.slow
 def test_the_commands_write_files_like_the_shipped_ones(data, tmp_path):
     for what, name in (("rule", "a.json"), ("network", "a.pt")):
         python(

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
@@ -29,6 +30,15 @@ def is_batched(tensor: Tensor) -> bool:
     """By `torch.vmap`, or by the older vmap of `autograd.grad(is_grads_batched=True)`."""
     functorch = torch._C._functorch
     return functorch.is_batchedtensor(tensor) or functorch.is_legacy_batchedtensor(tensor)
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """A tensor's values, also under `torch.func.grad` and `jvp`, whose wrappers have no storage."""
+    functorch = torch._C._functorch
+    while functorch.is_gradtrackingtensor(tensor):
+        tensor = functorch.get_unwrapped(tensor)
+    with torch._C._DisableFuncTorch():
+        return tensor.detach().cpu().numpy()
 
 
 def has_forward_hooks(module: nn.Module) -> bool:

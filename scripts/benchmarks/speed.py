@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from scripts.benchmarks.common import table
+from scripts.benchmarks.speed_per_sample import per_sample
 from scripts.benchmarks.speed_volumes import slabs, volume
 from scripts.benchmarks.timing import in_new_process, race
 from scripts.training.data import read_slices
@@ -341,6 +342,7 @@ def main():
             volume,
             stages,
             training,
+            per_sample,
             threads,
             scaling,
             slabs,
@@ -351,7 +353,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
     parser.add_argument("--data", type=Path, default="data", help="see docs/data.md")
-    parser.add_argument("--device", default="cpu", help="for the first six parts")
+    parser.add_argument("--device", default="cpu", help="for the first seven parts")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, device {args.device}")
     for name in args.parts:

@@ -58,6 +58,7 @@ def test_sart_is_astras_sirt():
 
 
 @pytest.mark.parametrize("randomised", [False, True])
+@pytest.mark.slow
 def test_kaczmarz_is_the_dense_row_by_row_computation(randomised):
     radon, sinogram, _ = small_case(9, 6, dtype=torch.float64)
     method = baselines.ART(radon, 3, 0.7, randomised=randomised)

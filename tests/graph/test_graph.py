@@ -41,6 +41,7 @@ def test_a_small_graph_is_the_papers(method, patch_size, device):
 
 
 @pytest.mark.parametrize("method", ["faiss", "torch"])
+@pytest.mark.slow
 def test_a_large_graph_finds_most_true_neighbours(method):
     image = simulate.shepp_logan(110) + 0.05 * torch.randn(110, 110)
     found, ends = edge_set(knn_graph(image, search=method)), reference_neighbours(image, 15)[1]
@@ -49,6 +50,7 @@ def test_a_large_graph_finds_most_true_neighbours(method):
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.slow
 def test_a_large_graph_has_the_exact_ones_weights(noise):
     image = simulate.shepp_logan(200) + noise * torch.randn(200, 200)
     lengths = reference_neighbours(image, 15)[0]

@@ -80,6 +80,7 @@ def test_a_graph_without_edges():
     )
 
 
+@pytest.mark.slow
 def test_learned_weights_under_ddp(tmp_path):
     script = """
 import copy, sys, torch

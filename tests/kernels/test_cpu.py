@@ -172,6 +172,7 @@ def test_every_task_runs_once_however_it_is_shared_out(count, threads):
         assert sorted(seen) == [(i, j) for i in range(7) for j in range(length)]
 
 
+@pytest.mark.slow
 def test_a_processor_without_avx2_and_no_place_for_the_cache():
     code = """
 import numba.core.caching, torch

@@ -47,6 +47,7 @@ def cuda(*shape, dtype=torch.float32):
     "geometry",
     [ParallelBeam((11, 17), 3), FanBeam((11, 17), 3, source_distance=31, det_distance=3)],
 )
+@pytest.mark.slow
 def test_the_plain_kernels_stay_on_the_device(geometry):
     radon, wavelet = Radon(geometry, "torch"), WaveletTransform("db2", backend="torch")
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -63,9 +64,9 @@ def test_the_plain_kernels_stay_on_the_device(geometry):
 def test_inner_iterations_and_their_stopping_test_stay_on_the_device(method):
     radon = Radon(ParallelBeam(12, 5), "torch")
     system = System(radon, torch.ones(1, *radon.geometry.sinogram_size))
-    response, _ = system.preconditioner, system.squared_norms
+    response, _ = system.preconditioner(), system.squared_norms()
     with FakeTensorMode(allow_non_fake_inputs=True):
-        system.preconditioner = cuda(*response.shape)
+        system.preconditioner = lambda: cuda(*response.shape)
         one, data = cuda(2, 1, 1), cuda(2, *radon.geometry.sinogram_size)
         gradient = TableGradient(
             Table(cuda(2, 3, 144, dtype=torch.int32)), cuda(2, 3, 144), True, "torch"
@@ -114,6 +115,7 @@ def test_which_search_auto_takes(platform, device, gpu_build, expected, monkeypa
         assert stays == (name == "torch" and device != "cpu")
 
 
+@pytest.mark.slow
 def test_macos_never_loads_faiss_unasked():
     code = """
 import sys, types, torch

@@ -6,6 +6,7 @@ from tests.helpers import python
 
 
 @pytest.mark.parametrize("group", ["counts", "give_the_cpus", "not counts and not give_the_cpus"])
+@pytest.mark.slow
 def test_on_a_second_device(group):
     file = "tests/kernels/on_second_device.py"
     assert " passed" in python("-m", "pytest", "-q", "--tb=short", file, "-k", group)

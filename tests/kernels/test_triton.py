@@ -43,6 +43,7 @@ TOLERANCES = [(torch.float32, 1e-4), (torch.float64, 1e-12)]
         ConeBeam((6, 4, 4), 4, source_distance=8, det_distance=8).lifted(0.7, 2.5),
     ],
 )
+@pytest.mark.slow
 def test_projectors_match_the_cpu_and_pass_the_dot_test(geometry, dtype, tolerance):
     ours, reference = Radon(geometry, "triton"), Radon(geometry, "numba")
     x, y = (torch.randn(3, *s, dtype=dtype) for s in (geometry.image_size, geometry.sinogram_size))
@@ -66,6 +67,7 @@ def there(values):
 
 @pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize("size", [None, (11, 12), (3, 1, 45)])
+@pytest.mark.slow
 def test_the_graph_kernels_match_the_cpu(size, grouped):
     """With hubs, padding, and radii of zero."""
     if size is None:
@@ -129,6 +131,7 @@ def test_the_window_search_matches_the_cpu(size, window):
 
 
 @pytest.mark.parametrize("volume", [False, True])
+@pytest.mark.slow
 def test_a_whole_solve_and_its_derivatives_match_the_cpu(volume):
     case = small_volume((3, 6, 6), 3) if volume else small_case(9, 4)
     (radon, sinogram, truth), results = case, []
@@ -157,6 +160,7 @@ def test_auto_takes_each_kernel_only_if_its_check_passes(monkeypatch):
 
 
 @pytest.mark.parametrize(("target", "dtype"), [(80, "float32"), (90, "float32"), (80, "float64")])
+@pytest.mark.slow
 def test_every_kernel_compiles_with_wide_indices_and_adjacent_lanes(target, dtype, tmp_path):
     settings = {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     builds = json.loads(python("-m", "tests.kernels.compile_triton", target, dtype, **settings))

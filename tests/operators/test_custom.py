@@ -55,6 +55,7 @@ def test_both_directions_are_the_matrix_for_any_batch(operator):
             np.testing.assert_allclose(copy.deepcopy(operator).adjoint(y), back_in_numpy(y), 1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_and_transforms(operator):
     x, y = torch.randn(2, 6, 7).double(), torch.randn(2, 50).double()
     for function, value in ((operator, x), (operator.adjoint, y)):
@@ -112,6 +113,7 @@ def test_a_projector_without_its_geometry_still_reconstructs():
     assert result.ray_weights.shape == sinogram.flatten().shape
 
 
+@pytest.mark.slow
 def test_the_solvers_gradient_matches_differences_without_a_geometry(operator):
     model = brief(operator, nonnegative=False)
     y = operator(torch.rand(6, 7).double()).requires_grad_()

@@ -114,6 +114,7 @@ def test_function_transforms(operator, size, device):
     assert distance(gradients, operator.adjoint(operator(x))) < 1e-12
 
 
+@pytest.mark.slow
 def test_copies_outlive_the_original(operator, size, device):
     x = noise(*size, device=device)
     expected = operator(x)
@@ -150,6 +151,7 @@ def test_values_that_are_not_finite_are_refused(backend, value):
             operator(x)
 
 
+@pytest.mark.slow
 def test_all_compile_into_one_graph(device):
     radon, wavelet = Radon(GEOMETRIES["fan"]), WaveletTransform("haar")
     gradient = GraphGradient(knn_graph(torch.rand(SIZE), 3)).to(device)

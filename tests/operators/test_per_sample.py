@@ -22,6 +22,7 @@ from torch_agtv import (
 )
 from torch_agtv.kernels.cpu.projection import packets
 
+pytestmark = pytest.mark.filterwarnings("ignore::torch_agtv.warnings.GeometryWarning")
 RANDOM = np.random.default_rng(0).uniform(0, np.pi, 14)
 ANGLES = [np.arange(14) * np.pi / 14, RANDOM, np.linspace(-1, 1, 14), np.linspace(0.3, 1.7, 14)]
 FAR = {"source_distance": 40, "det_distance": 15}
@@ -94,6 +95,7 @@ def test_it_is_an_ordinary_linear_module(threads):
     assert radon(x[:0]).shape == (0, 4, 14, 34)
 
 
+@pytest.mark.slow
 def test_a_reconstruction_equals_its_single_runs(scans):
     data = data_of(scans)
     expected = singly(lambda radon, some: AGTVReconstructor(radon)(some), scans, data)
@@ -111,6 +113,7 @@ def test_a_reconstruction_equals_its_single_runs(scans):
         lambda radon: brief(radon.followed_by(lambda views: -2 * views), nonnegative=False),
     ],
 )
+@pytest.mark.slow
 def test_other_models_and_their_gradients_equal_their_single_runs(build):
     scans, results = SCANS["parallel"], []
     data = data_of(scans)[:1].requires_grad_()

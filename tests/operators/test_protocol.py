@@ -140,6 +140,7 @@ def rod():
     return views, lambda volume: float(metrics.psnr(volume.flatten(0, 1), truth.flatten(0, 1)))
 
 
+@pytest.mark.slow
 def test_a_long_object_keeps_its_end_slices(kind, rod):
     (build, change), (views, score) = kind, rod
     plain = score(AGTVReconstructor(Radon(CONE))(views))

@@ -49,6 +49,7 @@ def test_what_cannot_be_orthonormal_is_refused(arguments, message):
         WaveletTransform(*arguments)(torch.zeros(8, 8))
 
 
+@pytest.mark.slow
 def test_imports_are_lazy_silent_and_leave_no_trace():
     code = """
 import sys, torch, torch_agtv

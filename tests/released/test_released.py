@@ -18,6 +18,8 @@ import torch_agtv
 from tests.helpers import ROOT, distance, python, small_case
 from torch_agtv import AGTVReconstructor, baselines, migration
 from torch_agtv.cli import main
+from torch_agtv.compat import torch_radon
+from torch_agtv.geometry import as_record
 from torch_agtv.scans import Settings, open_scan, reconstruct
 from torch_agtv.solver.learning import saving
 from torch_agtv.solver.learning.network import GraphNet
@@ -64,6 +66,7 @@ def test_pickled_reports_open():
     assert levels.contrast > 0 and tuning.strength == 1
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_the_package_is_imported():
     code = f"""
 import io, torch
@@ -199,3 +202,11 @@ def test_a_run_that_format_2_began_finishes(name, tmp_path, monkeypatch):
     assert distance(np.load(f"{name}_out_odd.npy"), np.load(f"{name}_whole_odd.npy")) < 2e-3
     record = json.loads(Path(f"{name}_out.npy.json").read_text())
     assert record["lean"] == record["axis_tilt"] == pytest.approx(2 * (name == "tilted"))
+
+
+def test_a_program_that_was_exported_finds_its_map_by_the_old_name():
+    scan = torch_agtv.ParallelBeam(8, [0.0, 1.0], det_count=8)
+    recipe = torch.tensor(list(json.dumps(["_Smear", as_record(scan)]).encode()), dtype=torch.uint8)
+    views = torch.rand(2, 8)
+    expected = torch_radon.Radon(8, [0.0, 1.0]).backprojection(views)
+    assert torch.equal(torch.ops.torch_agtv.linear(views, recipe, False, 2, 1, 8, 8), expected)

@@ -16,7 +16,8 @@ from tests.scans.tilt_series import (
     xf_rows,
 )
 from torch_agtv.cli import main
-from torch_agtv.scans import Settings, align, open_scan
+from torch_agtv.scans import Settings, align, dry_run, open_scan
+from torch_agtv.scans.aligning.matching import Level
 
 SLAB = particles(250, (130, 80, 16))
 
@@ -29,6 +30,7 @@ def misses(found, wanted, tilts=TILTS):
 
 
 @pytest.mark.parametrize(("axis", "guess"), [(-4.3, -1.3), (85.3, 82.3), (172, 175)])
+@pytest.mark.slow
 def test_a_noisy_slab_is_aligned(axis, guess):
     rows = xf_rows(axis, jitter())
     views = bright_field(views_of(SLAB, (128, 136), rows), 0.2)
@@ -70,6 +72,7 @@ def test_noise_alone_and_a_stray_view_are_named():
 
 
 @pytest.mark.parametrize("axis", [5.0, 85.3, -95.0])
+@pytest.mark.slow
 def test_a_helix_keeps_its_handedness_from_the_raw_stack_to_the_sections(axis, tmp_path):
     views = bright_field(views_of(helix(), (64, 64), xf_rows(axis, jitter(spread=1.5))), 30)
     title = f"Tilt axis angle = {axis + 2}"
@@ -96,6 +99,7 @@ def test_aligning_replaces_nothing_unasked(tmp_path, capsys):
     assert sorted(each.name for each in tmp_path.iterdir()) == ["s.mrc", "s.png", "s.tlt", "s.xf"]
 
 
+@pytest.mark.slow
 def test_real_series_get_the_axes_that_others_found(data):
     scan = quietly(open_scan, data / "cryo/00254.stack.mrc", signal="bright-field", tilt_axis=-2)[0]
     found, warp = align(scan), np.loadtxt(data / "cryo/00254_warp.xf")
@@ -103,3 +107,10 @@ def test_real_series_get_the_axes_that_others_found(data):
     assert misses(found.transforms[:, :, 2], warp[:, 4:], np.degrees(scan.angles)).mean() < 1
     needle = quietly(open_scan, data / "et_needle/HAADF.mrc", tilt_axis=-90)[0]
     assert abs(align(needle).axis + 87.2) < 0.2
+
+
+def test_a_dry_run_only_matches_neighbouring_tilts(monkeypatch):
+    monkeypatch.delattr(Level, "matched")
+    scan = open_scan(views_of(SLAB, (48, 64)), angles=TILTS, tilt_axis=2.0)
+    facts = quietly(dry_run, scan, None, Settings(align=True))[0]
+    assert "from 2.00 degrees (to be refined" in facts

@@ -128,6 +128,7 @@ def test_a_given_centre_holds_for_all_rows_unless_the_axis_tilt_is_given_too():
     assert distance(prepared(scan, center=33, axis_tilt=3)[0], balls(degrees)) < 0.01
 
 
+@pytest.mark.slow
 def test_the_raw_needle_is_tilted_as_much_as_its_owners_found(data):
     """Their aligned file keeps the turn that they applied."""
     import h5py

@@ -67,6 +67,7 @@ def solved(views, degrees=DEGREES, **options):
 
 
 @pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.slow
 def test_a_nikon_folder_needs_no_flags(way, tmp_path):
     views, truth = scene(way, det_offset=1.6)
     nikon(tmp_path, torch.cat([views, views[:1]]))
@@ -134,6 +135,7 @@ def test_the_switch_overrules_the_data_with_a_warning():
 
 
 @pytest.mark.parametrize("case", ["orbit", "binned", "short", "half"])
+@pytest.mark.slow
 def test_other_scans_give_the_same_volume(case):
     degrees = np.arange(0, 230, 5) if case == "short" else DEGREES
     made = {"orbit": {"det_offset": (2, 0)}, "half": {"det_offset": 7, "bins": 22}}.get(case, {})
@@ -147,6 +149,7 @@ def test_other_scans_give_the_same_volume(case):
     assert distance(found, truth) < (0.25 if case == "binned" else 0.12)
 
 
+@pytest.mark.slow
 def test_slabs_of_a_tall_object_match_the_whole_and_resume(tmp_path):
     cone = ConeBeam(
         36, np.radians(DEGREES), det_count=(24, 36), det_spacing=0.8, pixel_size=0.2, **SCANNER

@@ -19,6 +19,7 @@ from tests.scans.cases import quietly, save_h5, save_mrc, save_tiffs, values
 from torch_agtv.scans import Settings, open_scan, reconstruct, scratch
 from torch_agtv.scans.reading import hdf5_files
 from torch_agtv.scans.scan import ANGSTROMS
+from torch_agtv.warnings import FlatFieldWarning
 
 FRAMES = np.random.default_rng(0).integers(1, 999, (12, 20, 14)).astype(np.uint16)
 UNEVEN = np.linspace(-7.5, 8, 12) * np.abs(np.linspace(-7.5, 8, 12))
@@ -100,7 +101,7 @@ def test_flats_are_found_under_other_names_and_in_other_scans(tmp_path):
     items = {"img_tomo": FRAMES, "img_bkg": white, "img_bkg_avg": white[:1], "img_dark": black}
     named = save_h5(tmp_path / "named.h5", items)
     keyed = save_h5(tmp_path / "a.nxs", {"data": np.r_[black, white], "image_key": [2, 2, 1, 1, 1]})
-    with pytest.warns(UserWarning, match="img_bkg is taken as the flats"):
+    with pytest.warns(FlatFieldWarning, match="img_bkg is taken as the flats"):
         own = open_scan(named)
     for scan in (own, open_scan(FRAMES, flats=named), open_scan(FRAMES, flats=keyed)):
         assert np.array_equal(values(scan.stack), FRAMES)
@@ -108,7 +109,7 @@ def test_flats_are_found_under_other_names_and_in_other_scans(tmp_path):
             values(scan.darks), black
         )
     odd = save_h5(tmp_path / "odd.h5", {"a": FRAMES, "b": white})
-    with pytest.warns(UserWarning, match="--flats odd.h5:b"):
+    with pytest.warns(FlatFieldWarning, match="--flats odd.h5:b"):
         open_scan(odd, dataset="a")
     assert np.array_equal(values(open_scan(odd, dataset="a", flats=f"{odd}:b").flats), white)
 

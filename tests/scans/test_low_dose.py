@@ -25,6 +25,7 @@ from torch_agtv.cli import main
 from torch_agtv.scans import Settings, dry_run, open_scan, reconstruct
 from torch_agtv.scans.planning.stages import planned
 from torch_agtv.scans.running.store import Store
+from torch_agtv.scans.solving.low_dose.measuring import Layer
 from torch_agtv.scans.solving.low_dose.priors import Priors
 
 SIZE = (24, 96)
@@ -44,6 +45,7 @@ def detail(volume):
     return volume - ndimage.gaussian_filter(volume, 4)
 
 
+@pytest.mark.slow
 def test_particles_in_ice_are_found_with_their_layer():
     views = bright_field(views_of(SPARSE, SIZE), 0.1)
     volume = solved(views)
@@ -56,6 +58,7 @@ def test_particles_in_ice_are_found_with_their_layer():
     assert likeness(-volume.array, truth) > max(0.85, best + 0.1)
 
 
+@pytest.mark.slow
 def test_a_crowded_layer_stays_out_of_the_ice_and_its_slabs_leave_no_seam():
     volume = solved(crowded_views(), thickness=64)
     assert volume.record["low_dose"]["sparse"] == 0
@@ -68,6 +71,7 @@ def test_a_crowded_layer_stays_out_of_the_ice_and_its_slabs_leave_no_seam():
     assert min(map(likeness, *(each.array.swapaxes(0, 1) for each in (cut, volume)))) > 0.98
 
 
+@pytest.mark.slow
 def test_gold_does_not_streak_through_the_specimen():
     bead, views = np.array([[5.0, 0, 14]]), crowded_views()
     plain, gold = (solved(views - each * views_of(bead, SIZE), thickness=48) for each in (0, 12))
@@ -91,6 +95,7 @@ def test_the_choices_hold_in_any_unit_and_only_where_they_suit():
     assert "nearly all noise" in quietly(dry_run, scan, None, Settings(gamma=1))[1]
 
 
+@pytest.mark.slow
 def test_a_higher_strength_is_smoother_and_auto_picks_one():
     rough, smooth, tuned = (solved(crowded_views(), strength=each) for each in (1, 3, "auto"))
     assert (
@@ -146,8 +151,11 @@ def stacks(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_halves_of_two_stacks_are_written_with_their_correlation(stacks, tmp_path, capsys):
-    assert stacks("v.mrc", "e", "o") == 0 and "flatters" in capsys.readouterr().out
+    with mock.patch.object(Layer, "of", wraps=Layer.of) as mapped:
+        assert stacks("v.mrc", "e", "o") == 0 and "flatters" in capsys.readouterr().out
+    assert mapped.call_count == 1  # the halves share the whole's layer
     whole, even, odd = (mrcfile.read(tmp_path / f"v{end}.mrc") for end in ("", "_even", "_odd"))
     assert 0.2 < likeness(even, odd) < 0.9 < likeness(even + odd, whole)
     frequencies, values = np.loadtxt(tmp_path / "v_fsc.txt").T
@@ -158,10 +166,12 @@ def test_halves_of_two_stacks_are_written_with_their_correlation(stacks, tmp_pat
 @pytest.mark.parametrize(
     ("half", "message"), [("blank", "is blank"), ("flipped", "not halves"), ("e", "the same")]
 )
+@pytest.mark.slow
 def test_a_wrong_half_is_refused(half, message, stacks, capsys):
     assert stacks("v.mrc", "e", half) == 1 and message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_with_halves_resumes_to_the_same_volumes(stacks, tmp_path):
     put = Store.put
 
@@ -181,6 +191,7 @@ def test_an_interrupted_run_with_halves_resumes_to_the_same_volumes(stacks, tmp_
         ).all()
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_volume():
     scan, settings = (
         open_scan(crowded_views(), angles=TILTS, signal="bright-field"),
@@ -198,6 +209,7 @@ def test_shell_correlation_is_the_signals_share():
     assert frequencies[-1] == 0.5 and (values[8:] - 0.2).abs().max() < 0.07
 
 
+@pytest.mark.slow
 def test_the_real_cell_predicts_held_out_tilts_better_than_fbp(data):
     path, alignment = data / "cryo/00254.stack.mrc", data / "cryo/00254_warp.xf"
     scan, hidden = quietly(open_scan, path, signal="bright-field")[0], np.arange(2, 41, 4)

@@ -160,6 +160,7 @@ def test_an_interrupted_run_redoes_only_what_is_missing_or_damaged(folder, whole
     assert agtv() == 0 and solved == [1, 2] and np.array_equal(np.load("out.npy"), whole)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_volume(folder, whole):
     with subprocess.Popen(
         [sys.executable, "-m", "torch_agtv", "reconstruct", "in.npy", "-o", "out.npy"]
@@ -171,6 +172,7 @@ def test_a_killed_run_resumes_to_the_same_volume(folder, whole):
     assert agtv() == 0 and np.array_equal(np.load("out.npy"), whole)
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, monkeypatch):
     with cluster.connect(None, 2) as client:
         workers = [
@@ -192,6 +194,7 @@ def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, m
 
 @pytest.mark.parametrize("output", ["v.npy", "v.mrc", "v.tif", "v.h5"])
 @pytest.mark.parametrize(("rows", "limit"), [(30, 100), (30, 20_000), (30, 60_000), (2, 20_000)])
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_stage_is_named_and_the_run_resumes(
     folder, whole, capsys, output, rows, limit
 ):
@@ -230,6 +233,7 @@ def scheduler():
         yield found
 
 
+@pytest.mark.slow
 def test_a_scheduler_without_workers_and_a_lost_one_are_named(
     folder, scheduler, capsys, monkeypatch
 ):
@@ -244,6 +248,7 @@ def test_a_scheduler_without_workers_and_a_lost_one_are_named(
     assert agtv(*flags) == 1 and "was lost" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_worker_of_another_version_is_refused_and_an_array_travels_in_slabs(
     stack, whole, monkeypatch
 ):
@@ -283,6 +288,7 @@ def test_info_and_demo(folder, capsys):
     assert ours < 0.28 < 0.5 < fbp
 
 
+@pytest.mark.slow
 def test_the_tooth_predicts_views_that_were_left_out(folder, data):
     assert (
         main(

@@ -172,6 +172,7 @@ def test_the_dendrites_stay_truncated_after_wide_stripes_are_removed(data):
     assert choices.truncated and choices.center == pytest.approx(628, abs=2)
 
 
+@pytest.mark.slow
 def test_real_centres(data):
     assert planned(open_scan(data / "tooth/tooth.h5"), Settings()).choices.center == pytest.approx(
         295.5, abs=0.75

@@ -55,6 +55,7 @@ def test_moving_the_borders_leaves_no_seam(case):
     assert change[8:].max() < 0.15
 
 
+@pytest.mark.slow
 def test_the_budget_sets_the_slabs_rows(case):
     stack, truth = case
     small, large = solved(stack, memory=0.607), solved(stack, memory=2)
@@ -93,6 +94,7 @@ def test_rows_of_stacked_fans_are_joined(case):
 
 
 @pytest.mark.parametrize("dims", [2, 3])
+@pytest.mark.slow
 def test_the_tuned_strength_is_found_used_recorded_and_drawn(case, dims, tmp_path, monkeypatch):
     """Noise that is smooth and has no mean along the detector escapes the fit, so 1 is too weak."""
     stack, truth = case[0][:, 16:24], case[1][16:24]
@@ -113,6 +115,7 @@ def test_the_tuned_strength_is_found_used_recorded_and_drawn(case, dims, tmp_pat
     assert distance(tuned, truth) < 0.95 * distance(solved(stack, dims=dims).array, truth)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_tuned_strength(case, tmp_path, monkeypatch):
     scan = open_scan(case[0][:, :9], angles=np.arange(20) * 9)
     settings, solve = Settings(center=19.5, truncated=True, dims=2, strength="auto"), Plan.solve

@@ -42,6 +42,7 @@ def test_an_ordinary_object_has_no_dense_part():
 
 
 @pytest.mark.parametrize("density", [10, 40])
+@pytest.mark.slow
 def test_around_a_pin_it_beats_tv_at_any_weight(density):
     sinogram, truth, away = pinned(density)
     long = IterationOptions(outer=1, inner=400)
@@ -71,6 +72,7 @@ def test_counts_that_are_given_are_kept():
     assert [int(each.iterations) for each in model.solve(pinned(200)[0]).history] == [7] * 3
 
 
+@pytest.mark.slow
 def test_converged_tells_whether_more_work_would_change_the_image():
     narrow = Radon(ParallelBeam(80, np.radians(range(-20, 21, 2))))
     for radon, noise, options, expected in (
@@ -100,6 +102,7 @@ def test_with_a_wedge_the_image_settles_nearer_to_its_last_problems_solution():
     assert near < 0.7 * far
 
 
+@pytest.mark.slow
 def test_samples_settle_in_a_batch_as_they_do_alone():
     batch = torch.stack([pinned(2, WEDGE, 0.08)[0], pinned(200, WEDGE, 0.002)[0]]).double()
     model = AGTVReconstructor(WEDGE)
@@ -110,6 +113,7 @@ def test_samples_settle_in_a_batch_as_they_do_alone():
     assert distance(model(batch.requires_grad_()).detach(), together.image) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_large_image_with_few_views_gets_more_graphs_unless_its_model_is_of_format_1():
     radon = Radon(ParallelBeam(448, 16))
     sinogram, truth, _ = pinned(2, radon, noise=0.04)

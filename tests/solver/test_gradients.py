@@ -31,6 +31,7 @@ def free(*values, device="cpu"):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_sinogram_lam_and_gamma_match_finite_differences(name, device):
     radon, sinogram, _ = small_case(10, 7, dtype=torch.float64, device=device)
     model = MODELS[name](radon).to(device)
@@ -62,6 +63,7 @@ def test_edge_weights_match_finite_differences(name):
     assert gradcheck(lambda w: model(sinogram, graph=Graph(ends, w, 10)), weights, **CHECK)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_function_transforms():
     radon, sinogram, _ = small_case(8, 5, dtype=torch.float64)
     model = brief(radon)
@@ -109,6 +111,7 @@ def test_a_weight_of_zero_has_its_one_sided_derivative(name):
     assert distance(torch.autograd.grad(losses[0], zero)[0], (losses[1] - losses[0]) / 1e-9) < 1e-3
 
 
+@pytest.mark.slow
 def test_learning_from_100_times_off_matches_a_grid_search_in_a_fifth_of_its_solves():
     radon, sinogram, truth = small_case(noise=0.05)
     iterations = IterationOptions(outer=2, inner=10)

@@ -84,6 +84,7 @@ def test_copies_and_saved_states_give_the_same_image():
         assert torch.equal(twin(sinogram), expected)
 
 
+@pytest.mark.slow
 def test_training_keeps_no_tensor_alive():
     radon, sinogram, truth = small_case(12, 6)
     model = brief(radon, learnable=True)
@@ -133,6 +134,7 @@ def test_a_compiled_network_gives_the_eager_result():
 
 
 @pytest.mark.parametrize("start", ["spawn", *["fork"] * (sys.platform == "linux")])
+@pytest.mark.slow
 def test_a_loader_worker_gives_the_parents_result(start, threads):
     threads(2)
     radon, sinogram, _ = small_case(90, 30)
@@ -159,6 +161,7 @@ def test_two_threads_at_once(threads):
         )
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
     script = """
 import sys, torch

@@ -30,6 +30,7 @@ def matrices(model, graph):
     ("method", "count", "constrained"),
     [("paper", 4000, False), ("preconditioned", 600, False), ("preconditioned", 1200, True)],
 )
+@pytest.mark.slow
 def test_the_minimum_of_equation_1_is_reached(method, count, constrained, device):
     radon, sinogram, _ = small_case(10, 8, noise=0.1, dtype=torch.float64)
     radon = Radon(ParallelBeam(10, 8, pixel_size=0.7))
@@ -91,7 +92,7 @@ def test_the_paper_model_takes_algorithm_1s_steps():
     for _ in range(2):
         graph = knn_graph(u.view(12, 12))
         a, phi, d = map(torch.tensor, matrices(model, graph))
-        beta = 2 * System(radon, sinogram[None]).squared_norms
+        beta = 2 * System(radon, sinogram[None]).squared_norms()
         bound = graph.laplacian().to_dense().diag()[graph.edges].sum(0).max()
         assert 1 <= beta / (2 * torch.linalg.matrix_norm(a, 2) ** 2) < 1.01
         assert 1 <= bound / torch.linalg.matrix_norm(d, 2) ** 2 <= 2
@@ -113,7 +114,7 @@ def test_the_preconditioner_is_bounded(angles, bins):
     radon = Radon(ParallelBeam(20, angles, det_count=bins))
     a = dense(radon, (20, 20)).T.view(400, *radon.geometry.sinogram_size)
     filtered = (
-        torch.fft.rfft(a, 2 * (response := System(radon, a).preconditioner).shape[-1] - 2)
+        torch.fft.rfft(a, 2 * (response := System(radon, a).preconditioner()).shape[-1] - 2)
         * response
     )
     filtered = torch.fft.irfft(filtered)[..., : a.shape[2]]

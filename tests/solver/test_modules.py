@@ -105,6 +105,7 @@ def test_a_scaled_wavelet_acts_as_a_larger_lam():
 
 
 @pytest.mark.parametrize("method", ["preconditioned", "paper"])
+@pytest.mark.slow
 def test_a_scaled_graph_gradient_acts_as_a_larger_gamma(method):
     radon, sinogram, truth = small_case(10, 12, dtype=torch.float64)
     graph, long = knn_graph(truth, 4), IterationOptions(method=method, outer=1, inner=2000)

@@ -25,6 +25,7 @@ def test_the_papers_case_needs_no_tuning(build):
         )
 
 
+@pytest.mark.slow
 def test_a_real_slice_beats_tv_at_any_weight_and_gains_from_rebuilding():
     import pydicom.data
 

@@ -68,6 +68,7 @@ def test_views_that_the_operator_masks_are_as_if_left_out(views):
 
 
 @pytest.mark.parametrize("views", [SPARSE, ARC])
+@pytest.mark.slow
 def test_the_image_changes_smoothly_as_views_fade(views):
     radon, data, truth = scanned(ParallelBeam(32, 60))
     weights = torch.stack([only(views, data, w) for w in (*torch.logspace(0, -5, 21), 1e-12, 0)])
@@ -75,6 +76,15 @@ def test_the_image_changes_smoothly_as_views_fade(views):
     scores = metrics.psnr(images, truth).tolist()
     assert min(scores) > scores[-1] - 0.5 and distance(images[-2], images[-1]) < 1e-6
     assert max(abs(a - b) for a, b in itertools.pairwise(scores)) < 0.25 * (scores[0] - scores[-1])
+
+
+def test_light_views_do_not_hide_the_noise_of_the_heavy_ones():
+    radon = Radon(ParallelBeam(96, 120))
+    clean, truth = simulate.project_finely(radon.geometry, simulate.torso(192))
+    data, heavy = simulate.gaussian_noise(clean, 0.05), list(range(0, 120, 6))
+    images = (AGTVReconstructor(radon)(data, ray_weights=only(heavy, data, w)) for w in (0.02, 0))
+    light, masked = (metrics.psnr(image, truth) for image in images)
+    assert light > masked - 0.3
 
 
 @pytest.mark.parametrize("weight", [1e-4, 1e-12])

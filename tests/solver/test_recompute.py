@@ -178,6 +178,7 @@ def test_few_of_200_iterations_are_alive_at_once(monkeypatch):
     assert most[False] > 190 and most[True] < 30
 
 
+@pytest.mark.slow
 def test_the_compiler_is_not_loaded():
     code = """
 import sys, torch

@@ -41,6 +41,7 @@ class Chain(torch.nn.Module):
 """
 
 
+@pytest.mark.slow
 def test_exported_and_traced_operators_run_in_another_process(tmp_path):
     save = """
 chain = Chain()
@@ -61,6 +62,7 @@ for program in torch.export.load("exported.pt2").module(), torch.jit.load("trace
     assert python("-c", CHAIN + load, cwd=tmp_path).split().count("same") == 2
 
 
+@pytest.mark.slow
 def test_one_compilation_serves_many_scans_and_its_backward_outlives_them():
     energy = torch.compile(lambda r, x: r(x).square().sum(), backend="aot_eager", fullgraph=True)
     image, scans = torch.rand(12, 12, requires_grad=True), torch.rand(12, 3)
@@ -74,7 +76,7 @@ def test_one_compilation_serves_many_scans_and_its_backward_outlives_them():
 @pytest.mark.parametrize(
     "record",
     [
-        lambda model, y: torch.export.export(model, (y,)),
+        lambda model, y: torch.export.export(model, (y,), strict=False),
         lambda model, y: torch.jit.trace(model, y),
         lambda model, y: torch.vmap(model)(y[None]),
         lambda model, y: model(y.to("meta")),
@@ -181,6 +183,7 @@ def test_the_search_on_the_device_avoids_what_mps_lacks():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer's signal")
+@pytest.mark.slow
 def test_every_interrupt_reaches_the_caller_and_the_process_is_left_alone():
     code = """
 import random, signal, sys, faiss, torch

@@ -54,6 +54,7 @@ def test_one_slice_gives_the_flat_image(name, size):
 
 @pytest.mark.parametrize("name", ["default", "pretrained"])
 @pytest.mark.parametrize("angles", [24, np.linspace(-1, 1, 21)], ids=["sparse", "wedge"])
+@pytest.mark.slow
 def test_it_beats_slices_and_the_best_tv(name, angles):
     radon, sinogram, truth = small_volume((10, 48, 48), angles, 0.06)
     error = distance(MODELS[name](radon)(sinogram), truth)
@@ -122,6 +123,7 @@ def test_a_batch_equals_single_runs_and_takes_weights_a_mask_and_a_support(devic
 
 
 @pytest.mark.parametrize("angles", [6, np.linspace(-1, 1, 12)], ids=["sparse", "wedge"])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(angles):
     radon, sinogram, _ = small_volume((4, 10, 10), angles, dtype=torch.float64)
     model = brief(radon)
@@ -155,6 +157,7 @@ def test_recomputation_gives_the_same_gradient(network):
     assert found[0].any() and distance(*found) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_plain_back_end_and_any_threads_give_the_same_volume(threads):
     radon, sinogram, _ = small_volume((5, 70, 66), np.linspace(-1, 1, 15), dtype=torch.float64)
     images = []

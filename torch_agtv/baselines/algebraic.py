@@ -102,7 +102,7 @@ class ART(_Algebraic, MapModule):
         return _Sweeps(*arguments)
 
     def _improve(self, image: Tensor, data: Tensor) -> Tensor:
-        return image + self._maps(data - self.radon(image))
+        return image + self._maps.apply(data - self.radon(image))
 
 
 class SIRT(_Algebraic):

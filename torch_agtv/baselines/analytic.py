@@ -27,4 +27,4 @@ class FBP(MapModule):
         return filtered_backprojection(*arguments)
 
     def forward(self, sinogram: Tensor) -> Tensor:
-        return self._maps(checked_sinogram(sinogram, self._maps.domain))
+        return self._maps.apply(checked_sinogram(sinogram, self._maps.domain))

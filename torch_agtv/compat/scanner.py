@@ -81,7 +81,7 @@ class Scanner:
         self, sinogram: Tensor, size: tuple[int, ...], angles: Tensor, **more: Any
     ) -> Tensor:
         radon, backprojector = self._pair(size, angles, **more)
-        return backprojector(as_sinogram(sinogram, radon.geometry.sinogram_size))
+        return backprojector.apply(as_sinogram(sinogram, radon.geometry.sinogram_size))
 
     def filter_sinogram(self, sinogram: Tensor, filter_name: str = "ramp") -> Tensor:
         """Filter along the detector, scaled so that `backward` of the result is FBP."""

@@ -226,4 +226,4 @@ class ConeBeam(Scanner):
         exec_cfg: Any = None,
     ) -> Tensor:
         grid, _, backprojector = self._operators(volume or self.volume, angles)
-        return grid.leave(backprojector(as_sinogram(sinogram, backprojector.domain).flip(-1)))
+        return grid.leave(backprojector.apply(as_sinogram(sinogram, backprojector.domain).flip(-1)))

@@ -45,7 +45,7 @@ class GraphGradient(nn.Module):
         check_values("image", image)
         differences, gains = self._factors(image)
         flat = image.flatten(-len(self.image_size)).to(gains.dtype)
-        return (differences(flat) * gains).to(image.dtype)
+        return (differences.apply(flat) * gains).to(image.dtype)
 
     def adjoint(self, values: Tensor) -> Tensor:
         """The transpose, a negative divergence: (..., E) to (..., *image_size)."""
@@ -53,7 +53,7 @@ class GraphGradient(nn.Module):
         checks.trailing_shape("values", values, (count,), f"the graph has {count} edges")
         check_values("values", values)
         differences, gains = self._factors(values)
-        flat = differences(values * gains, transpose=True)
+        flat = differences.apply(values * gains, transpose=True)
         return flat.unflatten(-1, self.image_size).to(values.dtype)
 
     def matrix(self) -> Tensor:

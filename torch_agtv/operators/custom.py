@@ -111,7 +111,7 @@ class Operator(BaseOperator):
         if geometry is None:
             return self._smooth_fit(sinogram)
         gain = probing.gain(self, geometry, sinogram)
-        return filtered_backprojection(geometry, "auto", filter)(sinogram) / gain
+        return filtered_backprojection(geometry, "auto", filter).apply(sinogram) / gain
 
     def extra_repr(self) -> str:
         return f"{self.image_size} to {self.sinogram_size}, geometry={self.geometry}"
@@ -126,7 +126,7 @@ class Operator(BaseOperator):
             function, direct = functools.partial(derived, keep=True), True
         if direct and x.numel():
             return _called(function, x.reshape(-1, *given)).reshape(*x.shape[: -len(given)], *made)
-        opaque: Any = _Callables(*functions, *sizes)
+        opaque: Any = _Callables(*functions, *sizes).apply
         return (torch.compiler.disable(opaque) if torch.compiler.is_compiling() else opaque)(
             x, transpose
         )

@@ -197,19 +197,21 @@ class Padded(_Derived):
 
     def forward(self, image: Tensor) -> Tensor:
         parts = self._image(image).split(self._depths, -3)
-        outer = sum(project(parts[at]) for at, project in self._projections.items())
+        outer = sum(project.apply(parts[at]) for at, project in self._projections.items())
         return self.inner(parts[1]) + self._gain(parts[1])[1] * outer
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         scaled = self._gain(sinogram := self._sinogram(sinogram))[1] * sinogram
-        parts = {at: project(scaled, transpose=True) for at, project in self._projections.items()}
+        parts = {
+            at: project.apply(scaled, transpose=True) for at, project in self._projections.items()
+        }
         return _joined(parts | {1: self.inner.adjoint(sinogram)})
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         gain = self._gain(sinogram := self._sinogram(sinogram))[0]
         scaled = sinogram * (gain and 1 / gain)
         parts = {
-            at: maps.filtered_backprojection(geometry, self.backend, filter)(scaled)
+            at: maps.filtered_backprojection(geometry, self.backend, filter).apply(scaled)
             for at, geometry in self._outer.items()
         }
         return _joined(parts | {1: call_fbp(self.inner, sinogram, filter)})

@@ -68,7 +68,8 @@ class LinearMap:
         """Map a non-empty float32 or float64 batch to a new tensor."""
         raise NotImplementedError
 
-    def __call__(self, x: Tensor, transpose: bool = False) -> Tensor:
+    def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
+        """Not `__call__`, since torch 2.6 compiles anew for each callable object."""
         given, made = self.sizes(x)[:: -1 if transpose else 1]
         # Neither a compiler nor a saved trace can hold the Function.
         if isinstance(self.recipe, Tensor) and (

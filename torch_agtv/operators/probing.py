@@ -13,6 +13,7 @@ from torch_agtv.geometry import Geometries, each_of
 from torch_agtv.kernels.constants import constant
 from torch_agtv.operators.maps import projection
 from torch_agtv.operators.sampling import Sampling
+from torch_agtv.torch_internals import on_host
 
 Map = Callable[[Tensor], Tensor]
 TOLERANCE = 5e-3
@@ -71,7 +72,7 @@ def largest_eigenvalues(normal: Map, like: Tensor, safety: float = 1.05) -> list
         steps.append(torch.stack([along, length]).flatten(1))
         previous, vector = vector, mapped / length.clamp(min=1e-30)
     # Read once, at the end.
-    samples = np.array(torch.stack(steps).tolist()).T
+    samples = on_host(torch.stack(steps)).astype(float).T
     return [_ritz_bound(diagonal, beside, safety) for diagonal, beside in samples]
 
 
@@ -90,7 +91,7 @@ def squared_norms(normal: Map, ones: Tensor) -> np.ndarray:
     for _ in range(_POWER_STEPS):
         previous = image / image.amax(axes, keepdim=True)
         image = normal(previous)
-    tight = np.array((image / previous.clamp(min=1e-30)).amax(axes).tolist())
+    tight = on_host((image / previous.clamp(min=1e-30)).amax(axes)).astype(float)
     safe = np.array(largest_eigenvalues(normal, ones))
     return np.where((0.94 * safe < tight) & (tight < 1.1 * safe), tight, safe)
 
@@ -104,7 +105,7 @@ def _ones(geometry: Geometries, like: Tensor) -> Tensor:
 def gain(forward: Map, geometry: Geometries, like: Tensor) -> float:
     """How many times the geometry's line integrals a map gives. Rays that it masks do not count."""
     ones = _ones(geometry, like)
-    real, ideal = forward(ones), projection(geometry, "auto")(ones)
+    real, ideal = forward(ones), projection(geometry, "auto").apply(ones)
     real, peak = real / real.abs().max(), real.abs().max()
     return rounded(float((peak * real.square().sum() / (real * ideal).sum()).nan_to_num(1.0, 1, 1)))
 
@@ -115,7 +116,7 @@ def resembles(forward: Map, geometry: Geometries, like: Tensor) -> bool:
     patch = 0 * _ones(geometry, like)
     height, width = patch.shape[-2:]
     patch[..., height // 5 : height // 2 + 1, width // 2 : 2 * width // 3 + 1] = 1
-    real, ideal = forward(patch).flatten(), projection(geometry, "auto")(patch).flatten()
+    real, ideal = forward(patch).flatten(), projection(geometry, "auto").apply(patch).flatten()
     return not torch.cosine_similarity(real, ideal * (real != 0), 0, 0).abs() < _RESEMBLANCE
 
 
@@ -127,13 +128,12 @@ def _known(fingerprint: Hashable) -> list[Any]:
 
 def probed(operator: Any, like: Tensor) -> Probe:
     """See `BaseOperator.probe`."""
-    image = noise(operator.image_size, like).repeat(
-        *operator.batch_shape or (1,), *[1] * len(operator.image_size)
-    )
+    image = noise(operator.image_size, like)
+    image = torch.stack([image] * math.prod(operator.batch_shape))
     mapped = operator(image)
     miss = dot_test(image, mapped, operator.adjoint)
     marks = [miss, mapped.norm() / image.norm(), mapped.sum(), mapped.amax()]
-    mismatch, typical, *rest = torch.stack(marks).tolist()
+    mismatch, typical, *rest = on_host(torch.stack(marks)).tolist()
     if operator.backend != "torch_radon" and not mismatch < TOLERANCE:  # that one is unmatched
         raise ValueError(
             f"the operator's adjoint fails the dot test by {mismatch:.1%}: it is not the transpose "
@@ -154,13 +154,9 @@ def _scale_and_mask(operator: Any, mapped: Tensor, typical: float) -> tuple[floa
         rays = np.mean((operator.sampling() or Sampling()).rays_per_pixel)
         return rounded(max(typical, 1e-30) / math.sqrt(rays)), None
     pixel_size = each_of(geometry)[0].pixel_size
-    grazing = projection(geometry, "auto")(_ones(geometry, mapped)) <= pixel_size
+    grazing = projection(geometry, "auto").apply(_ones(geometry, mapped)) <= pixel_size
     masked = (mapped == 0) & ~grazing
     # A masked view also lacks the rays that miss the image.
     masked |= (mapped == 0).all(-1, keepdim=True) & masked.any(-1, keepdim=True)
-    passes = (
-        np.array((~masked).tolist()).reshape(*operator.batch_shape, *mapped.shape[1:])
-        if masked.any()
-        else None
-    )
-    return pixel_size * abs(gain(operator, geometry, mapped)), passes
+    passes = ~on_host(masked).reshape(*operator.batch_shape, *mapped.shape[1:])
+    return pixel_size * abs(gain(operator, geometry, mapped)), None if passes.all() else passes

@@ -53,12 +53,12 @@ class Radon(MapModule, BaseOperator):
         projection = self._maps["projection"]
         image = as_image("image", image, projection.domain, self._samples)
         check_values("image", image)
-        return projection(image)
+        return projection.apply(image)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """The transpose."""
         projection = self._maps["projection"]
-        return projection(checked_sinogram(sinogram, projection.range, self._samples), True)
+        return projection.apply(checked_sinogram(sinogram, projection.range, self._samples), True)
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered backprojection, in the image's own units; for a cone, FDK.
@@ -70,7 +70,7 @@ class Radon(MapModule, BaseOperator):
             for geometry in each_of(self.geometry):
                 warn_if_short(geometry)
         inverse = self._maps[filter]
-        return inverse(checked_sinogram(sinogram, inverse.domain, self._samples))
+        return inverse.apply(checked_sinogram(sinogram, inverse.domain, self._samples))
 
     # Unless it is hooked or subclassed, all follows from the geometry with no call.
 

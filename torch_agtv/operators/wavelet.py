@@ -124,7 +124,7 @@ class WaveletTransform(MapModule):
     def _transform(self, name: str, value: Tensor, transpose: bool) -> Tensor:
         value = checks.real_tensor(name, value, self._maps.dims)
         check_values(name, value)
-        return self._maps(value, transpose)
+        return self._maps.apply(value, transpose)
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, levels={self.levels}, dims={self.dims}"

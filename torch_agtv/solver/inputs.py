@@ -13,6 +13,7 @@ from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.shapes import as_sinogram
 from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.learning.weights import Weight
+from torch_agtv.torch_internals import on_host
 
 _AIR = 0.03  # of the fullest row
 
@@ -69,7 +70,7 @@ class Batch:
             self.operator.rows_for(0, self.image_size[0]),
             self.sinograms.detach().mean((1, 3)).abs(),
         )
-        full = (levels > _AIR * levels.amax(1, keepdim=True)).any(0).tolist()
+        full = on_host((levels > _AIR * levels.amax(1, keepdim=True)).any(0)).tolist()
         self.padding = padding[0] * full[rows[0]], padding[1] * full[rows[-1]]
         self.operator = self.operator.with_padding(*self.padding)
         self.image_size = self.operator.image_size

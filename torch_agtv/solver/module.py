@@ -208,9 +208,9 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         saved = saving.decode(state)
         for name in ("lam", "gamma"):
             own = getattr(self.weights, name)
-            learned = isinstance(own, nn.Parameter) or getattr(own, "requires_grad", False)
-            if not (learned or isinstance(saved[name], str)):
-                self.weights.assign(name, saved[name], self.rule.device)
+            if not (isinstance(own, nn.Parameter) or getattr(own, "requires_grad", False)):
+                value = own if isinstance(saved[name], str) else saved[name]
+                self.weights.assign(name, value, self.rule.device)
         self.strength = saved["strength"]
 
     def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
@@ -219,7 +219,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         for name in ("lam", "gamma"):  # a parameter of the saved model, and a constant here
             key = f"{prefix}weights.{name}"
             if key in state and not isinstance(getattr(self.weights, name), nn.Parameter):
-                self.weights.assign(name, state.pop(key).detach().clone(), self.rule.device)
+                self.weights.assign(name, state.pop(key).detach().clone())
 
     def _described_constants(self) -> dict[str, Any]:
         return {"names": NAMES, "limits": self.limits._asdict()}

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_agtv.solver.automatic.noise import fill_masked, local_mean, total
+from torch_agtv.solver.automatic.noise import fill_masked, local_mean
+from torch_agtv.solver.sums import total
 
 _FULL = 0.02  # of its peers' weight, from which a ray or a view is wholly present
 _PEER_VIEWS = 6  # a view is compared with the lightest of this many heaviest, so one cannot rule
@@ -28,6 +29,7 @@ class Presence(NamedTuple):
     mean: Tensor  # of the rays that are present
     rays: Tensor  # from 0 to 1
     views: Tensor
+    standing: Tensor  # each view's weight over its peers', up to 1
     passes: Tensor | None  # false where the operator masks a ray
 
     @classmethod
@@ -44,10 +46,11 @@ class Presence(NamedTuple):
         means = scaled.mean(tuple(range(2, data.ndim)), keepdim=True)
         heaviest = means.topk(min(_PEER_VIEWS, data.shape[1]), 1).values
         peers = heaviest[:, -1:].maximum(_RANGE * heaviest[:, :1])
-        views = _smoothstep(means / peers) if has_views else torch.ones_like(means)
+        standing = (means / peers).clamp(max=1) if has_views else torch.ones_like(means)
+        views = _smoothstep(standing)
         rays = _smoothstep(scaled / (local_mean(scaled) + _RANGE * means).clamp(min=1e-18))
         mean = total(weights) / total(rays := rays * views)
-        return cls(weights / mean, mean, rays, views, passes)
+        return cls(weights / mean, mean, rays, views, standing, passes)
 
     def filled(self, data: Tensor) -> Tensor:
         """With interpolated values in place of a ray's own, as far as it is absent."""

@@ -14,7 +14,6 @@ from torch_agtv.operators.protocol import as_operator
 from torch_agtv.solver.automatic.budget import budget, head_start
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
-from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.inputs import Batch, Keywords, Units
 from torch_agtv.solver.iterations import METHODS
@@ -24,6 +23,7 @@ from torch_agtv.solver.learning.recompute import runner
 from torch_agtv.solver.loop import Solver
 from torch_agtv.solver.problem import Problem, Sparsity
 from torch_agtv.solver.result import History
+from torch_agtv.solver.sums import total
 from torch_agtv.solver.system import System
 from torch_agtv.torch_internals import tree_leaves
 

@@ -13,6 +13,7 @@ from torch_agtv.operators.fbp import convolve
 from torch_agtv.operators.protocol import BaseOperator, call_fbp
 from torch_agtv.operators.sampling import Sampling
 from torch_agtv.solver.presence import Presence
+from torch_agtv.torch_internals import on_host
 
 
 @functools.lru_cache(maxsize=16)
@@ -25,45 +26,39 @@ class System:
     """Calls the operator, and measures it. Data have as many axes as the image.
 
     Attributes:
+        backend: That of everything but the projector.
         is_scan: Whether the operator knows its sampling. If not, a middling scan's stands in.
         presence: How far each ray counts; None if there are no weights and no mask.
+        view_presence: That which the preconditioner follows; None if all views are whole.
     """
 
     def __init__(self, operator: BaseOperator, data: Tensor, weights: Tensor | None = None) -> None:
-        self.operator, self.image_size, self.data_size = (
-            operator,
-            operator.image_size,
-            data.shape[1:],
-        )
+        self.operator, self.image_size = operator, operator.image_size
         self.backend = "auto" if operator.backend == "torch_radon" else operator.backend
-        """The back end of everything but the projector."""
-        self.probe = operator.probe(data)
+        self.probe, self.data_size = operator.probe(data), data.shape[1:]
         self.pixel_size, self._like = self.probe.pixel_size, data.new_empty(0)
         self._count, self._batch = len(data), (-1, *operator.batch_shape)
-        sampling = operator.sampling()
-        self.is_scan = sampling is not None
+        whole = operator.sampling()
+        self.is_scan = whole is not None
         self.presence = Presence.of(data, weights, self.probe.passes, self.is_scan)
-        self._view_weights = self._weights_of_views(len(data))
-        if self._view_weights is not None:
-            sampling = operator.sampling(self._view_weights)
+        views = self._weights_of_views(len(data))
+        sampling = whole if views is None else operator.sampling(views)
         self.sampling = (sampling or Sampling()).flattened()
-        self._response = operator.preconditioner(self._view_weights)
+        self._response = operator.preconditioner(views)
         self.is_preconditioned = self._response is not None
+        follows = self.is_preconditioned and views is not None
+        self.view_presence = self.presence.views.detach() if self.presence and follows else None
+        factors = self.sampling.fbp_weights
+        self._fbp_weights = None if factors is None else self._by_view(factors)
 
     def _weights_of_views(self, count: int) -> np.ndarray | None:
         """As the operator takes them: one row if it serves all samples, and else one for each."""
         found = np.ones((1, self.data_size[0]))
         if self.presence is not None and self.is_scan:
-            found = np.array(self.presence.views.flatten(1).tolist())
+            found = on_host(self.presence.views.flatten(1)).astype(float)
         if (found == found[0]).all() and self.operator.batch_shape in ((), (count,)):
             return None if (found == 1).all() else found[0]
         return np.broadcast_to(found, (count, found.shape[1])).reshape(*self._batch, found.shape[1])
-
-    @property
-    def view_presence(self) -> Tensor | None:
-        """That which the preconditioner follows; None if all views are whole."""
-        follows = self.presence is not None and self._view_weights is not None
-        return self.presence.views.detach() if follows and self.is_preconditioned else None  # type: ignore[union-attr]
 
     def project(self, image: Tensor) -> Tensor:
         sinogram = self.operator(image.reshape(*self._batch, *self.image_size))
@@ -80,31 +75,22 @@ class System:
         image = call_fbp(self.operator, sinogram, filter)
         return self._scaled(image, 1).reshape(-1, *self.image_size)
 
-    @functools.cached_property
-    def _fbp_weights(self) -> Tensor | None:
-        weights = self.sampling.fbp_weights
-        return None if weights is None else self._by_view(weights)
-
     def _by_view(self, values: np.ndarray) -> Tensor:
         """(..., views, any) to a tensor that broadcasts over the samples and the rows."""
         shape = -1, values.shape[-2], *[1] * (len(self.data_size) - 2), values.shape[-1]
         return constant(values.reshape(shape), self._like.device, self._like.dtype)
 
-    @functools.cached_property
     def preconditioner(self) -> Tensor:
         """The response of a filter R, for which the norm of AᵀRA is at most one."""
         if (response := self._response) is None:
-            return self._like.new_full((1,), 1 / self.squared_norms.max())
+            return self._like.new_full((1,), 1 / self.squared_norms().max())
         if "response" not in (known := self._known(response.shape, hash(response.tobytes()))):
             ramp = self._by_view(response)
 
-            def normal(images: Tensor) -> Tensor:
-                return self.backproject(self.filtered(self.project(images), ramp))
-
+            normal = functools.partial(self._normal, response=ramp)
             norms = probing.largest_eigenvalues(normal, self._ones(len(ramp)))
-            known["response"] = self._by_view(
-                response / np.reshape(norms, (*response.shape[:-2], 1, 1))
-            )
+            each = np.reshape(norms, (*response.shape[:-2], 1, 1))
+            known["response"] = self._by_view(response / each)
         return known["response"]
 
     def filtered(self, data: Tensor, response: Tensor) -> Tensor:
@@ -112,16 +98,17 @@ class System:
             return data * response
         return convolve(data, response, 2 * response.shape[-1] - 2).narrow(-1, 0, data.shape[-1])
 
-    @functools.cached_property
     def squared_norms(self) -> np.ndarray:
         """A bound on ‖A‖²: one for all samples, or one for each."""
         if "norms" not in (known := self._known()):
             ones = self._ones(math.prod(self.operator.batch_shape))
-            known["norms"] = probing.squared_norms(
-                lambda x: self.backproject(self.project(x)), ones
-            )
+            known["norms"] = probing.squared_norms(self._normal, ones)
         norms = known["norms"]
         return np.resize(norms, self._count) if self.operator.batch_shape else norms[0]
+
+    def _normal(self, images: Tensor, response: Tensor | None = None) -> Tensor:
+        data = self.project(images)
+        return self.backproject(data if response is None else self.filtered(data, response))
 
     def _ones(self, count: int) -> Tensor:
         return self._like.new_ones(count, *self.image_size)

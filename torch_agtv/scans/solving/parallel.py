@@ -13,6 +13,7 @@ from torch_agtv.geometry import Geometry, stacked
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import Preparation
+from torch_agtv.scans.scan import warn
 from torch_agtv.scans.solving import grid, models, slabs
 from torch_agtv.scans.solving.strategy import Rows, Strategy, Survey, by_view
 from torch_agtv.solver.automatic import budget
@@ -51,41 +52,30 @@ class Parallel(Strategy):
 
     def _cut(self, survey: Survey, overlap: int, per_slice: float) -> slabs.Cut | None:
         """None if the slices must be solved one by one."""
-        memory = survey.preparation.settings.memory
+        memory, size = survey.preparation.settings.memory, self.geometry.image_size
         try:
-            return slabs.joined(
-                self.geometry.image_size, len(survey.slices), overlap, memory, per_slice
-            )
+            return slabs.joined(size, len(survey.slices), overlap, memory, per_slice)
         except MemoryError as error:
             if memory is not None:
                 raise
-            warnings.warn(
-                f"{error}. The slices are solved one by one", SettingWarning, stacklevel=4
-            )
+            warn(f"{error}. The slices are solved one by one", SettingWarning)
             return None
 
     def choose(self, survey: Survey) -> Self:
         settings, sample = survey.preparation.settings, survey.sample.sinograms
-        if (model := self._model(self.geometry.plane)).nonnegative:
-            row = torch.from_numpy(
-                sample[None, np.square(sample, dtype=float).sum((1, 2)).argmax()]
-            )
+        model, depth = self._model(self.geometry.plane), self.geometry.image_size[0]
+        if model.nonnegative:
+            fullest = np.square(sample, dtype=float).sum((1, 2)).argmax()
+            row = torch.from_numpy(sample[None, fullest])
             warn_if_signed(measure(System(model.radon, row), row), "--no-nonnegative")
-        joins = (
-            settings.dims == 3
-            and self.geometry.image_size[0] > 1
-            and models.knows_volumes(settings)
-        )
+        joins = settings.dims == 3 and depth > 1 and models.knows_volumes(settings)
         tunes = settings.strength == "auto" and not survey.dry
         runs = _runs(survey) if tunes or (joins and not survey.dry) else []
         levels, cut = self._levels(runs, 3) if joins else (), None
         if joins:
-            overlap = slabs.reach(
-                levels[-1] if levels else MIDDLING["gap"], model.radon.sampling().missing
-            )
-            cut = self._cut(
-                survey, overlap, slabs.per_slice(self._model(stacked(self.geometry.plane, 2)))
-            )
+            gap = levels[-1] if levels else MIDDLING["gap"]
+            per_slice = slabs.per_slice(self._model(stacked(self.geometry.plane, 2)))
+            cut = self._cut(survey, slabs.reach(gap, model.radon.sampling().missing), per_slice)
         if cut is None and not survey.dry:
             levels = self._levels(list(sample[:, None]), 2)
         chosen = self.with_choices(levels=levels, cut=cut)

@@ -12,9 +12,9 @@ from torch_agtv.graph.options import GraphOptions
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.operators.sampling import Sampling
 from torch_agtv.solver.automatic.constants import Limits
-from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.options import IterationOptions
+from torch_agtv.solver.sums import total
 from torch_agtv.solver.system import System
 
 _STEP_TOLERANCE, _GRAPH_TOLERANCE = 0.01, 0.03  # movements, over the root of the image's noise
@@ -111,7 +111,7 @@ def budget(
     graphs = torch.full_like(graphs, options.outer) if options.outer else graphs
     inner = 10 + 75 * np.minimum(scan.missing, 0.5)
     if not system.is_preconditioned:  # no filter evens out the singular values
-        inner = np.minimum(25 * np.sqrt(system.squared_norms.max() / scan.rays_per_pixel), 200)
+        inner = np.minimum(25 * np.sqrt(system.squared_norms().max() / scan.rays_per_pixel), 200)
     inner = np.round(options.inner or inner).astype(int)
     settles = limits.settling and not options.inner and scan.missing > WEDGE
     unit = noise.clamp(max=1).sqrt()

@@ -9,14 +9,15 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torch_agtv import checks
+from torch_agtv.graph.graph import root
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.solver.automatic.noise import (
     local_mean,
     ray_variances,
     row_gap,
-    total,
     view_drift,
 )
+from torch_agtv.solver.sums import total
 from torch_agtv.solver.system import System
 from torch_agtv.warnings import SignedDataWarning
 
@@ -105,7 +106,9 @@ def measure(
     if presence is None:
         ray_noise = variances = ray_variances(sinograms)
     else:
-        variances = ray_variances(sinograms, presence.weights, presence.rays)
+        # Heavy views bring the image most of its noise, but their edges also pass for more of it.
+        trust = presence.rays * root(presence.standing)
+        variances = ray_variances(sinograms, presence.weights, trust)
         ray_noise = variances / one.lerp(presence.weights, presence.rays)
     views = one if presence is None else presence.views
     density = 1.0 if presence is None else presence.density(mass)

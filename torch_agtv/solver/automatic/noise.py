@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.kernels.constants import constant
+from torch_agtv.solver.sums import total
 
 _KNOTS = 6
 _REFITS = 4
@@ -18,13 +19,6 @@ _PRIOR_RAYS = 30.0
 _TINY = 1e-12
 _FITTED_RAYS = 2**16  # of a volume
 _BAND = (1, 4, 5, 0, -5, -4, -1)  # passes waves about seven bins long
-
-
-def total(values: Tensor) -> Tensor:
-    """Each sample's sum. Axis by axis, so that its order does not depend on the threads."""
-    for axis in range(values.ndim - 1, 0, -1):
-        values = values.sum(axis, keepdim=True)
-    return values
 
 
 def _stencil(rows: Tensor, taps: tuple[float, ...]) -> Tensor:
@@ -47,6 +41,7 @@ def ray_variances(
 
     Fourth differences along the detector remove the object, except at its edges, which a robust
     mean leaves out. That mean is taken around a few values and interpolated between them.
+    With `weights`, each ray counts in it as far as its `presence`.
     """
     if sinograms.shape[-1] < 5:
         return torch.full_like(sinograms, _TINY)

@@ -21,7 +21,7 @@ def step_sizes(problem: Problem, scales: StepScales) -> Steps:
     if problem.wavelet is not None and problem.wavelet.squared_norm is not None:
         raise ValueError("Algorithm 1 needs an orthonormal wavelet; use the default method")
     heaviest = problem.weights.flatten(1).amax(1).view_as(problem.lam)
-    beta = 2 * per_sample(problem.system.squared_norms, heaviest) * heaviest
+    beta = 2 * per_sample(problem.system.squared_norms(), heaviest) * heaviest
     norms = [gradient.squared_norm().view_as(beta) for gradient in problem.graph]
     return Steps(1 / beta, beta / (2 * sum(norms) + 1e-12))
 

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_agtv.operators import fused
-from torch_agtv.solver.automatic.noise import total
 from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
+from torch_agtv.solver.sums import total
 
 RELAX = 1.7
 _LEAST_PRESENCE = 1e-9  # keeps the step finite
@@ -40,7 +40,7 @@ def step_sizes(problem: Problem, scales: StepScales) -> Steps:
         total(problem.gamma) / problem.gamma.shape[1:].numel() + problem.lam + 0.1 * scales.gamma
     )
     stiffness = force / scales.step
-    ramp, wavelet = stiffness * problem.system.preconditioner, stiffness * scales.wavelet_step
+    ramp, wavelet = stiffness * problem.system.preconditioner(), stiffness * scales.wavelet_step
     graph = (stiffness * scales.far_step, stiffness * scales.local_step)[: len(problem.graph)]
     curvature = stiffness + wavelet * ((problem.wavelet and problem.wavelet.squared_norm) or 1)
     for gradient, dual_step in zip(problem.graph, graph, strict=True):

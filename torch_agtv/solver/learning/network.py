@@ -23,6 +23,10 @@ def _shapes(network: nn.Module) -> dict[str, torch.Size]:
     return {name: value.shape for name, value in network.named_parameters()}
 
 
+def _saved_shapes(state: Mapping[str, Tensor], prefix: str) -> dict[str, torch.Size]:
+    return {k.removeprefix(prefix): v.shape for k, v in state.items() if k.startswith(prefix)}
+
+
 class GraphNet(AdaptsToState):
     """A U-Net that makes edge features and strengths, slice by slice. It never writes a pixel.
 
@@ -56,33 +60,28 @@ class GraphNet(AdaptsToState):
 
     @classmethod
     def like(cls, state: Mapping[str, Tensor], prefix: str) -> Self:
-        """One of the size that was saved, with the saved values."""
-        shapes = {k.removeprefix(prefix): v.shape for k, v in state.items() if k.startswith(prefix)}
+        """One of the size that was saved."""
+        shapes = _saved_shapes(state, prefix)
         lower = [
             v[0] for k, v in shapes.items() if k.startswith("down") and k.endswith(".1.0.bias")
         ]
         blocks = sum(k.startswith("down.0") and k.endswith("second.bias") for k in shapes)
-        try:
-            sizes = [shapes["enter.0.bias"][0], *lower], blocks, shapes["leave.bias"][0] - _MAPS
-            with torch.device("meta"):  # which draws no random number, and takes no memory
-                network = cls(*sizes)
-            if shapes != _shapes(network):
-                raise KeyError
-        except (KeyError, IndexError, RuntimeError):
+        network = None
+        if "enter.0.bias" in shapes and "leave.bias" in shapes:
+            widths, memory = [shapes["enter.0.bias"][0], *lower], shapes["leave.bias"][0] - _MAPS
+            with torch.random.fork_rng(devices=[]):
+                network = cls(widths, blocks, memory)
+        if network is None or shapes != _shapes(network):
             raise ValueError(
                 "the saved graph_net lacks weights, or their shapes do not fit together; save "
                 "model.state_dict() whole"
-            ) from None
-        network.to_empty(device=torch.get_default_device())
-        if not network.sharpness.is_meta:
-            network.load_state_dict({name: state[prefix + name] for name in shapes})
+            )
         return network
 
     def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
         """Become the network that was saved, if another release shipped one of another size."""
-        saved = {k.removeprefix(prefix): v.shape for k, v in state.items() if k.startswith(prefix)}
         own = _shapes(self)
-        if all(own.get(name) == shape for name, shape in saved.items()):
+        if all(own.get(name) == shape for name, shape in _saved_shapes(state, prefix).items()):
             return
         other, like = self.like(state, prefix), self.sharpness
         other.to(like.device, like.dtype).requires_grad_(like.requires_grad).train(self.training)
