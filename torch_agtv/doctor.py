@@ -21,7 +21,9 @@ from torch_agtv.operators.radon import Radon
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import IterationOptions
 
-_PACKAGES = "torch-agtv torch numpy numba llvmlite triton faiss-cpu faiss-gpu faiss"
+_PACKAGES = (
+    "torch-agtv torch numpy numba llvmlite triton faiss-cpu faiss-gpu faiss pytorch-wavelets"
+)
 _CHECKED_SIDE = 45  # several blocks and tiles, none of them full
 _SOLVED = 0.01, 0.25
 """How far an image and its gradient may be from the plain path's. Rounding decides whether a few
