@@ -465,9 +465,8 @@ class ConeBeam(FanBeam):
         return self._with(image_size=size, elevation=self.elevation + rise)
 
     def rows_for(self, start: int, stop: int) -> range:
-        low, high = (
-            self.center_row + at for at in self.slices(start, stop).landings(self._cylinder)
-        )
+        landings = self.slices(start, stop).landings(self._cylinder)
+        low, high = (self.center_row + each for each in landings)
         return range(max(0, math.floor(low)), min(self.row_count, math.ceil(high) + 1))
 
     def slab(self, start: int, stop: int) -> Self:

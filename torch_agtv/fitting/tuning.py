@@ -61,9 +61,8 @@ def tune_strength(
 
     squares, energy = dict.fromkeys(strengths, 0.0), 1e-300
     for index in range(folds):
-        kept, held_out = (
-            views[e] for e in fold(ranks, period, (1 + index * period // folds) % period)
-        )
+        places = fold(ranks, period, (1 + index * period // folds) % period)
+        kept, held_out = views[places.kept], views[places.held_out]
         trial, predict = model.on(operator.view_subset(kept)), operator.view_subset(held_out)
         data, expected = (of_views(batch.sinograms, each) for each in (kept, held_out))
         energy += float((of_views(weights, held_out) * expected.square()).sum())

@@ -94,10 +94,9 @@ def dual_step(
     grouped: bool,
 ) -> tuple[Tensor, Tensor]:
     """See `plain.scaled_dual_step`. Where autograd is off, `dual` may be overwritten."""
-    scales = _has("scaled_dual_step", backend, image)
-    name, first = (
-        ("scaled_dual_step", (scale, image)) if scales else ("dual_step", (scale * image,))
-    )
+    name, first = "scaled_dual_step", [scale, image]
+    if not _has(name, backend, image):
+        name, first = "dual_step", [scale * image]
     inputs, reuse = (*first, dual, gain, radius), not torch.is_grad_enabled()
     return _run(name, backend, (table,), inputs, (relax, grouped), reuse=reuse)
 

@@ -66,10 +66,8 @@ class Batch:
         """
         if not (self.count and any(padding := self.operator.axial_padding())):
             return
-        rows, levels = (
-            self.operator.rows_for(0, self.image_size[0]),
-            self.sinograms.detach().mean((1, 3)).abs(),
-        )
+        rows = self.operator.rows_for(0, self.image_size[0])
+        levels = self.sinograms.detach().mean((1, 3)).abs()
         full = on_host((levels > _AIR * levels.amax(1, keepdim=True)).any(0)).tolist()
         self.padding = padding[0] * full[rows[0]], padding[1] * full[rows[-1]]
         self.operator = self.operator.with_padding(*self.padding)

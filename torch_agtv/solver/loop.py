@@ -66,9 +66,8 @@ class Solver(NamedTuple):
         after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
         image = _where(active, after.image, before.image)
         change = _change(after.image, before.image, after.image)
-        converged = (moved <= limit) & (
-            movement(after.image, before.image) <= budget.graph_tolerance
-        )
+        in_round = movement(after.image, before.image)
+        converged = (moved <= limit) & (in_round <= budget.graph_tolerance)
         going_on = active & budget.goes_on(outer, change, converged)
         if budget.settling.any():
             settling = per_sample(budget.settling, taken) * (active & ~going_on)

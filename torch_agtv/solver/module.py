@@ -226,8 +226,8 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
 
     def _take_constants(self, tables: dict[str, Any], prefix: str, saved: dict[str, Any]) -> None:
         """Take the saved limits, and bring the saved tables into this release's order."""
-        usual = default_constants().volume_rule
-        described = saved.get("constants") or migration.constants(tables, prefix, NAMES, usual)
+        if (described := saved.get("constants")) is None:
+            described = migration.constants(tables, prefix, NAMES, default_constants().volume_rule)
         if described is not None:
             self.limits = Limits(**described["limits"])
             for table in (name for name in NAMES if prefix + name in tables):

@@ -37,11 +37,8 @@ def search_windows(
         slices, rows, columns = (p.clamp(0, n - 1) != p for p, n in zip(places, size, strict=True))
         outside = slices | rows | columns
         neighbours = torch.where(outside, here, here + steps)
-        far = (
-            points.flatten(0, 1)
-            .index_select(0, (neighbours + firsts).flatten())
-            .view(*neighbours.shape, -1)
-        )
+        in_a_run = (neighbours + firsts).flatten()
+        far = points.flatten(0, 1).index_select(0, in_a_run).view(*neighbours.shape, -1)
         squares = far.sub_(part(points, 1, some).unsqueeze(2)).square_().sum(3)
         squares = squares.add_(costs.unsqueeze(1)).masked_fill_(outside, torch.inf)
         best, order = squares.topk(k, largest=False)

@@ -81,10 +81,8 @@ def wavelet_step(
     wavelet: Any, image: Tensor, dual: Tensor, step: Tensor, bound: Tensor, relax: float
 ) -> tuple[Tensor, Tensor]:
     """For Haar's `wavelet` alone, with up to `bands.TILED_LEVELS`."""
-    size, (out, adjoint) = (
-        (1, *image.shape[1:])[-3:],
-        (image.new_empty(image.shape) for _ in range(2)),
-    )
+    size = (1, *image.shape[1:])[-3:]
+    out, adjoint = image.new_empty(image.shape), image.new_empty(image.shape)
     sides = (_SIDE, _SIDE, 32) if size[0] > 1 else (1, _SIDE, 64)
     items = math.prod(-(-length // side) * side for length, side in zip(size, sides, strict=True))
     settings: dict[str, Any] = dict(zip(("DEEP", "TALL", "WIDE"), sides, strict=True))

@@ -35,10 +35,8 @@ class StoredViews:
     def __init__(self, preparation: Preparation) -> None:
         (_, rows, bins), views = preparation.scan.stack.shape, len(preparation.views)
         self.preparation = preparation
-        self.spool, self.repaired = (
-            Spool((views, rows, bins), preparation.folder),
-            np.zeros(rows, int),
-        )
+        self.spool = Spool((views, rows, bins), preparation.folder)
+        self.repaired = np.zeros(rows, int)
         preparation.prefetch([range(rows)])
         for start in range(0, rows, step := max(1, _BLOCK // (views * bins))):
             stop = min(start + step, rows)

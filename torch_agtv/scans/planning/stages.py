@@ -49,11 +49,8 @@ def planned(
         preparation, choices, sample = aligned(preparation, transforms, rough=dry)
         is_low_dose = low_dose.applies(preparation, choices, sample)
     else:
-        preparation, choices, is_low_dose = (
-            aligned_as(preparation, known),
-            known,
-            bool(known.low_dose),
-        )
+        preparation, choices = aligned_as(preparation, known), known
+        is_low_dose = known.low_dose is not None
 
     kind: type[Strategy] = Cone if settings.beam == "cone" else Parallel
     kind = low_dose.LowDose if is_low_dose else kind
@@ -84,10 +81,8 @@ def _prefetch(preparation: Preparation, dry: bool) -> None:
     if not dry:
         margin = slabs.WIDEST_OVERLAP * rows.step
         solved = range(rows[0] - margin, rows[-1] + rows.step + margin)
-        ranges += [
-            *preparation.run_rows(),
-            everything if preparation.settings.beam == "cone" else solved,
-        ]
+        solved = everything if preparation.settings.beam == "cone" else solved
+        ranges += [*preparation.run_rows(), solved]
     return preparation.prefetch(ranges)
 
 

@@ -60,10 +60,8 @@ class Cone(Parallel):
         sizes = sorted({math.ceil(len(slices) / n) for n in range(fewest, len(slices) + 1)})[::-1]
         least = min(sizes[0], 1 if memory else _FEWEST_SLICES)
         kept = next(n for n in sizes if n <= least or solved(n) * per_slice <= room)
-        what, size = (
-            f"a slab of {checks.by((solved(kept), *plane))} voxels",
-            solved(kept) * per_slice,
-        )
+        what = f"a slab of {checks.by((solved(kept), *plane))} voxels"
+        size = solved(kept) * per_slice
         cure = "raise --bin, or keep to --rows near the orbit"
         if memory and size > room:
             raise MemoryError(

@@ -24,9 +24,7 @@ from torch_agtv.warnings import SignedDataWarning
 MIDDLING = {"extent": 100.0, "detail": 8.0, "drift": 1.0, "dense": 1.0, "gap": 0.1}
 """The levels about which the learned power laws are centred."""
 _COARSE_SIDE = 32
-_INTACT = (
-    8  # interpolated rays roughen the views' totals, so drift counts by this power of the rest
-)
+_INTACT = 8  # interpolation roughens the views' totals, so drift counts by this power of the rest
 _USUAL_RANGE = 3.5  # of the contrast over a typical ray's mean, in objects with no dense part
 _LEAST_VARIANCE = 0.1  # of the typical ray's, so that noise-free air does not outweigh the object
 
@@ -125,9 +123,8 @@ def measure(
     if levels.dense is None:
         levels = levels._replace(dense=dense)
     if fbp.ndim == 4 and levels.gap is None:
-        rows = (
-            (sinograms, ray_noise, views) if system.is_scan else (fbp.transpose(1, 2), 0 * one, one)
-        )
+        of_image = fbp.transpose(1, 2), 0 * one, one
+        rows = (sinograms, ray_noise, views) if system.is_scan else of_image
         levels = levels._replace(gap=row_gap(*rows))
     scale = peak / levels.contrast
     relative = (variances / typical + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)

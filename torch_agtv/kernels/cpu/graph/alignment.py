@@ -25,12 +25,8 @@ def _rows(
     per_row, per_slice = 1 / width, 1 / height
     for k in range(len(neighbours)):
         for row in range(start, stop):
-            line, result, own_z, own_y = (
-                neighbours[k, row],
-                out[k, row],
-                row // height,
-                row % height,
-            )
+            line, result = neighbours[k, row], out[k, row]
+            own_z, own_y = row // height, row % height
             for column in range(width):
                 end_row = np.floor((line[column] + 0.5) * per_row)
                 end_z = np.floor((end_row + 0.5) * per_slice)

@@ -20,14 +20,10 @@ def _adjacent_rows(z: int, y: int, size: tuple[int, int, int], adjacent: np.ndar
     """The first pixel of a row, and in `adjacent` that of the row which each edge leads to."""
     depth, height, width = size
     row, middle = (z * height + y) * width, len(adjacent) // 2
-    adjacent[0], adjacent[-1] = (
-        row - height * width * (z > 0),
-        row + height * width * (z < depth - 1),
-    )
-    adjacent[middle - 2], adjacent[middle + 1] = (
-        row - width * (y > 0),
-        row + width * (y < height - 1),
-    )
+    adjacent[0] = row - height * width * (z > 0)
+    adjacent[-1] = row + height * width * (z < depth - 1)
+    adjacent[middle - 2] = row - width * (y > 0)
+    adjacent[middle + 1] = row + width * (y < height - 1)
     adjacent[middle - 1] = adjacent[middle] = row
     return row
 
@@ -110,9 +106,8 @@ def _degrees(
             total[:] = 0
             for k in range(count):
                 shift = (k == count // 2) - (k == count // 2 - 1)
-                back = (
-                    k if adjacent[k] == row and not shift else count - 1 - k
-                )  # padding is its own
+                # Padding is its own reverse.
+                back = k if adjacent[k] == row and not shift else count - 1 - k
                 first, last = max(0, -shift), width - max(0, shift)
                 own, other = gain[k, row + first :], gain[back, adjacent[k] + first + shift :]
                 inner = total[first:last]

@@ -99,10 +99,8 @@ def _probe(
                         continue
                     for k in range(count):  # an insertion with no branch to mispredict
                         held, its = squares[i, k], neighbours[i, k]
-                        squares[i, k], neighbours[i, k] = (
-                            min(held, square),
-                            end if square < held else its,
-                        )
+                        squares[i, k] = min(held, square)
+                        neighbours[i, k] = end if square < held else its
                         square, end = max(held, square), its if square < held else end
                     bar = squares[i, count - 1]
             bars[i - first] = bar

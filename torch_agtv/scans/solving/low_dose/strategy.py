@@ -150,10 +150,8 @@ class LowDose(Strategy):
         return pieces[len(pieces) // 4]
 
     def _contrast(self, piece: _Piece) -> float:
-        radon, unit = (
-            Radon(stacked(piece.plane, len(piece.layer))),
-            float(np.median(self.priors.noise)),
-        )
+        radon = Radon(stacked(piece.plane, len(piece.layer)))
+        unit = float(np.median(self.priors.noise))
         particles = first_image(radon, piece.views / unit)[1]
         core = particles[piece.layer >= _CORE * piece.layer.max()].abs()
         return float(core.clamp(max=_OUTLIER * core.median()).square().mean().sqrt()) + 1e-9
