@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_agtv.torch_internals import BUFFERS, UNSAVED_BUFFERS
 
-FORMAT = 4
+FORMAT = 5
 """The version of state dicts and pickled models."""
 CONSTANTS = 2
 """The format that brought the constants and the network of the shipped models."""
@@ -24,6 +24,7 @@ LINEAR_MAPS = {"_Smear": "_VoxelBackprojection"}
 """The names that programs which were exported earlier have for some."""
 State = dict[str, Any]
 _RENAMED = {"lean": "axis_tilt", "faint": "low_dose", "widened": "half_acquisition"}
+_DATA_TERMS = 5  # the format that brought them, and the choice of gradient
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
 
@@ -123,7 +124,9 @@ def shipped_model(name: str, version: int) -> State:
 
 
 def reconstructor(state: State) -> State:
-    check_format(state.pop("_format", 1))
+    check_format(version := state.pop("_format", 1))
+    if version < _DATA_TERMS:
+        state |= {"data_term": "l2", "gradient": "unrolled"}
     if method := state.pop("_method", None):
         state |= vars(method) | {"fixed_graph": state.pop("_fixed", None)}
         state["learnable"], state["_wavelet_name"] = state.pop("_learn"), state.pop("_wavelet_spec")

@@ -1,8 +1,7 @@
 """Builds the graph of each outer iteration: features, then their neighbours, then the weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -35,9 +34,12 @@ def fixed_gradient(graph: Any, like: Tensor, backend: str) -> Gradient:
     return ModuleGradient(graph, table, degrees * (norm / 2))
 
 
-@dataclass
-class GraphBuilder:
-    """Holds what one reconstruction carries from graph to graph."""
+Built = tuple[tuple[Gradient, ...], "GraphBuilder"]
+"""A graph's terms, and the builder of the next one."""
+
+
+class GraphBuilder(NamedTuple):
+    """What one reconstruction carries from graph to graph. As a value, it can be called again."""
 
     options: GraphOptions
     backend: str
@@ -52,65 +54,57 @@ class GraphBuilder:
     grid: Grid | None = None
     memory: Tensor | None = None  # the network's
 
-    def __call__(
-        self, image: Tensor, unexplained: Callable[[Tensor], Tensor], scales: GraphScales
-    ) -> tuple[Gradient, ...]:
-        """`unexplained` gives the FBP of an image's residual."""
+    def __call__(self, image: Tensor, unexplained: Callable[[], Tensor], s: GraphScales) -> Built:
+        """`unexplained` gives the FBP of the residual."""
         if self.kept:
-            return self.kept
+            return self.kept, self
         penalty, guided = self.options.penalty, self.guide is not None
         image = image if self.guide is None else self.guide
         if penalty in ("tv", "paper"):
-            graph = self._tv(image, scales) if penalty == "tv" else self._paper(image, scales)
+            graph, builder = (self._tv if penalty == "tv" else self._paper)(image, s)
         else:
-            residual = torch.zeros_like(image) if guided else unexplained(image)
-            graph = (self._l1 if penalty == "l1" else self._adaptive)(image, residual, scales)
-        self.kept = graph if penalty == "tv" or not self.options.rebuild else ()
-        return graph
+            residual = torch.zeros_like(image) if guided else unexplained()
+            graph, builder = (self._l1 if penalty == "l1" else self._adaptive)(image, residual, s)
+        is_last = penalty == "tv" or not self.options.rebuild
+        return graph, builder._replace(kept=graph if is_last else ())
 
-    def _tv(self, image: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
+    def _tv(self, image: Tensor, s: GraphScales) -> Built:
         table = Table(Grid(image).index[:, image.ndim - 1 :].contiguous())
         gain = image.new_ones(table.shape)
         gain[:, 2:] *= (image.shape[1] > 1) / _spacing(s)
-        return (TableGradient(table, gain, True, self.backend),)
+        return (TableGradient(table, gain, True, self.backend),), self
 
-    def _paper(self, image: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
+    def _paper(self, image: Tensor, s: GraphScales) -> Built:
         features = knn.unit_range_patches(image, self.options.patch_size)
         locality = knn.LOCALITY * self.options.locality
-        table = self._search(features, locality, _spacing(s), thorough=True)
+        table, builder = self._search(features, locality, _spacing(s), thorough=True)
         points = as_points(features, per_axis(locality, _spacing(s), image.ndim - 1), self.backend)
-        return self._undirected(
-            table, weights.gaussian(table, points, s.kernel_factor, self.backend)
-        )
+        values = weights.gaussian(table, points, s.kernel_factor, self.backend)
+        return self._undirected(table, values), builder
 
-    def _l1(self, image: Tensor, residual: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
+    def _l1(self, image: Tensor, residual: Tensor, s: GraphScales) -> Built:
         guide = image + _L1_RESIDUAL * self.options.residual * residual
         features = patches(guide / (s.spread * s.kernel_factor), self.options.patch_size)
         features = features / features.shape[1] ** 0.5
-        table = self._search(features, _L1_LOCALITY * self.options.locality, _spacing(s))
+        table, builder = self._search(features, _L1_LOCALITY * self.options.locality, _spacing(s))
         points = as_points(features, [0.0] * (image.ndim - 1), self.backend)
-        return self._undirected(table, torch.exp(-fused.distances(self.backend, table, points)))
+        values = torch.exp(-fused.distances(self.backend, table, points))
+        return self._undirected(table, values), builder
 
-    def _adaptive(self, image: Tensor, residual: Tensor, s: GraphScales) -> tuple[Gradient, ...]:
-        arguments = (
-            self.options,
-            self.network,
-            self.parameters or {},
-            image,
-            residual,
-            self.memory,
-            s,
-        )
-        if self.network is None or self.parameters:
+    def _adaptive(self, image: Tensor, residual: Tensor, s: GraphScales) -> Built:
+        options, parameters = self.options, self.parameters or {}
+        arguments = options, self.network, parameters, image, residual, self.memory, s
+        if self.network is None or parameters:
             features = self.run(adaptive_features, *arguments)
         else:  # it may draw random numbers, keep state or close over tensors, so it runs once
             features = adaptive_features(*arguments)
-        locality = s.locality * (_SEARCH_LOCALITY * self.options.locality)
-        near = self._search(features.values, locality, s.slices.thickness if s.slices else 1.0)
-        self.grid, self.memory = self.grid or Grid(image), features.memory
-        return self.run(
-            weights.heavy_tailed, self.options, self.backend, near, self.grid, features, s
-        )
+        locality = s.locality * (_SEARCH_LOCALITY * options.locality)
+        thickness = s.slices.thickness if s.slices else 1.0
+        near, builder = self._search(features.values, locality, thickness)
+        grid = self.grid or Grid(image)
+        run = self.run
+        graph = run(weights.heavy_tailed, run, options, self.backend, near, grid, features, s)
+        return graph, builder._replace(grid=grid, memory=features.memory)
 
     def _undirected(self, table: Table, values: Tensor) -> tuple[Gradient, ...]:
         gain = root(values * weights.shares(table, self.backend))
@@ -118,16 +112,16 @@ class GraphBuilder:
 
     def _search(
         self, features: Tensor, locality: Any, thickness: Any, thorough: bool = False
-    ) -> Table:
+    ) -> tuple[Table, "GraphBuilder"]:
         """`locality` and `thickness` are numbers, or have one for each sample."""
         if self.neighbours is not None:
-            return self.neighbours
-        if self.apart is None:
-            self.apart = bool(torch.as_tensor(thickness >= APART).any())
+            return self.neighbours, self
+        if (apart := self.apart) is None:
+            apart = bool(torch.as_tensor(thickness >= APART).any())
         o = self.options
-        wanted = Search(o.k, o.search, o.window, thorough, o.distant, self.backend, self.apart)
-        self.latest = neighbours(features, wanted, locality, thickness, self.latest)
-        return self.latest
+        wanted = Search(o.k, o.search, o.window, thorough, o.distant, self.backend, apart)
+        found = neighbours(features, wanted, locality, thickness, self.latest)
+        return found, self._replace(latest=found, apart=apart)
 
 
 def _spacing(s: GraphScales) -> float:

@@ -1,5 +1,9 @@
 """The weights of each penalty's edges, from the features of the pixels that they join."""
 
+import functools
+import itertools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +21,8 @@ from torch_agtv.kernels.plain.graph import times
 from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.operators import fused
 from torch_agtv.torch_internals import tree_map_only
+
+_PIXELS_AT_ONCE = 2**15  # a megabyte for each temporary, which the C heap can soon use again
 
 
 def shares(table: Table, backend: str) -> Tensor:
@@ -36,7 +42,13 @@ def gaussian(table: Table, points: Tensor, width: Tensor | float, backend: str) 
 
 
 def heavy_tailed(
-    options: GraphOptions, backend: str, near: Table, grid: Grid, features: Features, s: GraphScales
+    run: Callable[..., Any],
+    options: GraphOptions,
+    backend: str,
+    near: Table,
+    grid: Grid,
+    features: Features,
+    s: GraphScales,
 ) -> tuple[TableGradient, ...]:
     """The default's two terms: on each pixel's K nearest, and on the adjacent pixels."""
     s = tree_map_only(Tensor, lambda each: each.reshape(-1, 1, 1), s)
@@ -46,7 +58,7 @@ def heavy_tailed(
     far, local = (fused.distances(backend, table, points) for table in (near, grid))
     del points
     inputs: tuple[Tensor | None, ...] = far, stretch[0], s.tail, s.balance, s.far, strengths[0]
-    far = fused.formula("edge_weights", backend, inputs)
+    far = _edge_weights(run, backend, inputs)
     ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
     if (wedge := s.wedge) is not None:
         along = _alignment(near, grid, wedge.mean_view, s.far, backend)
@@ -55,8 +67,23 @@ def heavy_tailed(
     ways = ways if z is None else [z.across, *ways]
     scale = torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local)
     inputs = local, stretch[1] / s.local_width**2, s.local_tail, None, scale, strengths[1]
-    local = fused.formula("edge_weights", backend, inputs)
+    local = _edge_weights(run, backend, inputs)
     return TableGradient(near, far, True, backend), TableGradient(grid, local, True, backend)
+
+
+def _edge_weights(run: Callable[..., Any], backend: str, inputs: tuple[Any, ...]) -> Tensor:
+    """Where backward recomputes, some pixels at a time, so that their tape stays small."""
+    formula = functools.partial(fused.formula, "edge_weights", backend)
+    if run is operator.call or not (inputs[0].is_cpu and inputs[0].requires_grad):
+        return formula(inputs)
+    pixels = inputs[0].shape[2]
+    parts = (
+        each.split(_PIXELS_AT_ONCE, 2)
+        if each is not None and each.shape[2] == pixels
+        else itertools.repeat(each)
+        for each in inputs
+    )
+    return torch.cat([run(formula, part) for part in zip(*parts, strict=False)], 2)
 
 
 def _alignment(table: Table, grid: Grid, mean_view: Any, like: Tensor, backend: str) -> Tensor:

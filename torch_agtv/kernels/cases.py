@@ -103,9 +103,9 @@ class Cases:
             yield _Haar(), self.random(2, *size), self.random(2, *size) - 0.5, step, bound, 1.7
 
     def primal_step(self) -> Made:
-        primal, step, adjoint, decay = self.random(4, 2, *self.flat)
-        yield primal, step, adjoint, None, None, True, 1.7
-        yield primal, step, adjoint, decay, self.random(2, *self.flat) > 0.3, False, 1.7
+        primal, step, adjoint, decay, support, upper = self.random(6, 2, *self.flat)
+        yield primal, step, adjoint, None, None, None, True, 1.7
+        yield primal, step, adjoint, decay, support > 0.3, upper / 2, False, 1.7
 
     def slack_step(self) -> Made:
         slack, rays, decay, projected, data = self.random(5, 2, *self.flat)

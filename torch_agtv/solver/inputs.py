@@ -31,6 +31,8 @@ class Keywords(NamedTuple):
     neighbours: Tensor | None = None
     levels: Levels | None = None
     ridge: Weight = None
+    upper: Weight = None
+    reference: Tensor | None = None
 
 
 class Batch:
@@ -113,8 +115,36 @@ class Batch:
 
     def weight(self, name: str, value: Any, *, per_pixel: bool = False) -> Tensor:
         """A weight for each sample, or each pixel. Its leading dimensions are the batch's."""
-        value = self._tensor(name, value)
-        checks.all_non_negative(name, value)
+        checks.all_non_negative(name, value := self._tensor(name, value))
+        return self._by_sample_or_pixel(name, value, per_pixel)
+
+    def upper(self, value: Any, nonnegative: bool) -> Tensor | None:
+        """For each pixel; infinite where there is no bound."""
+        if value is None:
+            return None
+        value = self._tensor("upper", value)
+        free = value == math.inf
+        checks.all_finite("upper", value := value.masked_fill(free, 0))
+        if nonnegative and value.numel() and (least := float(value.detach().min())) < 0:
+            raise ValueError(
+                f"upper is {least:g}, which is below zero, but the image is held non-negative; "
+                "give the largest value that a pixel may have, or pass nonnegative=False"
+            )
+        value, free = (self._by_sample_or_pixel("upper", v, True) for v in (value, free))
+        return value.masked_fill(free > 0, math.inf).expand(-1, *self.image_size).contiguous()
+
+    def reference(self, value: Any) -> Tensor | None:
+        if value is None:
+            return None
+        shape = tuple((value := self._tensor("reference", value)).shape)
+        if shape[-len(self.given_size) :] != self.given_size:
+            raise ValueError(
+                f"reference has shape {shape}, but the image is {checks.by(self.given_size)}; "
+                "resample it to the image's grid"
+            )
+        return self.image("reference", value)
+
+    def _by_sample_or_pixel(self, name: str, value: Tensor, per_pixel: bool) -> Tensor:
         shape = given = tuple(value.shape)
         axes = len(self.image_size)
         if per_pixel and shape[-axes:] == self.given_size and shape != self.shape:
@@ -177,10 +207,20 @@ class Units(NamedTuple):
     batch: Batch
     image: Tensor
     weight: Tensor  # of λ and γ
+    upper: Tensor | None = None  # the caller's bound, which rounding must not cross
 
     def normalised(self, name: str, image: Tensor | None) -> Tensor | None:
         images = self.batch.image(name, image)
         return None if images is None else images / self.image
 
+    def normalised_upper(self) -> Tensor | None:
+        if self.upper is None:
+            return None
+        free = self.upper.isinf()  # dividing that would give the unit a gradient of NaN
+        return (self.upper.masked_fill(free, 0) / self.image).masked_fill(free, math.inf)
+
     def restore(self, images: Tensor) -> Tensor:
-        return self.batch.restore(self.batch.cropped(images * self.image)).to(self.batch.dtype)
+        images = images * self.image
+        if self.upper is not None:  # only a support's zeros can be further above it
+            images = torch.where(images == 0, images, images.clamp(max=self.upper))
+        return self.batch.restore(self.batch.cropped(images)).to(self.batch.dtype)

@@ -15,11 +15,16 @@ from torch_agtv.graph.options import GraphScales
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.solver.automatic.budget import Budget, movement
 from torch_agtv.solver.iterations.state import State, StepScales
+from torch_agtv.solver.learning.differentiation import Differentiation
+from torch_agtv.solver.learning.implicit import linearised
 from torch_agtv.solver.problem import Problem
+from torch_agtv.solver.samples import where_sample
 from torch_agtv.torch_internals import tree_map
 
 _STRETCH = 10  # the fewest iterations between looks at the stopping test
 _DELTA = 1e-20
+Posed = tuple[Problem, GraphScales, StepScales]
+"""All that an outer iteration needs but its graph."""
 
 
 class Round(NamedTuple):
@@ -41,30 +46,50 @@ class _Progress(NamedTuple):
 
 
 class Solver(NamedTuple):
-    pose: Callable[[int], tuple[Problem, GraphScales, StepScales]]  # all but the graph
-    build_graph: GraphBuilder
+    pose: Callable[[int], Posed]
     method: Any  # one of `iterations`
     budget: Budget
-    run: Callable[..., Any]  # calls a function, and may call it again in backward
+    differentiation: Differentiation
     watch: Callable[[Round], None] | None
 
-    def solve(self, image: Tensor) -> Tensor:
+    def solve(self, image: Tensor, builder: GraphBuilder) -> Tensor:
         state, budget = State.at(image), self.budget
         active, certain = budget.graphs > 0, 0 if budget.tolerance else int(budget.graphs.min())
+        run = functools.partial(self.differentiation.run_round, self._outer_iteration)
         for outer in range(budget.outer):
-            state, active = self._outer_iteration(outer, state, active)
+            done, state, builder, active = run(outer, self.pose(outer), state, builder, active)
+            if self.watch is not None:
+                self.watch(done)
+            del done  # or its graph would stand beside the next
             if certain <= outer + 1 < budget.outer and not active.any():
                 break
         return state.image
 
-    def _outer_iteration(self, outer: int, before: State, active: Tensor) -> tuple[State, Tensor]:
+    def _outer_iteration(
+        self, outer: int, posed: Posed, before: State, builder: GraphBuilder, active: Tensor
+    ) -> tuple[Round, State, GraphBuilder, Tensor]:
         """Also tells which samples go on to another graph."""
-        problem, graph_scales, step_scales = self.pose(outer)
-        problem = problem.on(self.build_graph(before.image, problem.unexplained, graph_scales))
-        steps, budget = self.method.step_sizes(problem, step_scales), self.budget
-        limit = budget.step_tolerance_in(outer)
+        (problem, graph_scales, step_scales), how = posed, self.differentiation
+        unexplained = functools.partial(problem.unexplained, before.image)
+        graph, builder = builder(problem.penalised(before.image), unexplained, graph_scales)
+        problem = problem.on(graph)._replace(through_restarts=how.through_restarts)
+        steps = self.method.step_sizes(problem, step_scales)
+        if not how.implicit:
+            done, after, going_on = self._on_graph(outer, problem, steps, before, active)
+            return done, State.at(done.image, after.carried), builder, going_on
+        with torch.no_grad():
+            untaped = self._replace(differentiation=Differentiation())
+            done, after, going_on = untaped._on_graph(outer, problem, steps, before, active)
+        end = after._replace(image=done.image)
+        after = linearised(how.run, self.method, problem, steps, before, end, done.iterations)
+        return done, State.at(after.image, after.carried), builder, going_on
+
+    def _on_graph(
+        self, outer: int, problem: Problem, steps: Any, before: State, active: Tensor
+    ) -> tuple[Round, State, Tensor]:
+        budget, limit = self.budget, self.budget.step_tolerance_in(outer)
         after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
-        image = _where(active, after.image, before.image)
+        image = where_sample(active, after.image, before.image)
         change = _change(after.image, before.image, after.image)
         in_round = movement(after.image, before.image)
         converged = (moved <= limit) & (in_round <= budget.graph_tolerance)
@@ -72,18 +97,18 @@ class Solver(NamedTuple):
         if budget.settling.any():
             settling = per_sample(budget.settling, taken) * (active & ~going_on)
             if settling.any():
-                image = _where(settling > 0, self._settled(problem, steps, after), image)
+                image = where_sample(settling > 0, self._settled(problem, steps, after), image)
                 taken = taken + settling
-        if self.watch is not None:
-            self.watch(Round(problem, image, change, taken, active, converged))
-        return State.at(image, after.carried), going_on
+        return Round(problem, image, change, taken, active, converged), after, going_on
 
     def _settled(self, problem: Problem, steps: Any, state: State) -> Tensor:
         """The mean of further iterates, which circle the solution where the data are silent."""
         counts, total = self.budget.settling, torch.zeros_like(state.image)
+        run = functools.partial(self.differentiation.run, accumulate, self.method, problem, steps)
+        state = _spare(state)
         for length, taking in _stretches(counts, _STRETCH, self.budget.graphs):
-            state, more = self.run(accumulate, self.method, problem, steps, state, total, length)
-            total = more if taking is None else _where(taking, more, total)
+            state, more = run(state, total, length)
+            total = more if taking is None else where_sample(taking, more, total)
         return total / per_sample(np.maximum(counts, 1), problem.lam)
 
     def _iterate(
@@ -92,13 +117,13 @@ class Solver(NamedTuple):
         """In stretches, of a length that lets recomputation keep the least."""
         budget, tolerance = self.budget, self.budget.tolerance
         length = max(_STRETCH, 0 if tolerance else math.isqrt(budget.outer * budget.inner.max()))
-        run = functools.partial(self.run, advance, self.method, problem, steps)
+        run = functools.partial(self.differentiation.run, advance, self.method, problem, steps)
 
         def stretch(progress: _Progress, count: int, taking: Tensor | None) -> _Progress:
             if taking is None:
                 return run(progress, count, tolerance)
             new = run(progress._replace(state=_spare(progress.state)), count, tolerance)
-            return tree_map(functools.partial(_where, taking), new, progress)
+            return tree_map(functools.partial(where_sample, taking), new, progress)
 
         progress = _Progress(state, active, 0 * budget.graphs, 0 * budget.step_tolerance)
         for count, taking in _stretches(budget.inner, length, budget.graphs):
@@ -141,7 +166,10 @@ def advance(
         taken, new = taken + running, method.step(problem, _spare(state), steps)
         pairs = zip((new.primal, *new.duals), (state.primal, *state.duals), strict=True)
         moving = torch.stack([_change(a, b, b) >= tolerance for a, b in pairs]).any(0)
-        state, running = tree_map(functools.partial(_where, running), new, state), running & moving
+        state, running = (
+            tree_map(functools.partial(where_sample, running), new, state),
+            running & moving,
+        )
     taken = taken if tolerance else taken.add(running, alpha=count)
     return _Progress(state, running, taken, movement(state.image, previous))
 
@@ -163,7 +191,3 @@ def _spare(state: State) -> State:
 def _change(new: Tensor, old: Tensor, reference: Tensor) -> Tensor:
     new, old, reference = (each.detach().flatten(1) for each in (new, old, reference))
     return (new - old).square().sum(1) / (reference.square().sum(1) + _DELTA)
-
-
-def _where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    return torch.where(chosen.view(-1, *[1] * (new.ndim - 1)), new, old)

@@ -14,10 +14,12 @@ from torch_agtv.graph.options import GraphOptions
 from torch_agtv.graph.search import check_neighbours
 from torch_agtv.operators.protocol import as_module, as_operator
 from torch_agtv.operators.wavelet import WaveletTransform
+from torch_agtv.solver import data_terms
 from torch_agtv.solver.automatic.constants import NAMES, Limits, arranged, default_constants
 from torch_agtv.solver.automatic.levels import Levels, measure
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
+from torch_agtv.solver.learning.differentiation import GRADIENTS
 from torch_agtv.solver.learning.network import GraphNet
 from torch_agtv.solver.learning.weights import Weight, Weights
 from torch_agtv.solver.options import IterationOptions, LearnOptions
@@ -34,6 +36,7 @@ _SAVED = (
     "iterations",
     "recompute",
     "learnable",
+    "gradient",
 )
 _PRIVATE_PARTS: dict[str, Any] = {"weights": Weights, "graph_net": GraphNet}
 
@@ -74,6 +77,10 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         graph_net: Makes the features and strengths of the edges; see `docs/training.md`.
         recompute: Redo iterations in backward in place of storing them: the same gradient, in a
             fraction of the memory.
+        data_term: "l2"; "huber", for outlying rays; "poisson", for counts; or your own, as in
+            `docs/data-terms.md`.
+        gradient: "unrolled" follows every iteration; "implicit" takes memory that does not grow
+            with them; "exact" is for checks. See `docs/training.md`.
     """
 
     def __init__(
@@ -91,6 +98,8 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         iterations: IterationOptions = IterationOptions(),
         graph_net: nn.Module | None = None,
         recompute: bool = False,
+        data_term: Any = "l2",
+        gradient: str = "unrolled",
     ) -> None:
         super().__init__()
         if not (isinstance(wavelet, str) or hasattr(wavelet, "adjoint")):
@@ -103,6 +112,10 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             raise ValueError("Algorithm 1 has no constraints; pass nonnegative=False")
         if graph_net is not None and graph.penalty != "adaptive":
             raise ValueError("graph_net needs GraphOptions(penalty='adaptive')")
+        checks.one_of("gradient", gradient, GRADIENTS)
+        if not data_terms.choose(data_term).is_smooth and iterations.method == "paper":
+            raise ValueError("Algorithm 1 takes the data terms 'l2' and 'huber'; use the default")
+        self.data_term, self.gradient = data_term, gradient
         self.strength = checks.positive("strength", strength, or_zero=True)
         self.nonnegative, self.noise_weights = bool(nonnegative), bool(noise_weights)
         self.graph, self.iterations, self.recompute = graph, iterations, bool(recompute)
@@ -160,11 +173,11 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
     def from_state_dict(cls, radon: Any, state: Mapping[str, Any], **options: Any) -> Self:
         """Rebuild a saved model, for any geometry; `options` replace its saved arguments.
 
-        A `graph_net` or wavelet module of your own must be among the options.
+        A `graph_net`, wavelet or data term of your own must be among the options.
         """
         saved = saving.decode(state.get("_extra_state") if isinstance(state, Mapping) else None)
-        for name in ("graph_net", "wavelet"):
-            if saved[name] == "own" and name not in options:
+        for name in ("graph_net", "wavelet", "data_term"):
+            if saved.get(name) == "own" and name not in options:
                 raise ValueError(
                     f"the saved model has a module of its own; pass {name}=YourModule()"
                 )
@@ -200,6 +213,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         return saving.encode(
             {name: getattr(self, name) for name in _SAVED}
             | {"lam": self.weights.lam, "gamma": self.weights.gamma}
+            | {"data_term": self.data_term if isinstance(self.data_term, str) else "own"}
             | {"wavelet": wavelet, "graph_net": network, "constants": self._described_constants()}
         )
 
@@ -280,6 +294,8 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             guide: The image that the graph is built from, in place of the iterate.
             graph: A `Graph` or `GraphGradient` to keep throughout, with Eq. 1's l1 over its edges.
             neighbours: A `Result`'s neighbours, to keep throughout; their weights still adapt.
+            upper: The image is at most this, in its own units; shaped as `gamma` is.
+            reference: (..., H, W), such as an earlier scan: the penalties act on x - reference.
             levels: From `levels` or `Levels.assumed`, to select the samples' parameters alike.
         """
         return self._run(sinogram, given, None)
@@ -303,7 +319,9 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         """The contrast, noise and extent of each sample, from which the settings are chosen."""
         batch = Batch(as_operator(self.radon), sinogram, ray_weights)
         system = System(batch.operator, batch.sinograms, batch.ray_weights)
-        found = measure(system, batch.sinograms, self.limits.robustness).levels
+        statistics = data_terms.choose(self.data_term)
+        statistics.check(batch.sinograms)
+        found = measure(system, batch.sinograms, self.limits.robustness, None, statistics).levels
         return Levels.of({name: batch.restore(v.flatten()) for name, v in found.named().items()})
 
     def _run(self, sinogram: Tensor, given: dict[str, Any], history: History | None) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.solver.automatic.noise import fill_masked, local_mean
-from torch_agtv.solver.sums import total
+from torch_agtv.solver.samples import total
 
 _FULL = 0.02  # of its peers' weight, from which a ray or a view is wholly present
 _PEER_VIEWS = 6  # a view is compared with the lightest of this many heaviest, so one cannot rule

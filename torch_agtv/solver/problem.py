@@ -12,9 +12,12 @@ from torch_agtv.kernels.plain.graph import clip
 from torch_agtv.kernels.plain.steps import feasible
 from torch_agtv.operators import fused, probing
 from torch_agtv.operators.wavelet import WaveletTransform
+from torch_agtv.solver.data_terms.squares import DataTerm, Squares
+from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
 
 _HAAR = ("haar", "db1")
+_MOST_RESCALING = 2.0  # an image that needs more holds next to nothing of the data
 
 
 class Sparsity(NamedTuple):
@@ -49,14 +52,15 @@ class Sparsity(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimise Σ weights (Ax - data)² + lam ‖Φ*x‖₁ + gamma ‖∇_G x‖ + Σ ridge x², over feasible x.
+    """Minimise Σ weights term(Ax - data) + lam ‖Φ*u‖₁ + gamma ‖∇_G u‖ + Σ ridge u², for feasible x.
 
+    u is x - reference.
     A value for each sample has the shape (B, 1, 1), with as many axes as the images and the data.
     """
 
     system: System
     data: Tensor
-    filled: Tensor  # the data, with interpolated values as far as rays are absent
+    filled: Tensor  # the data, with estimates in place of absent rays, outliers and sparse counts
     weights: Tensor  # broadcasts to `data`
     wavelet: Sparsity | None  # None where λ is known to be zero
     lam: Tensor
@@ -65,6 +69,10 @@ class Problem(NamedTuple):
     support: Tensor | None
     ridge: Tensor | None = None  # for each sample, or each pixel
     density: Tensor | float = 1.0  # the share of the rays that are present, in the views that are
+    term: DataTerm = Squares()
+    upper: Tensor | None = None  # for each pixel
+    reference: Tensor | None = None
+    through_restarts: bool = True  # see `Differentiation`
     graph: tuple[Gradient, ...] = ()
     radius: Any = None  # gamma as (B, N)
 
@@ -73,17 +81,31 @@ class Problem(NamedTuple):
         return self._replace(graph=graph, radius=radius)
 
     def feasible(self, image: Tensor) -> Tensor:
-        return feasible(image, self.support, self.nonnegative)
+        return feasible(image, self.support, self.upper, self.nonnegative)
+
+    def penalised(self, image: Tensor) -> Tensor:
+        return image if self.reference is None else image - self.reference
 
     def residual(self, image: Tensor) -> Tensor:
-        return self.data - self.system.project(image)
+        return self.system.project(image) - self.data
 
     def unexplained(self, image: Tensor) -> Tensor:
-        """The residual as an image."""
-        return self.system.fbp(self.residual(image) * (self.weights.clamp(max=1) / self.density))
+        """What the image lacks: the FBP of the residual, as far as the data term trusts it."""
+        residual = self.residual(image)
+        trusted = self.term.gradient(residual, self.data) * (self.weights / 2)
+        return self.system.fbp(clip(trusted, residual.abs()) / -self.density)
+
+    def with_total(self, image: Tensor) -> Tensor:
+        """Scaled to the data's total over the rays that it can reach; the penalties shrink that."""
+        reachable = self.system.project(self.feasible(torch.ones_like(image)).detach()) > 0
+        weights = self.weights * reachable
+        wanted, found = (total(weights * v) for v in (self.data, self.system.project(image)))
+        factor = ((wanted + 1e-9) / (found.relu() + 1e-9)).clamp(max=_MOST_RESCALING)
+        return self.feasible(image * factor)
 
     def data_gradient(self, image: Tensor) -> Tensor:
-        return self.system.backproject(-2 * self.weights * self.residual(image))
+        slopes = self.term.gradient(self.residual(image), self.data)
+        return self.system.backproject(self.weights * slopes)
 
     def shrink_wavelets(self, image: Tensor, step: Tensor) -> Tensor:
         if self.wavelet is None:
@@ -115,7 +137,7 @@ class Problem(NamedTuple):
         return duals, [each.view_as(image) for each in adjoints]
 
     def objective(self, image: Tensor, residual: Tensor) -> Tensor:
-        terms = [self.weights * residual.square()]
+        terms, image = [self.weights * self.term.value(residual, self.data)], self.penalised(image)
         if self.wavelet is not None:
             terms.append(self.lam * self.wavelet.transform(image).abs())
         if self.ridge is not None:

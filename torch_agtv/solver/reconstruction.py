@@ -8,22 +8,21 @@ from torch import Tensor, nn
 
 from torch_agtv import checks
 from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
-from torch_agtv.graph.options import GraphScales
 from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.protocol import as_operator
+from torch_agtv.solver import data_terms
 from torch_agtv.solver.automatic.budget import budget, head_start
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import measure, warn_if_signed
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.inputs import Batch, Keywords, Units
 from torch_agtv.solver.iterations import METHODS
-from torch_agtv.solver.iterations.state import StepScales
+from torch_agtv.solver.learning.differentiation import Differentiation, Runner
 from torch_agtv.solver.learning.network import GraphNet
-from torch_agtv.solver.learning.recompute import runner
-from torch_agtv.solver.loop import Solver
+from torch_agtv.solver.loop import Posed, Solver
 from torch_agtv.solver.problem import Problem, Sparsity
 from torch_agtv.solver.result import History
-from torch_agtv.solver.sums import total
+from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
 from torch_agtv.torch_internals import tree_leaves
 
@@ -49,13 +48,14 @@ def reconstruct(
     with torch.autocast(sinogram.device.type, enabled=False):
         system = System(batch.operator, batch.sinograms, batch.ray_weights)
         wavelet = Sparsity.of(model.wavelet, batch.sinograms.new_empty(0, *batch.image_size))
-        hidden = system.probe.learns or wavelet.learns or isinstance(given.graph, nn.Module)
+        (choice := data_terms.choose(model.data_term)).check(batch.sinograms)
+        learning = system.probe.learns, wavelet.learns, choice.learns(batch.sinograms)
+        hidden = any(learning) or isinstance(given.graph, nn.Module)
         foreign = system.probe.is_opaque or type(model.graph_net) not in (GraphNet, type(None))
         # If nothing can need a gradient, the iterations are free to work in place.
         tracked = bool(wanting) or hidden or foreign or transformed()
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
-            posed = _Posed(model, system, wavelet, batch, given)
-            return posed.solve(runner(model.recompute, hidden), history)
+            return _Posed(model, system, wavelet, choice, batch, given).solve(hidden, history)
 
 
 class _Posed:
@@ -66,10 +66,17 @@ class _Posed:
         model: "AGTVReconstructor",
         system: System,
         wavelet: Sparsity,
+        choice: data_terms.Choice,
         batch: Batch,
         given: Keywords,
     ) -> None:
-        self.model, self.given = model, given
+        self.model, self.given, paper = model, given, model.iterations.method == "paper"
+        for name in ("support", "upper", "ridge", "reference"):
+            if paper and getattr(given, name) is not None:
+                raise ValueError(
+                    f"Algorithm 1 has no constraints, ridge or reference; use the default method "
+                    f"with {name}"
+                )
         lam = model.weights.lam if given.lam is None else given.lam
         gamma = model.weights.gamma if given.gamma is None else given.gamma
         known = system.is_scan
@@ -83,7 +90,7 @@ class _Posed:
         gamma = None if gamma is None else batch.weight("gamma", gamma, per_pixel=True)
 
         constants, shared = Constants.of(model, batch.sinograms), batch.levels(given.levels)
-        measured = measure(system, batch.sinograms, constants.limits.robustness, shared)
+        measured = measure(system, batch.sinograms, constants.limits.robustness, shared, choice)
         levels, presence = measured.levels, system.presence
         self.given_mean = 1.0 if presence is None else presence.mean
         unit = system.pixel_size * self.given_mean
@@ -93,39 +100,48 @@ class _Posed:
         if known and model.nonnegative:
             warn_if_signed(measured)
         self.rule = rule = Rule(constants, system.sampling, levels, measured.density)
-        self.units = units = Units(
-            batch, levels.contrast / system.pixel_size, levels.contrast * unit
-        )
 
-        weights = torch.ones_like(units.image) if presence is None else presence.weights
-        if known and model.noise_weights:
-            weights = weights * rule.ray_weights(measured.variances)
-        support, paper = batch.image("support", given.support), model.iterations.method == "paper"
-        if support is not None and paper:
-            raise ValueError("Algorithm 1 has no constraints; use the default method with support")
-        if given.ridge is not None and paper:
-            raise ValueError("Algorithm 1 has no ridge; use the default method")
+        by_noise = rule.ray_weights(measured.variances) if known and model.noise_weights else None
+        fitted = choice.fitted(measured, rule.ray_noise, by_noise)
+        weights = fitted.weights if presence is None else presence.weights * fitted.weights
+        self.units = units = Units(
+            batch,
+            image=levels.contrast / system.pixel_size,
+            weight=levels.contrast * unit * fitted.scale,
+            upper=batch.upper(given.upper, model.nonnegative),
+        )
+        support = batch.image("support", given.support)
         ridge = None if given.ridge is None else batch.weight("ridge", given.ridge, per_pixel=True)
+        reference = batch.reference(given.reference)
         self.problem = Problem(
-            system,
-            measured.data,
-            measured.filled,
-            weights,
-            wavelet if sparse else None,
-            rule.lam * model.strength if lam is None else lam / units.weight,
-            rule.gamma * model.strength if gamma is None else gamma / units.weight,
-            model.nonnegative,
-            None if support is None else support != 0,
-            None if ridge is None else ridge * (units.image / units.weight),
-            measured.density,
+            system=system,
+            data=measured.data,
+            filled=measured.filled,
+            weights=weights,
+            wavelet=wavelet if sparse else None,
+            lam=rule.lam * model.strength if lam is None else lam / units.weight,
+            gamma=rule.gamma * model.strength if gamma is None else gamma / units.weight,
+            nonnegative=model.nonnegative,
+            support=None if support is None else support != 0,
+            ridge=None if ridge is None else ridge * (units.image / units.weight),
+            density=measured.density,
+            term=fitted.term,
+            upper=units.normalised_upper(),
+            reference=None if reference is None else reference / units.image,
         )
         start = units.normalised("initial", given.initial)
-        if start is None:
-            start = system.fbp(measured.filled) if paper else self.problem.feasible(measured.fbp)
+        if start is None and paper:
+            start = system.fbp(measured.filled)
+        elif start is None:
+            start = measured.fbp
+            if (known_part := self.problem.reference) is not None:  # which then leaves no streaks
+                start = start + known_part - system.fbp(system.project(known_part), "hann")
+            start = self.problem.feasible(start)
         self.start = start
+        self.keeps_total = choice.keeps_total and gamma is None and reference is None
         self.head_start = head_start(model.iterations, model.graph, constants.limits)
 
-    def pose(self, outer: int) -> tuple[Problem, GraphScales, StepScales]:
+    def pose(self, outer: int) -> Posed:
         def learned(name: str, base: Any) -> Any:
             factor = self.model.weights.factor(name, outer)
             return base if factor is None else base * factor.to(self.start)
@@ -138,17 +154,20 @@ class _Posed:
             steps = steps._replace(step=options.step * steps.step, far_step=far, local_step=local)
         return self.problem._replace(lam=lam, gamma=gamma), graph_scales, steps
 
-    def solve(self, run: Any, history: History | None) -> Tensor:
-        problem, units, options = self.problem, self.units, self.model.iterations
+    def solve(self, hidden: bool, history: History | None) -> Tensor:
+        problem, units, model = self.problem, self.units, self.model
+        options = model.iterations
         allowed = budget(options, problem.system, self.rule.image_noise, self.rule.constants.limits)
         if history is not None:
             ray_weights = (problem.weights * self.given_mean).expand_as(problem.data)
             history.begin(units, ray_weights, allowed.outer, options.tolerance)
-        solver = Solver(
-            self.pose, self._builder(run), METHODS[options.method], allowed, run, history
-        )
+        repeatable = type(model.graph_net) in (GraphNet, type(None))
+        how = Differentiation.of(model.gradient, model.recompute, allowed.outer, hidden, repeatable)
+        solver = Solver(self.pose, METHODS[options.method], allowed, how, history)
+        builder = self._builder(how.run, repeatable and (model.recompute or how.implicit))
         try:
-            image = units.restore(solver.solve(self.start))
+            image = solver.solve(self.start, builder)
+            image = units.restore(problem.with_total(image) if self.keeps_total else image)
             checks.all_finite("image", image)
         except checks.NotFinite:
             raise FloatingPointError(
@@ -157,16 +176,15 @@ class _Posed:
             ) from None
         return image
 
-    def _builder(self, run: Any) -> GraphBuilder:
+    def _builder(self, run: Runner, repeats: bool) -> GraphBuilder:
         given, batch, backend = self.given, self.units.batch, self.problem.system.backend
         network, graph = self.model.graph_net, batch.graph(given.graph)
-        repeatable = type(network) is GraphNet and self.model.recompute
         return GraphBuilder(
             self.model.graph,
             backend,
             run,
             network,
-            dict(network.named_parameters()) if network is not None and repeatable else None,
+            dict(network.named_parameters()) if network is not None and repeats else None,
             self.units.normalised("guide", given.guide),
             batch.neighbours(given.neighbours),
             () if graph is None else (fixed_gradient(graph, self.start, backend),),

@@ -7,8 +7,11 @@ from torch import Tensor
 from torch_agtv.kernels.plain.graph import clip
 
 
-def feasible(image: Tensor, support: Tensor | None, nonnegative: bool) -> Tensor:
+def feasible(
+    image: Tensor, support: Tensor | None, upper: Tensor | None, nonnegative: bool
+) -> Tensor:
     image = image.relu() if nonnegative else image
+    image = image if upper is None else image.clamp(max=upper)
     return image if support is None else image * support
 
 
@@ -18,12 +21,13 @@ def primal_step(
     adjoint: Tensor,
     decay: Tensor | None,
     support: Tensor | None,
+    upper: Tensor | None,
     nonnegative: bool,
     relax: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new image, the point as far again beyond it, and the relaxed primal."""
     image = primal.addcmul(step, adjoint, value=-1)
-    image = feasible(image if decay is None else image * decay, support, nonnegative)
+    image = feasible(image if decay is None else image * decay, support, upper, nonnegative)
     return image, primal.lerp(image, 2.0), primal.lerp(image, relax)
 
 

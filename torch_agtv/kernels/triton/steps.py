@@ -11,7 +11,7 @@ _BLOCK = 512
 
 @kernel
 def primal_kernel(
-    images, items: tl.int64, aheads, relaxed, primals, steps, adjoints, decays, supports,
+    images, items: tl.int64, aheads, relaxed, primals, steps, adjoints, decays, supports, uppers,
     BLOCK: tl.constexpr, NONNEGATIVE: tl.constexpr, RELAX: tl.constexpr,
 ):  # fmt: skip
     sample, item, real = place(items, BLOCK)
@@ -22,6 +22,9 @@ def primal_kernel(
         image *= tl.load(decays + at, real)
     if NONNEGATIVE:
         image = tl.where(image < 0, 0, image)  # which keeps NaN, for the final check to find
+    if uppers is not None:
+        upper = tl.load(uppers + at, real)
+        image = tl.where(image > upper, upper, image)
     if supports is not None:
         image *= tl.load(supports + at, real).to(image.dtype)
     tl.store(images + at, image, real)
@@ -67,11 +70,12 @@ def primal_step(
     adjoint: Tensor,
     decay: Tensor | None,
     support: Tensor | None,
+    upper: Tensor | None,
     nonnegative: bool,
     relax: float,
 ) -> tuple[Tensor, ...]:
     items, (image, *more) = _like(primal, 3)
-    operands = *more, *packed(primal, step, adjoint, decay, support)
+    operands = *more, *packed(primal, step, adjoint, decay, support, upper)
     launch(
         primal_kernel, image, items, *operands, BLOCK=_BLOCK, NONNEGATIVE=nonnegative, RELAX=relax
     )

@@ -14,7 +14,7 @@ from torch_agtv.operators.sampling import Sampling
 from torch_agtv.solver.automatic.constants import Limits
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.options import IterationOptions
-from torch_agtv.solver.sums import total
+from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
 
 _STEP_TOLERANCE, _GRAPH_TOLERANCE = 0.01, 0.03  # movements, over the root of the image's noise

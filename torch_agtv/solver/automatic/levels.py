@@ -12,17 +12,19 @@ from torch_agtv import checks
 from torch_agtv.graph.graph import root
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.solver.automatic.noise import (
+    Statistics,
     local_mean,
-    ray_variances,
     row_gap,
     view_drift,
 )
-from torch_agtv.solver.sums import total
+from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
 from torch_agtv.warnings import SignedDataWarning
 
 MIDDLING = {"extent": 100.0, "detail": 8.0, "drift": 1.0, "dense": 1.0, "gap": 0.1}
 """The levels about which the learned power laws are centred."""
+MODEL_ERROR = 0.05
+"""What a grid of pixels cannot represent, per ray, in units of the contrast."""
 _COARSE_SIDE = 32
 _INTACT = 8  # interpolation roughens the views' totals, so drift counts by this power of the rest
 _USUAL_RANGE = 3.5  # of the contrast over a typical ray's mean, in objects with no dense part
@@ -80,34 +82,42 @@ class Measured(NamedTuple):
     """A batch of sinograms divided by `levels.contrast`; per-sample values keep their axes."""
 
     data: Tensor  # the caller's, wherever a ray has any weight
-    filled: Tensor  # with interpolated values as far as rays are absent
+    filled: Tensor  # with estimates in place of absent rays, outliers and sparse counts
     fbp: Tensor
     levels: Levels
     variances: Tensor  # in the units of `data`
+    noise: Tensor  # as `levels.noise`, but in those units, and never the caller's
     density: Tensor | float  # the share of the sampling's rays per pixel that are present
 
 
 def measure(
-    system: System, sinograms: Tensor, robustness: float = 0.0, levels: Levels | None = None
+    system: System,
+    sinograms: Tensor,
+    robustness: float = 0.0,
+    levels: Levels | None = None,
+    statistics: Statistics | None = None,
 ) -> Measured:
     """Normalise a batch by its own levels, or by the given ones.
 
     `robustness` is how far, from 0 to 1, the levels look past a small dense part.
     """
+    statistics = statistics or Statistics()
     presence, scan, given = system.presence, system.sampling, sinograms
     sinograms = sinograms if presence is None else presence.filled(sinograms)
+    sinograms, intact = statistics.repaired(sinograms)
     # Everything below is equivariant to this scale, which only keeps float32 in range.
     peak = sinograms.detach().abs().amax(tuple(range(1, sinograms.ndim)), keepdim=True)
     peak = torch.where(peak > 1e-30, peak, 1)
     sinograms, one = sinograms / peak, torch.ones_like(peak)
-    fbp, mass = system.fbp(sinograms, "hann"), local_mean(sinograms).abs() + 1e-6
     if presence is None:
-        ray_noise = variances = ray_variances(sinograms)
+        expected, variances = statistics.moments(sinograms, None, None)
+        ray_noise = variances
     else:
         # Heavy views bring the image most of its noise, but their edges also pass for more of it.
         trust = presence.rays * root(presence.standing)
-        variances = ray_variances(sinograms, presence.weights, trust)
+        expected, variances = statistics.moments(sinograms, presence.weights, trust)
         ray_noise = variances / one.lerp(presence.weights, presence.rays)
+    fbp, mass = system.fbp(expected, "hann"), local_mean(expected).abs() + 1e-6
     views = one if presence is None else presence.views
     density = 1.0 if presence is None else presence.density(mass)
     contrast, extent, detail = _shape_of(fbp)
@@ -118,7 +128,7 @@ def measure(
         typical = typical * (quiet / typical) ** (1 - 1 / dense)
     if levels is None:
         drift = view_drift(sinograms, ray_noise, scan.view_ranks, views)
-        drift = drift ** (density**_INTACT)
+        drift = drift ** (density**_INTACT * intact**2)
         levels = Levels(contrast / dense * peak, typical.sqrt() * peak, extent, detail, drift)
     if levels.dense is None:
         levels = levels._replace(dense=dense)
@@ -127,13 +137,14 @@ def measure(
         rows = (sinograms, ray_noise, views) if system.is_scan else of_image
         levels = levels._replace(gap=row_gap(*rows))
     scale = peak / levels.contrast
+    own_noise = typical.sqrt() * scale
     relative = (variances / typical + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)
     variances = relative * (levels.noise / levels.contrast).square()
-    data = filled = sinograms * scale
+    data, filled = given / peak * scale, expected * scale
     if presence is not None:
         filled = filled if presence.passes is None else filled * presence.passes
-        data = torch.where(presence.weights > 0, given / peak * scale, filled)
-    return Measured(data, filled, fbp * scale, levels, variances, density)
+        data = torch.where(presence.weights > 0, data, filled)
+    return Measured(data, filled, fbp * scale, levels, variances, own_noise, density)
 
 
 def _typical_ray(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.kernels.constants import constant
-from torch_agtv.solver.sums import total
+from torch_agtv.solver.samples import total
 
 _KNOTS = 6
 _REFITS = 4
@@ -48,17 +48,7 @@ def ray_variances(
     level, shape = local_mean(sinograms).flatten(1, -2), sinograms.shape
     low, high = level.amin((1, 2), keepdim=True), level.amax((1, 2), keepdim=True)
     place = (level - low) / (high - low + 1e-6) * (_KNOTS - 1)
-    # A volume has rays to spare. The step shares no factor with its rows, so each takes its turn.
-    step = max(1, math.prod(shape[1:]) // _FITTED_RAYS) if len(shape) == 4 and shape[2] > 1 else 1
-    step = next(each for each in itertools.count(step) if math.gcd(each, shape[-2]) == 1)
-    rows, places = sinograms.flatten(1, -2)[:, ::step], place[:, ::step, 2:-2]
-    if weights is None or presence is None:
-        squares = _stencil(rows, (1, -4, 6, -4, 1)).square() / 70
-        valid = torch.ones_like(squares)
-    else:
-        squares, valid, middles = _across_gaps(rows, presence.flatten(1, -2)[:, ::step])
-        squares = squares * weights.flatten(1, -2)[:, ::step].gather(2, middles)
-        places = place[:, ::step].gather(2, middles)
+    squares, valid, places = _squared_differences(sinograms, place, weights, presence)
     inner = torch.stack([_hat(places, knot) for knot in range(_KNOTS)])
 
     def mean(values: Tensor, trust: Tensor) -> Tensor:
@@ -71,10 +61,66 @@ def ray_variances(
 
     variances = mean((squares + _TINY).sqrt(), valid).square() * math.pi / 2
     for _ in range(_REFITS):
-        ratio = squares / (_OUTLIER * (variances * inner).sum(0) + _TINY)
-        variances = _GAUSSIAN_GAIN * mean(squares, valid / (1 + ratio.clamp(max=1e6).square()))
+        trust = _trust(squares, (variances * inner).sum(0), valid)
+        variances = _GAUSSIAN_GAIN * mean(squares, trust)
     parts = (each * _hat(place, knot) for knot, each in enumerate(variances))
     return (sum(parts, next(parts)) + _TINY).view(shape)
+
+
+def _squared_differences(
+    sinograms: Tensor, labels: Tensor, weights: Tensor | None, presence: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Fourth differences along the detector, scaled so that their mean square is a variance.
+
+    Also how far each is trusted, and its middle ray's value of `labels`, which is (B, rows, bins).
+    """
+    shape = sinograms.shape
+    # A volume has rays to spare. The step shares no factor with its rows, so each takes its turn.
+    step = max(1, math.prod(shape[1:]) // _FITTED_RAYS) if len(shape) == 4 and shape[2] > 1 else 1
+    step = next(each for each in itertools.count(step) if math.gcd(each, shape[-2]) == 1)
+    rows, labels = sinograms.flatten(1, -2)[:, ::step], labels[:, ::step]
+    if weights is None or presence is None:
+        squares = _stencil(rows, (1, -4, 6, -4, 1)).square() / 70
+        return squares, torch.ones_like(squares), labels[..., 2:-2]
+    squares, valid, middles = _across_gaps(rows, presence.flatten(1, -2)[:, ::step])
+    squares = squares * weights.flatten(1, -2)[:, ::step].gather(2, middles)
+    return squares, valid, labels.gather(2, middles)
+
+
+def _trust(squares: Tensor, variances: Tensor, valid: Tensor) -> Tensor:
+    """The weights of a robust mean of the `squares`, given a guess at their variances."""
+    ratio = squares / (_OUTLIER * variances + _TINY)
+    return valid / (1 + ratio.clamp(max=1e6).square())
+
+
+def count_gain(sinograms: Tensor, weights: Tensor | None, presence: Tensor | None) -> Tensor:
+    """What one count is worth in each sample: the variance over the mean.
+
+    A difference is compared with the mean of its own five rays, so a lone count is no outlier.
+    """
+    if sinograms.shape[-1] < 5:
+        return torch.full_like(total(sinograms), _TINY)
+    level = local_mean(sinograms).flatten(1, -2) + 1e-9
+    squares, valid, means = _squared_differences(sinograms, level, weights, presence)
+    gain = total(valid * squares) / (total(valid * means) + _TINY)
+    for _ in range(_REFITS):
+        trust = _trust(squares, gain * means, valid)
+        gain = _GAUSSIAN_GAIN * total(trust * squares) / (total(trust * means) + _TINY)
+    return gain.view(-1, *[1] * (sinograms.ndim - 1)) + _TINY
+
+
+class Statistics:
+    """How parameter selection reads a batch of sinograms. A data term may have its own way."""
+
+    def repaired(self, sinograms: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Without the rays that would mislead it; and the share of the rows that had none."""
+        return sinograms, 1.0
+
+    def moments(
+        self, sinograms: Tensor, weights: Tensor | None, presence: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """An estimate of each ray, and its variance as in `ray_variances`."""
+        return sinograms, ray_variances(sinograms, weights, presence)
 
 
 def _across_gaps(rows: Tensor, presence: Tensor) -> tuple[Tensor, Tensor, Tensor]:

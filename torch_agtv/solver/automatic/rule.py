@@ -14,13 +14,12 @@ from torch_agtv.graph.search import APART
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.operators.sampling import Sampling
 from torch_agtv.solver.automatic.constants import NAMES, Constants
-from torch_agtv.solver.automatic.levels import MIDDLING, Levels
+from torch_agtv.solver.automatic.levels import MIDDLING, MODEL_ERROR, Levels
 from torch_agtv.solver.iterations.state import StepScales
 
 _CHANCE_DRIFT = 0.3  # white noise in a few dozen views reaches this logarithm
 _ALIKE, _UNRELATED = 0.3, 0.75  # the gaps between which slices let go of each other
 _THICK = 10.0  # slices this many pixels apart are joined half as much
-_MODEL_ERROR = 0.05  # what a grid of pixels cannot represent, per ray
 _LEAST_WEDGE = 0.01  # of the directions; a smaller one favours no edge
 _IN_SPREADS = ("width", "image_width", "broad_width", "slope_width", "step")
 
@@ -36,7 +35,7 @@ class Rule:
     ) -> None:
         assert levels.dense is not None
         self.constants, self.scan = constants, scan
-        self.ray_noise = ((levels.noise / levels.contrast).square() + _MODEL_ERROR**2).sqrt()
+        self.ray_noise = ((levels.noise / levels.contrast).square() + MODEL_ERROR**2).sqrt()
         one = torch.ones_like(self.ray_noise)
         rays, self.missing = (
             per_sample(scan.rays_per_pixel, one) * density,
@@ -131,4 +130,4 @@ class Rule:
 
     def ray_weights(self, variances: Tensor) -> Tensor:
         """About one for a typical ray, and lower for a noisier one."""
-        return (self.ray_noise.square() / (variances + _MODEL_ERROR**2)) ** self.emphasis
+        return (self.ray_noise.square() / (variances + MODEL_ERROR**2)) ** self.emphasis

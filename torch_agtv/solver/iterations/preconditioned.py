@@ -1,8 +1,8 @@
 """The default inner iteration: relaxed Chambolle-Pock, with all three terms dualised.
 
 A ramp filter preconditions the data's dual, so each iteration corrects as an FBP would.
-Ray weights do not commute with that filter. They act on a slack variable e instead, with
-Ax - b = e as a constraint, which leaves the norm bound to the geometry alone.
+The data term and its weights do not commute with that filter. They act on a slack variable e
+instead, with Ax - b = e as a constraint, which leaves the norm bound to the geometry alone.
 
 It converges if ‖Σ^½ K T^½‖ ≤ 1. Each term bounds its part of KᵀΣK by a diagonal (the graph's by
 twice its degrees), and the primal step T is one over their sum.
@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torch_agtv.operators import fused
+from torch_agtv.solver.data_terms.squares import Squares
 from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
-from torch_agtv.solver.sums import total
+from torch_agtv.solver.samples import total
 
 RELAX = 1.7
 _LEAST_PRESENCE = 1e-9  # keeps the step finite
@@ -27,7 +28,7 @@ class Steps(NamedTuple):
     decay: Tensor | None  # the ridge's proximal map
     rays: Tensor  # a filter's response
     slack: Tensor
-    slack_decay: Tensor
+    slack_decay: Tensor  # the proximal map of the squares, which a kernel can apply
     slack_gain: Tensor | None  # a factor on the slack's step in each view
     wavelet: Tensor
     graph: tuple[Tensor, ...]
@@ -73,7 +74,9 @@ def start(problem: Problem, state: State, steps: Steps) -> State:
         torch.zeros_like(image),
     )
     zeros = [gradient.zeros() for gradient in problem.graph]
-    duals, adjoints = problem.update_dual(zeros, steps.warm * image, steps.graph, 1.0)
+    guess = problem.penalised(image)
+    guess = guess if problem.through_restarts else guess.detach()
+    duals, adjoints = problem.update_dual(zeros, steps.warm * guess, steps.graph, 1.0)
     sparse = None if problem.wavelet is None else problem.wavelet.transform.adjoint(carried[2])
     return State(image, image, _adjoint_term(problem, adjoints, carried[0], sparse), duals, carried)
 
@@ -81,16 +84,14 @@ def start(problem: Problem, state: State, steps: Steps) -> State:
 def step(problem: Problem, state: State, steps: Steps) -> State:
     """The formulas are in `kernels/plain/steps.py`."""
     system, (rays, slack, coefficients) = problem.system, state.carried
-    descent = state.primal, steps.primal, state.adjoint, steps.decay, problem.support
+    descent = state.primal, steps.primal, state.adjoint, steps.decay, problem.support, problem.upper
     image, ahead, primal = fused.formula(
         "primal_step", system.backend, descent, problem.nonnegative, RELAX
     )
 
-    projected = system.project(ahead)
-    drive = rays if steps.slack_gain is None else rays * steps.slack_gain
-    fit = slack, steps.slack, drive, steps.slack_decay, projected, problem.data
-    excess, slack = fused.formula("slack_step", system.backend, fit, RELAX)
+    excess, slack = _slack_step(problem, steps, slack, rays, system.project(ahead))
     rays = rays.add(system.filtered(excess, steps.rays), alpha=RELAX)
+    ahead = problem.penalised(ahead)
     coefficients, sparse = problem.update_wavelet_dual(coefficients, ahead, steps.wavelet, RELAX)
     duals, adjoints = problem.update_dual(state.duals, ahead, steps.graph, RELAX)
 
@@ -98,9 +99,26 @@ def step(problem: Problem, state: State, steps: Steps) -> State:
     return State(image, primal, adjoint, duals, (rays, slack, coefficients))
 
 
+def _slack_step(
+    problem: Problem, steps: Steps, slack: Tensor, rays: Tensor, projected: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The part of the residual that the new slack leaves over, and the relaxed slack."""
+    gain, data = steps.slack_gain, problem.data
+    if isinstance(problem.term, Squares):
+        drive = rays if gain is None else rays * gain
+        inputs = slack, steps.slack, drive, steps.slack_decay, projected, data
+        return fused.formula("slack_step", problem.system.backend, inputs, RELAX)
+    size = steps.slack if gain is None else steps.slack * gain
+    new = problem.term.prox(slack.addcmul(size, rays), data, size * problem.weights)
+    return projected - data - slack.lerp(new, 2.0), slack.lerp(new, RELAX)
+
+
 def _adjoint_term(
     problem: Problem, graph: list[Tensor], rays: Tensor, sparse: Tensor | None
 ) -> Tensor:
     """The sum over all three duals; a graph has one term or two."""
     terms = *[*graph, None][:2], problem.system.backproject(rays), sparse
-    return fused.formula("summed", problem.system.backend, terms)
+    summed = fused.formula("summed", problem.system.backend, terms)
+    if problem.ridge is None or problem.reference is None:
+        return summed
+    return summed - 2 * problem.ridge * problem.reference  # the linear part of the ridge

@@ -5,37 +5,31 @@ tensors in the C heap: together that more than doubles the memory. It serves onl
 reads tensors that are not among its arguments.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_agtv.operators.linear import transformed
-from torch_agtv.torch_internals import in_forward_mode, tree_flatten
+from torch_agtv.torch_internals import tree_flatten
+
+Pullback = Callable[[Sequence[Tensor | None]], list[Tensor | None]]
+"""From a seed for each output to each input's gradient."""
 
 
-def runner(recompute: bool, hidden_gradients: bool) -> Callable[..., Any]:
-    """How to call a function on its arguments. Only plain reverse mode can do without a tape."""
-    if not (recompute and torch.is_grad_enabled()) or transformed() or in_forward_mode():
-        return operator.call
-    return _checkpointed if hidden_gradients else _recomputed
-
-
-def _checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
+def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
     from torch.utils.checkpoint import checkpoint
 
     return checkpoint(function, *arguments, use_reentrant=False)
 
 
-def _recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
+def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
     """Arguments and results are tensors in nested tuples or dicts."""
-    inputs, as_arguments = _split(arguments)
+    inputs, as_arguments = split(arguments)
     joins: list[Any] = []
 
     def flat(tensors: Sequence[Tensor]) -> list[Tensor]:
-        outputs, join = _split(function(*as_arguments(tensors)))
+        outputs, join = split(function(*as_arguments(tensors)))
         joins[:] = [join]
         return outputs
 
@@ -43,7 +37,7 @@ def _recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
     return joins[0](outputs)
 
 
-def _split(tree: Any) -> tuple[list[Tensor], Callable[[Sequence[Tensor]], Any]]:
+def split(tree: Any) -> tuple[list[Tensor], Callable[[Sequence[Tensor]], Any]]:
     """A tree's tensors, and a function that puts others in their places."""
     leaves, shape = tree_flatten(tree)
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Tensor)]
@@ -60,13 +54,29 @@ class _Seeded(torch.autograd.Function):
     """A scalar whose gradients are the seeds. Handing them to `autograd.grad` would load SymPy."""
 
     @staticmethod
-    def forward(ctx: Any, seeds: Sequence[Tensor | None], *outputs: Tensor) -> Tensor:
+    def forward(ctx: Any, seeds: list[Tensor | None], *outputs: Tensor) -> Tensor:
         ctx.seeds = seeds
         return outputs[0].new_zeros((), dtype=torch.float32)
 
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.seeds
+        seeds, ctx.seeds[:] = list(ctx.seeds), []
+        return None, *seeds
+
+
+def pullback(outputs: Sequence[Tensor], inputs: Sequence[Tensor], **how: Any) -> Pullback:
+    """It keeps the tape, but not the outputs. `how` is for `autograd.grad`."""
+    held: list[Tensor | None] = []
+    end, wanted = _Seeded.apply(held, *outputs), [each for each in inputs if each.requires_grad]
+
+    def gradients(seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
+        if not end.requires_grad:
+            return [None] * len(inputs)
+        held[:] = seeds
+        found = iter(torch.autograd.grad(end, wanted, allow_unused=True, **how))
+        return [next(found) if each.requires_grad else None for each in inputs]
+
+    return gradients
 
 
 class _Recomputed(torch.autograd.Function):
@@ -84,11 +94,4 @@ class _Recomputed(torch.autograd.Function):
         with torch.enable_grad(), torch.autocast(inputs[0].device.type, enabled=False):
             # Aliases, so that inputs which depend on each other count as separate.
             free = [each.view_as(each) for each in inputs]
-            end, wanted = (
-                _Seeded.apply(seeds, *ctx.function(free)),
-                [x for x in free if x.requires_grad],
-            )
-            if not end.requires_grad:
-                return (None,) * (1 + len(inputs))
-            found = iter(torch.autograd.grad(end, wanted, create_graph=higher, allow_unused=True))
-        return None, *(next(found) if each.requires_grad else None for each in free)
+            return None, *pullback(ctx.function(free), free, create_graph=higher)(seeds)
