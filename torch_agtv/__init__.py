@@ -1,5 +1,6 @@
 """Differentiable tomographic reconstruction by Adaptive Graph Total Variation."""
 
+from torch_agtv.fitting.training import FitHistory, fit
 from torch_agtv.fitting.tuning import tune_strength
 from torch_agtv.geometry import ConeBeam, FanBeam, ParallelBeam, ParallelBeam3D
 from torch_agtv.graph.gradient import GraphGradient
@@ -11,15 +12,18 @@ from torch_agtv.operators.radon import Radon
 from torch_agtv.operators.sampling import Sampling
 from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver.automatic.levels import Levels
+from torch_agtv.solver.denoiser import AGTVDenoiser
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
 from torch_agtv.version import __version__
 
 __all__ = [
+    "AGTVDenoiser",
     "AGTVReconstructor",
     "BaseOperator",
     "ConeBeam",
     "FanBeam",
+    "FitHistory",
     "Graph",
     "GraphGradient",
     "GraphOptions",
@@ -33,6 +37,7 @@ __all__ = [
     "Sampling",
     "WaveletTransform",
     "__version__",
+    "fit",
     "grid_graph",
     "knn_graph",
     "tune_strength",

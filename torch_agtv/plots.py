@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_agtv import metrics
 
-__all__ = ["comparison", "profiles", "ring_correlations", "show_images", "spectra"]
+__all__ = ["comparison", "fit_history", "profiles", "ring_correlations", "show_images", "spectra"]
 
 Images = Mapping[str, Tensor]
 
@@ -77,6 +77,20 @@ def ring_correlations(images: Images, reference: Tensor, axes: Axes | None = Non
         return metrics.fourier_ring_correlation(image, _host(reference))
 
     return _curves(images, curve, axes, xlabel="cycles per pixel", ylabel="ring correlation")
+
+
+def fit_history(history: Any) -> Figure:
+    """The loss and the weights at each step of `fit`."""
+    figure = Figure((9 if history.weights else 5, 3), layout="constrained")
+    loss, *others = figure.subplots(1, 1 + bool(history.weights), squeeze=False)[0]
+    loss.plot(history.loss, linewidth=1)
+    loss.set(xlabel="step", ylabel="loss")
+    for axes in others:
+        for name, values in history.weights.items():
+            axes.plot(values, label=name.replace("log_", "factor on ").replace("weights.", ""))
+        axes.set(xlabel="step", yscale="log")
+        axes.legend(fontsize=8)
+    return figure
 
 
 def _tuning(errors: Mapping[float, float], axes: Axes) -> None:

@@ -1,10 +1,13 @@
-"""Learns the default's constants, or the pretrained model, by backprop through the solver.
+"""Learns the default's or the denoiser's constants, or the pretrained model, by backprop.
 
 python -m scripts.training.train rule --data DATA --out torch_agtv/solver/automatic/rule.json
+python -m scripts.training.train denoiser --data DATA \\
+    --out torch_agtv/solver/automatic/denoiser.json
 python -m scripts.training.train network --data DATA --out torch_agtv/solver/learning/pretrained.pt
 
 The result depends on the seed and the steps alone, and the same command resumes a stopped run.
-Each starts from its model of format 1, never from the file that it writes.
+None starts from the file that it writes: the denoiser starts from the default's constants, and the
+others from their models of format 1.
 """
 
 import argparse
@@ -16,13 +19,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from scripts.training.denoising import denoising_loss, first_denoiser
 from scripts.training.network import Replay, grown
 from scripts.training.scans import Sources, random_scans
 from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon, migration
 from torch_agtv.graph import regions
 from torch_agtv.solver.automatic.constants import NAMES, Limits
 
-STEPS = {"rule": 2200, "network": 1000}
+STEPS = {"rule": 2200, "denoiser": 1500, "network": 1000}
 RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
 NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
@@ -123,7 +127,9 @@ class Descent:
 class Training:
     def __init__(self, what, seed, steps):
         torch.manual_seed(seed)
-        self.settings, self.model, self.losses = (what, seed, steps), first_model(what), []
+        self.settings, self.losses = (what, seed, steps), []
+        self.denoiser = first_denoiser() if what == "denoiser" else None
+        self.model = first_model(what) if self.denoiser is None else self.denoiser.model
         groups = [([getattr(self.model, n).requires_grad_()], rate) for n, rate in RATES.items()]
         if (network := self.model.graph_net) is None:
             self.descents, self.replay = [Descent(groups)], None
@@ -136,8 +142,10 @@ class Training:
         (_, seed, steps), done = self.settings, len(self.losses)
         rng = np.random.default_rng([seed, done])
         share = min(1, 0.05 + done / 40) * min(1, 1.6 * (1 - done / steps))
-        scans = random_scans(rng, sources)
-        loss = scan_loss(self.model, scans, rng, self.replay)
+        if self.denoiser is None:
+            loss = scan_loss(self.model, random_scans(rng, sources), rng, self.replay)
+        else:
+            loss = denoising_loss(self.denoiser, rng, sources)
         self.descents[0].step(loss, share)
         with torch.no_grad():
             self.model.rule[:, 1:] *= 1 - RIDGE * RATES["rule"] * share

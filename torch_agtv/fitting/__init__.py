@@ -1,1 +1,1 @@
-"""Fitting without the truth, by cross-validation on held-out views."""
+"""Fitting a model to truths, or without them by cross-validation on held-out views."""

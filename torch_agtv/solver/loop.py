@@ -71,7 +71,7 @@ class Solver(NamedTuple):
         """Also tells which samples go on to another graph."""
         (problem, graph_scales, step_scales), how = posed, self.differentiation
         unexplained = functools.partial(problem.unexplained, before.image)
-        graph, builder = builder(problem.penalised(before.image), unexplained, graph_scales)
+        graph, builder = builder(before.image, unexplained, graph_scales)
         problem = problem.on(graph)._replace(through_restarts=how.through_restarts)
         steps = self.method.step_sizes(problem, step_scales)
         if not how.implicit:

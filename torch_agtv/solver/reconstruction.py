@@ -110,6 +110,11 @@ class _Posed:
             weight=levels.contrast * unit * fitted.scale,
             upper=batch.upper(given.upper, model.nonnegative),
         )
+        selected_gamma = rule.gamma * model.strength
+        if fitted.curvature is not None:  # where rays weigh more, their noise pulls harder too
+            selected_gamma = (
+                selected_gamma * system.mean_over_rays(fitted.curvature).clamp(1).sqrt()
+            )
         support = batch.image("support", given.support)
         ridge = None if given.ridge is None else batch.weight("ridge", given.ridge, per_pixel=True)
         reference = batch.reference(given.reference)
@@ -120,7 +125,7 @@ class _Posed:
             weights=weights,
             wavelet=wavelet if sparse else None,
             lam=rule.lam * model.strength if lam is None else lam / units.weight,
-            gamma=rule.gamma * model.strength if gamma is None else gamma / units.weight,
+            gamma=selected_gamma if gamma is None else gamma / units.weight,
             nonnegative=model.nonnegative,
             support=None if support is None else support != 0,
             ridge=None if ridge is None else ridge * (units.image / units.weight),

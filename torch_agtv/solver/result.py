@@ -35,7 +35,7 @@ class Result:
     Attributes:
         image: (..., H, W).
         lam: The λ of each sample's last outer iteration.
-        gamma: Its γ; (..., H, W) if it was given per pixel.
+        gamma: Its γ; (..., H, W) if it was given per pixel, or selected for the Poisson term.
         ray_weights: The weight of each ray in the data term.
         neighbours: (..., K, H, W): each pixel's neighbours in the last graph, numbered row by row.
         history: One record for each outer iteration.

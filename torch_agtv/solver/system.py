@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_agtv.kernels.constants import constant
@@ -14,6 +15,8 @@ from torch_agtv.operators.protocol import BaseOperator, call_fbp
 from torch_agtv.operators.sampling import Sampling
 from torch_agtv.solver.presence import Presence
 from torch_agtv.torch_internals import on_host
+
+_NO_LENGTH = 1e-3  # of a ray within a pixel
 
 
 @functools.lru_cache(maxsize=16)
@@ -74,6 +77,11 @@ class System:
         sinogram = data.reshape(*self._batch, *self.operator.sinogram_size)
         image = call_fbp(self.operator, sinogram, filter)
         return self._scaled(image, 1).reshape(-1, *self.image_size)
+
+    def mean_over_rays(self, values: Tensor) -> Tensor:
+        """For each pixel, over the rays that cross it; one where none does."""
+        sums, lengths = (self.backproject(each) for each in (values, torch.ones_like(values)))
+        return (sums.abs() + _NO_LENGTH) / (lengths.abs() + _NO_LENGTH)
 
     def _by_view(self, values: np.ndarray) -> Tensor:
         """(..., views, any) to a tensor that broadcasts over the samples and the rows."""

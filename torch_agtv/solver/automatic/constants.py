@@ -1,5 +1,6 @@
 """The learned constants of parameter selection. Every model stores its own, with their names."""
 
+import functools
 import json
 from collections.abc import Sequence
 from importlib import resources
@@ -23,7 +24,7 @@ class Limits(NamedTuple):
 
 
 class Constants(NamedTuple):
-    """`scripts/training/train.py` learns the tables by backprop, and writes `rule.json`."""
+    """`scripts/training/train.py` learns the tables by backprop, and writes the JSON files."""
 
     rule: Tensor
     """Exponents: a row for each setting, and a column for each descriptor of `Rule`."""
@@ -38,17 +39,22 @@ class Constants(NamedTuple):
         return cls._make([*(getattr(model, name).to(like) for name in NAMES), model.limits])
 
 
-_SHIPPED = json.loads(resources.files(__package__).joinpath("rule.json").read_text("utf-8"))
+@functools.cache
+def _shipped(name: str) -> Any:
+    return json.loads(resources.files(__package__).joinpath(f"{name}.json").read_text("utf-8"))
+
+
 NAMES: dict[str, Names] = {
-    table: [list(_SHIPPED[table]["rows"]), _SHIPPED[table]["columns"]]
+    table: [list(_shipped("rule")[table]["rows"]), _shipped("rule")[table]["columns"]]
     for table in Constants._fields[:-1]
 }
 """The order in which a model holds each table."""
 
 
-def default_constants() -> Constants:
-    tables = (torch.tensor(list(_SHIPPED[table]["rows"].values())) for table in NAMES)
-    return Constants._make([*tables, Limits(**_SHIPPED["limits"])])
+def default_constants(name: str = "rule") -> Constants:
+    """The reconstructor's, or those of the "denoiser"."""
+    tables = (torch.tensor(list(_shipped(name)[table]["rows"].values())) for table in NAMES)
+    return Constants._make([*tables, Limits(**_shipped(name)["limits"])])
 
 
 def arranged(table: Tensor, saved: Names, wanted: Names) -> Tensor:

@@ -18,6 +18,7 @@ _GAUSSIAN_GAIN = 1.1062  # what that down-weighting costs Gaussian noise, undone
 _PRIOR_RAYS = 30.0
 _TINY = 1e-12
 _FITTED_RAYS = 2**16  # of a volume
+_FOURTH = (1, -4, 6, -4, 1)  # its squares sum to 70
 _BAND = (1, 4, 5, 0, -5, -4, -1)  # passes waves about seven bins long
 
 
@@ -80,7 +81,7 @@ def _squared_differences(
     step = next(each for each in itertools.count(step) if math.gcd(each, shape[-2]) == 1)
     rows, labels = sinograms.flatten(1, -2)[:, ::step], labels[:, ::step]
     if weights is None or presence is None:
-        squares = _stencil(rows, (1, -4, 6, -4, 1)).square() / 70
+        squares = _stencil(rows, _FOURTH).square() / 70
         return squares, torch.ones_like(squares), labels[..., 2:-2]
     squares, valid, middles = _across_gaps(rows, presence.flatten(1, -2)[:, ::step])
     squares = squares * weights.flatten(1, -2)[:, ::step].gather(2, middles)
@@ -107,6 +108,20 @@ def count_gain(sinograms: Tensor, weights: Tensor | None, presence: Tensor | Non
         trust = _trust(squares, gain * means, valid)
         gain = _GAUSSIAN_GAIN * total(trust * squares) / (total(trust * means) + _TINY)
     return gain.view(-1, *[1] * (sinograms.ndim - 1)) + _TINY
+
+
+def white_noise(images: Tensor) -> Tensor:
+    """Each image's variance, from fourth differences along both of its last axes that are long."""
+    detail = images
+    for _ in range(2):
+        is_long = detail.shape[-1] >= len(_FOURTH)
+        detail = (_stencil(detail, _FOURTH) / math.sqrt(70) if is_long else detail).mT
+    squares, one = detail.square(), torch.ones_like(detail)
+    variance = (total((squares + _TINY).sqrt()) / total(one)).square() * math.pi / 2
+    for _ in range(_REFITS):
+        trust = _trust(squares, variance, one)
+        variance = _GAUSSIAN_GAIN * total(trust * squares) / total(trust)
+    return variance
 
 
 class Statistics:
@@ -184,7 +199,7 @@ def view_drift(
     totals, count = sinograms.sum(-1, keepdim=True), total(whole).to(sinograms.dtype)
     totals = totals.gather(1, order.expand_as(totals)).transpose(1, -1)
     among_whole = whole.gather(1, order).transpose(1, -1)[..., 4:]
-    squares = _stencil(totals, (1, -4, 6, -4, 1)).square() * among_whole
+    squares = _stencil(totals, _FOURTH).square() * among_whole
     roughness = total(squares) / (70 * (count - 4).clamp(min=1))
     return (roughness / (total(variances * whole) / count) + 1e-2).sqrt()
 

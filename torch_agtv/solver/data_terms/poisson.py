@@ -12,7 +12,7 @@ from torch_agtv.solver.automatic.noise import count_gain, local_mean
 from torch_agtv.solver.data_terms.squares import Choice, Fitted
 from torch_agtv.solver.samples import total
 
-_BACKGROUND = 0.03  # of a typical ray; less gains little, and lets a stray count raise a streak
+_BACKGROUND = 0.2  # of a typical ray; with less, a few stray counts raise a speck
 _ENOUGH_COUNTS = 10.0  # in the window over which parameter selection averages sparse counts
 _WIDEST = 1 / 16  # that window's standard deviation, as a share of the detector
 _ROUNDING = 1e-5  # of the largest value; a projector's zeros may be this far below zero
@@ -89,4 +89,5 @@ class PoissonChoice(Choice):
         levels = measured.levels
         typical = _typical(measured.data) * (levels.noise / levels.contrast / measured.noise) ** 2
         term = Poisson((1 + _BACKGROUND) * typical, _BACKGROUND * typical)
-        return Fitted(term, torch.ones_like(ray_noise))
+        expected = local_mean(local_mean(measured.filled)).relu() + term.background
+        return Fitted(term, torch.ones_like(ray_noise), curvature=term.level / expected)

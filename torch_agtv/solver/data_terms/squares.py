@@ -39,6 +39,7 @@ class Fitted(NamedTuple):
     term: DataTerm
     weights: Tensor  # of the rays; about one for a typical one
     scale: Tensor | float = 1.0  # how many times the term's value the caller's objective has
+    curvature: Tensor | None = None  # of each ray over the squares', where that is not one
 
 
 class Choice(Statistics):

@@ -1,0 +1,46 @@
+"""What the denoiser's constants start from, and the noisy images that they learn on."""
+
+import torch
+from torch.nn import functional
+
+from scripts.training.data import log_uniform
+from scripts.training.images import random_image
+from scripts.training.volumes import random_volume
+from torch_agtv import AGTVDenoiser
+from torch_agtv.solver.automatic.constants import NAMES, default_constants
+
+VOLUMES = 0.25  # the share of the batches
+NOISE = 0.03, 1.5  # its range, in the clean image's standard deviations
+RAYS = -1.8  # that descriptor's value for the identity
+
+
+def first_denoiser():
+    """With the reconstructor's constants, in which one ray for each pixel is taken for granted."""
+    denoiser, constants = AGTVDenoiser(), default_constants()
+    for table, (_, columns) in NAMES.items():
+        values = getattr(constants, table)
+        if table != "regional_rule":
+            values[:, 0] += RAYS * values[:, columns.index("rays")]
+            values[:, [not c.startswith(("one", "noise", "gap", "earl")) for c in columns]] = 0
+        setattr(denoiser.model, table, values)
+    return denoiser
+
+
+def _clean(rng, sources):
+    if rng.random() < VOLUMES:
+        volume = random_volume(rng, sources.volumes, 40, 10)[0]
+        return functional.adaptive_avg_pool3d(volume[None], (10, 40, 40))
+    size = int(rng.choice([64, 96, 128]))
+    fine = [random_image(rng, sources, size) for _ in range(round(16_000 / size**2))]
+    return torch.cat([functional.adaptive_avg_pool2d(each[None], size) for each in fine])
+
+
+def denoising_loss(denoiser, rng, sources):
+    """The mean log error, for images of either sign. Half of the time the noise is estimated."""
+    clean = _clean(rng, sources) * rng.choice([-1, 1])
+    sigma = clean.flatten(1).std(1) * log_uniform(rng, *NOISE) + 1e-6
+    each = sigma.view(-1, *[1] * (clean.ndim - 1))
+    noisy = clean + each * torch.tensor(rng.normal(size=clean.shape)).float()
+    denoiser.dims = clean.ndim - 1
+    misses = (denoiser(noisy, sigma if rng.random() < 0.5 else None) - clean) / each
+    return (misses.flatten(1).square().mean(1) + 0.02).log().mean()

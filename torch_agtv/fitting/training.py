@@ -1,0 +1,210 @@
+"""Trains whatever a model can learn, from truths or from held-out views."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_agtv import checks
+from torch_agtv.fitting.held_out import HeldOutLoss, operator_of, scanners
+from torch_agtv.solver.learning.weights import Weights
+
+# λ and γ move by ratios. This rate crosses a factor of 30 in a dozen steps, and Adam's short memory
+# lets it stop there, although the slope changes a hundredfold on the way.
+_WEIGHT_RATE, _WEIGHT_MEMORY = 0.35, (0.5, 0.9)
+_WARM_UP = 0.05  # the share of the steps over which a network's rate rises
+_LARGEST_NORM = 1.0  # of a network's gradient; the loss is a logarithm, so this has no unit
+_TINY = 1e-12  # a relative squared error that counts as none
+
+
+class FitHistory(NamedTuple):
+    """What `fit` went through; `plots.fit_history` draws it.
+
+    Attributes:
+        loss: Before each step: the relative squared error of its batch in dB, or your own loss.
+        weights: After each step, by the parameter's name: a factor on λ, γ or the kernel's width,
+            or λ or γ itself. Of several values, the mean.
+    """
+
+    loss: list[float]
+    weights: dict[str, list[float]]
+
+
+def fit(
+    model: nn.Module,
+    sinograms: Tensor,
+    truths: Tensor | None = None,
+    *,
+    steps: int,
+    seed: int = 0,
+    batch_size: int = 4,
+    learning_rate: float = 2e-3,
+    loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+    progress: bool = True,
+    **given: Any,
+) -> FitHistory:
+    """Train, in place, every parameter of `model` that requires a gradient, by Adam.
+
+    Args:
+        model: An `AGTVReconstructor`, an `AGTVDenoiser`, or any network.
+        sinograms: One, or many along the first dimension.
+        truths: Their images. If None, each step holds out an eighth of the views, and the image of
+            the others must predict them. The model must then hold the scan's operator.
+        steps: How many; the rates fall to zero over them.
+        seed: Of the batches, the held-out views and any dropout.
+        learning_rate: Of all but λ, γ and the kernel's width, which have a rate of their own.
+        loss: From images and their truths to a scalar, in place of the mean log squared error.
+        progress: Show a bar.
+        given: Keywords of the model's call, such as `ray_weights` or `upper`. A tensor that has an
+            entry for each sample is cut into batches with them.
+    """
+    steps, batch_size = checks.whole("steps", steps), checks.whole("batch_size", batch_size)
+    descent = _Descent(model, checks.positive("learning_rate", learning_rate))
+    if truths is None and loss is not None:
+        raise ValueError("loss compares images with their truths; give those, or leave it out")
+    rng = np.random.default_rng(seed)
+    batches = _batches(model, {"sinograms": sinograms, "truths": truths} | given, batch_size, rng)
+    history, first_fold = FitHistory([], {name: [] for name in descent.weights}), rng.integers(64)
+    modes = {part: part.training for part in model.modules()}
+    gpus = [sinograms.device] if sinograms.is_cuda else []
+    try:
+        with torch.enable_grad(), torch.random.fork_rng(gpus), _bar(steps, progress) as bar:
+            torch.default_generator.manual_seed(seed)
+            for gpu in gpus:
+                torch.cuda.default_generators[gpu.index].manual_seed(seed)
+            model.train()
+            for step, batch in zip(range(steps), batches, strict=False):
+                value = _loss(model, int(first_fold) + step, loss, **batch)
+                descent.step(value, (step + 0.5) / steps)
+                history.loss.append(value.item() * (1 if loss else 10 / math.log(10)))
+                for name, values in history.weights.items():
+                    values.append(descent.value(name))
+                bar.set_postfix(loss=history.loss[-1], refresh=False)
+                bar.update()
+    finally:
+        descent.adam.zero_grad()
+        for part, mode in modes.items():
+            part.training = mode
+    return history
+
+
+def _bar(steps: int, shown: bool) -> Any:
+    if shown:
+        from tqdm.auto import tqdm  # warns in a notebook that has no widgets
+    else:
+        from tqdm import tqdm
+    return tqdm(None, "fit", steps, unit="step", disable=not shown)
+
+
+def _loss(
+    model: nn.Module, step: int, own: Any, sinograms: Tensor, truths: Tensor | None, **given: Any
+) -> Tensor:
+    if truths is None:
+        held_out = HeldOutLoss(model, sinograms, given.pop("ray_weights", None))
+        error, energy = held_out(model, step % held_out.folds, **given)
+    else:
+        images = model(sinograms, **given)
+        if images.shape != truths.shape:
+            raise ValueError(
+                f"the model's images have shape {tuple(images.shape)}, but their truths "
+                f"{tuple(truths.shape)}; give one truth for each sinogram, on the model's grid"
+            )
+        if own is not None:
+            return own(images, truths.to(images)).mean()
+        truths = truths.to(images.device, checks.working_dtype(images.dtype))
+        error, energy = (each.square().flatten(1).sum(1) for each in (images - truths, truths))
+    return (error / torch.where(energy > 0, energy, 1) + _TINY).log().mean()
+
+
+def _batches(
+    model: nn.Module, values: dict[str, Any], size: int, rng: np.random.Generator
+) -> Iterator[dict[str, Any]]:
+    """Without end. Each pass takes the samples in a new order."""
+    operators = [operator_of(each) for each in scanners(model)]
+    axes = len(operators[0].image_size) if operators else 0
+    sinogram_axes = len(operators[0].sinogram_size) if operators else 0
+    for name in ("sinograms", "truths"):
+        if name == "sinograms" or values[name] is not None:
+            values[name] = checks.real_tensor(name, values[name], least=1).detach()
+    if values["truths"] is not None:
+        checks.all_finite("truths", values["truths"])
+    if values["sinograms"].ndim == sinogram_axes:
+        values |= {n: v[None] for n in ("sinograms", "truths") if (v := values[n]) is not None}
+    count, truths = len(values["sinograms"]), values["truths"]
+    if not count or (truths is not None and len(truths) != count):
+        raise ValueError(
+            f"there are {count} sinograms{'' if truths is None else f' and {len(truths)} truths'}; "
+            "give at least one, and a truth for each or none"
+        )
+
+    def is_per_sample(name: str, value: Any) -> bool:
+        if not isinstance(value, Tensor) or value.shape[:1] != (count,):
+            return False
+        if name == "ray_weights":
+            return value.ndim > sinogram_axes
+        return name in ("sinograms", "truths") or value.ndim != axes
+
+    if any(each.batch_shape for each in operators):  # each sample has its own geometry
+        return itertools.repeat(values)
+    cuts = math.ceil(count / size)
+    orders = (np.array_split(rng.permutation(count), cuts) for _ in itertools.count())
+    return (
+        {n: v[some.tolist()] if is_per_sample(n, v) else v for n, v in values.items()}
+        for some in itertools.chain.from_iterable(orders)
+    )
+
+
+class _Descent:
+    """Adam, with a group for each of the reconstructors' weights, and one for all the rest."""
+
+    def __init__(self, model: nn.Module, rate: float) -> None:
+        learnable = {name: p for name, p in model.named_parameters() if p.requires_grad}
+        if not learnable:
+            raise ValueError(
+                "the model has nothing to learn; build it with learnable=True or a graph_net, or "
+                "call requires_grad_() on a pretrained one"
+            )
+        own = {id(p) for m in model.modules() if isinstance(m, Weights) for p in m.parameters()}
+        self.weights = {name: p for name, p in learnable.items() if id(p) in own}
+        self.others, self.rate = [p for p in learnable.values() if id(p) not in own], rate
+        groups: list[dict[str, Any]] = [
+            {"params": [p], "betas": _WEIGHT_MEMORY} for p in self.weights.values()
+        ]
+        # A small eps, since a weight that is far too small has next to no slope.
+        self.adam = torch.optim.Adam([*groups, {"params": self.others}], eps=1e-12)
+
+    def value(self, name: str) -> float:
+        parameter = self.weights[name].detach()
+        return float((parameter.exp() if _is_logarithm(name) else parameter).mean())
+
+    def step(self, loss: Tensor, done: float) -> None:
+        """`done` is the share of all steps."""
+        self.adam.zero_grad()
+        if not loss.requires_grad:
+            raise ValueError(
+                "no parameter of the model reaches its image, so it has nothing to learn"
+            )
+        loss.backward(inputs=[*self.weights.values(), *self.others])
+        norm = nn.utils.clip_grad_norm_(self.others, _LARGEST_NORM)
+        slopes = [p.grad.sum() for p in self.weights.values() if p.grad is not None]
+        if not all(math.isfinite(each) for each in (loss.detach(), norm, *slopes)):
+            raise FloatingPointError(
+                "the loss or its gradient is not finite, so the model keeps its last values; lower "
+                "learning_rate"
+            )
+        share, (*groups, rest) = min(1.0, 1.5 * (1 - done)), self.adam.param_groups
+        rest["lr"] = self.rate * share * min(1.0, done / _WARM_UP)
+        for group, name in zip(groups, self.weights, strict=True):
+            group["lr"] = _WEIGHT_RATE * share * (1 if _is_logarithm(name) else self.value(name))
+        self.adam.step()
+        for name, parameter in self.weights.items():
+            if not _is_logarithm(name):
+                parameter.detach().clamp_(min=0)
+
+
+def _is_logarithm(name: str) -> bool:
+    return name.rpartition(".")[2].startswith("log_")
