@@ -15,7 +15,7 @@ def train():
     return importlib.import_module("scripts.training.train")
 
 
-@pytest.mark.parametrize("what", ["rule", "network"])
+@pytest.mark.parametrize("what", ["rule", "denoiser", "network"])
 @pytest.mark.slow
 def test_a_resumed_run_ends_as_a_whole_one_does(what, train, data, tmp_path, threads):
     threads(1)

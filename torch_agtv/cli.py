@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from torch_agtv import scans
 from torch_agtv.scans.reading.opening import TILT_AXES
 from torch_agtv.scans.scan import ANGSTROMS, SIGNALS, Scan
-from torch_agtv.scans.settings import BEAMS, LAYOUTS
+from torch_agtv.scans.settings import BEAMS, DATA_TERMS, LAYOUTS
 from torch_agtv.version import __version__
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -126,6 +126,12 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--lam", type=float, help="the wavelet weight; default: automatic")
     add("--gamma", type=float, help="the graph weight; default: automatic")
     add("--nonnegative", action=_SWITCH, help="default: on, except for bright-field")
+    add(
+        "--data-term",
+        choices=DATA_TERMS,
+        help="huber forgives outlying rays; poisson is for counts, as in EDX; default: l2",
+    )
+    add("--upper", type=float, help="the largest value of a voxel, such as the one material's")
     add("--dims", type=int, choices=(2, 3), help="2 solves each slice alone; default: 3")
     add("--memory", type=float, metavar="GB", help="for each slab; default: 24 rows, within 7 GB")
     add("--device", help="cpu (default), cuda, cuda:1, mps")

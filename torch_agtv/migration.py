@@ -104,9 +104,13 @@ def constants(state: State, prefix: str, names: State, volume_rule: Tensor) -> S
 
 
 def resume_record(record: State) -> State:
-    """Format 1's is that of a run that took all frames, and each slice alone. 2 had other names."""
+    """Format 1's is that of a run that took all frames, and each slice alone. 2 had other names.
+
+    Up to 3 there was no data term to choose, and no upper bound.
+    """
     for part in ("identity", "choices"):
         record[part] = renamed(record[part])
+    record["identity"] = {"data_term": None, "upper": None} | record["identity"]
     record["choices"] = {"half_acquisition": False, "constants": 1} | record["choices"]
     return record
 

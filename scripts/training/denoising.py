@@ -11,6 +11,7 @@ from torch_agtv.solver.automatic.constants import NAMES, default_constants
 
 VOLUMES = 0.25  # the share of the batches
 NOISE = 0.03, 1.5  # its range, in the clean image's standard deviations
+ERROR_FLOOR = 0.1  # of the noise's variance, so that the easiest phantoms do not lead
 RAYS = -1.8  # that descriptor's value for the identity
 
 
@@ -43,4 +44,4 @@ def denoising_loss(denoiser, rng, sources):
     noisy = clean + each * torch.tensor(rng.normal(size=clean.shape)).float()
     denoiser.dims = clean.ndim - 1
     misses = (denoiser(noisy, sigma if rng.random() < 0.5 else None) - clean) / each
-    return (misses.flatten(1).square().mean(1) + 0.02).log().mean()
+    return (misses.flatten(1).square().mean(1) + ERROR_FLOOR).log().mean()

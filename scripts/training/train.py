@@ -26,7 +26,7 @@ from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon,
 from torch_agtv.graph import regions
 from torch_agtv.solver.automatic.constants import NAMES, Limits
 
-STEPS = {"rule": 2200, "denoiser": 1500, "network": 1000}
+STEPS = {"rule": 2200, "denoiser": 1800, "network": 1000}
 RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
 NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range

@@ -13,9 +13,10 @@ from torch_agtv import checks
 from torch_agtv.fitting.held_out import HeldOutLoss, operator_of, scanners
 from torch_agtv.solver.learning.weights import Weights
 
-# λ and γ move by ratios. This rate crosses a factor of 30 in a dozen steps, and Adam's short memory
-# lets it stop there, although the slope changes a hundredfold on the way.
-_WEIGHT_RATE, _WEIGHT_MEMORY = 0.35, (0.5, 0.9)
+# λ and γ move by ratios. This rate crosses a factor of 30 in a few steps, and Adam's short memory
+# lets it settle there, although the slope falls a hundredfold on the way.
+_WEIGHT_RATE, _WEIGHT_MEMORY = 0.8, (0.5, 0.6)
+_WEIGHT_STEPS = 30  # in a longer run their rate is lower, so that a network can follow them
 _WARM_UP = 0.05  # the share of the steps over which a network's rate rises
 _LARGEST_NORM = 1.0  # of a network's gradient; the loss is a logarithm, so this has no unit
 _TINY = 1e-12  # a relative squared error that counts as none
@@ -63,7 +64,7 @@ def fit(
             entry for each sample is cut into batches with them.
     """
     steps, batch_size = checks.whole("steps", steps), checks.whole("batch_size", batch_size)
-    descent = _Descent(model, checks.positive("learning_rate", learning_rate))
+    descent = _Descent(model, steps, checks.positive("learning_rate", learning_rate))
     if truths is None and loss is not None:
         raise ValueError("loss compares images with their truths; give those, or leave it out")
     rng = np.random.default_rng(seed)
@@ -161,7 +162,7 @@ def _batches(
 class _Descent:
     """Adam, with a group for each of the reconstructors' weights, and one for all the rest."""
 
-    def __init__(self, model: nn.Module, rate: float) -> None:
+    def __init__(self, model: nn.Module, steps: int, rate: float) -> None:
         learnable = {name: p for name, p in model.named_parameters() if p.requires_grad}
         if not learnable:
             raise ValueError(
@@ -171,6 +172,7 @@ class _Descent:
         own = {id(p) for m in model.modules() if isinstance(m, Weights) for p in m.parameters()}
         self.weights = {name: p for name, p in learnable.items() if id(p) in own}
         self.others, self.rate = [p for p in learnable.values() if id(p) not in own], rate
+        self.weight_rate = _WEIGHT_RATE * min(1.0, _WEIGHT_STEPS / steps)
         groups: list[dict[str, Any]] = [
             {"params": [p], "betas": _WEIGHT_MEMORY} for p in self.weights.values()
         ]
@@ -196,10 +198,11 @@ class _Descent:
                 "the loss or its gradient is not finite, so the model keeps its last values; lower "
                 "learning_rate"
             )
-        share, (*groups, rest) = min(1.0, 1.5 * (1 - done)), self.adam.param_groups
-        rest["lr"] = self.rate * share * min(1.0, done / _WARM_UP)
+        *groups, rest = self.adam.param_groups
+        rest["lr"] = self.rate * min(1.0, 1.5 * (1 - done), done / _WARM_UP)
         for group, name in zip(groups, self.weights, strict=True):
-            group["lr"] = _WEIGHT_RATE * share * (1 if _is_logarithm(name) else self.value(name))
+            unit = 1 if _is_logarithm(name) else self.value(name)
+            group["lr"] = self.weight_rate * (1 - done) * unit
         self.adam.step()
         for name, parameter in self.weights.items():
             if not _is_logarithm(name):

@@ -30,6 +30,7 @@ def tune_strength(
     folds: int = 3,
     ray_weights: Tensor | None = None,
     support: Tensor | None = None,
+    upper: float | Tensor | None = None,
     levels: Levels | None = None,
     start: Callable[[Geometry, Tensor], Tensor] | None = None,
 ) -> Tuning:
@@ -45,10 +46,10 @@ def tune_strength(
     loss, trial = HeldOutLoss(model, sinogram, ray_weights), copy.copy(model)
     folds = min(checks.whole("folds", folds), loss.folds)
     indices = [(1 + each * loss.folds // folds) % loss.folds for each in range(folds)]
-    errors = {}
+    errors, given = {}, {"support": support, "upper": upper, "levels": levels}
     for strength in strengths:
         trial.strength = checks.positive("strength", strength, or_zero=True)
-        misfits = [loss(trial, index, start, support=support, levels=levels) for index in indices]
+        misfits = [loss(trial, index, start, **given) for index in indices]
         error, energy = (float(torch.cat(each).sum()) for each in zip(*misfits, strict=True))
         errors[strength] = (error / (energy + 1e-300)) ** 0.5
     return Tuning(min(errors, key=errors.__getitem__), errors)

@@ -109,7 +109,7 @@ class Operator(BaseOperator):
             smooth = sinogram if geometry is None else windowed(sinogram, filter)
             return as_image("fbp's result", _called(self.inverse, smooth), self.image_size)
         if geometry is None:
-            return self._smooth_fit(sinogram)
+            return smooth_fit(self, sinogram)
         gain = probing.gain(self, geometry, sinogram)
         return filtered_backprojection(geometry, "auto", filter).apply(sinogram) / gain
 
@@ -226,23 +226,25 @@ class Operator(BaseOperator):
                 stacklevel=3,
             )
 
-    def _smooth_fit(self, sinogram: Tensor) -> Tensor:
-        """Accelerated descent on ‖Ax - b‖² + ε‖∇x‖², which fills in what the data miss."""
-        axes = range(-len(self.image_size), 0)
-        with torch.no_grad():
-            probe = probing.noise(self.image_size, sinogram)
-            weight = _SMOOTHNESS * probing.rounded(float(self(probe).norm() / probe.norm()) ** 2)
-            norm = probing.largest_eigenvalue(lambda x: self.adjoint(self(x)), probe)
-        step, target = 1 / (norm + 4 * len(axes) * weight), self.adjoint(sinogram)
-        image = ahead = torch.zeros_like(target)
-        for i in range(_SMOOTHING_STEPS):
-            slope = self.adjoint(self(ahead)) - target
-            for axis in axes:
-                first, last = ahead.narrow(axis, 0, 1), ahead.narrow(axis, -1, 1)
-                slope = slope - weight * ahead.diff(2, axis, first, last)
-            image, before = ahead - step * slope, image
-            ahead = image + i / (i + 3) * (image - before)
-        return image
+
+def smooth_fit(operator: BaseOperator, sinogram: Tensor) -> Tensor:
+    """Accelerated descent on ‖Ax - b‖² + ε‖∇x‖², which fills in what the data miss."""
+    axes = range(-len(operator.image_size), 0)
+    with torch.no_grad():
+        probe = probing.noise(operator.image_size, sinogram)
+        probe = probe.expand(*operator.batch_shape, *probe.shape)
+        weight = _SMOOTHNESS * probing.rounded(float(operator(probe).norm() / probe.norm()) ** 2)
+        norm = probing.largest_eigenvalue(lambda x: operator.adjoint(operator(x)), probe)
+    step, target = 1 / (norm + 4 * len(axes) * weight), operator.adjoint(sinogram)
+    image = ahead = torch.zeros_like(target)
+    for i in range(_SMOOTHING_STEPS):
+        slope = operator.adjoint(operator(ahead)) - target
+        for axis in axes:
+            first, last = ahead.narrow(axis, 0, 1), ahead.narrow(axis, -1, 1)
+            slope = slope - weight * ahead.diff(2, axis, first, last)
+        image, before = ahead - step * slope, image
+        ahead = image + i / (i + 3) * (image - before)
+    return image
 
 
 def _autograd_follows(function: Map, x: Tensor, mapped: Tensor) -> bool:

@@ -11,6 +11,7 @@ from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.stack import LONGEST_SIDE
 
 MODELS = ("default", "paper", "pretrained")
+DATA_TERMS = ("l2", "huber", "poisson")
 BEAMS = ("parallel", "fan", "cone")
 LAYOUTS = ("xz", "xy")
 STEEPEST_AXIS_TILT = 60  # degrees
@@ -59,6 +60,8 @@ class Settings:
         strength: The regularisation strength, which scales λ and γ; "auto" tunes it on a few rows.
         lam: λ, in place of the automatic one; likewise `gamma`.
         nonnegative: By default on, except for bright-field data and the paper's model.
+        data_term: "l2", "huber" for outlying rays, or "poisson" for counts; by default the model's.
+        upper: The largest value that a voxel may have, in the volume's own unit.
         dims: 3 joins the slices in one graph; 2 solves each alone.
         memory: The GB that solving a slab may take, which sets its rows. By default a slab keeps 24
             rows, or as many as fit in 7 GB.
@@ -115,12 +118,14 @@ class Settings:
     beam: str | None = None
     center_row: float | None = None
     reverse: bool | None = None
+    data_term: str | None = None
+    upper: float | None = None
 
     def __post_init__(self) -> None:
         rules = {
             ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
-            ("center", "background", "axis_tilt", "center_row"): checks.finite,
+            ("center", "background", "axis_tilt", "center_row", "upper"): checks.finite,
             (
                 "pixel_size",
                 "source_distance",
@@ -154,7 +159,20 @@ class Settings:
         checks.one_of("beam", self.beam or "parallel", BEAMS)
         if self.beam == "parallel" and self.source_distance is not None:
             raise ValueError("a parallel beam has no source_distance; leave it out")
+        self._check_model()
         self._check_tilt_series()
+
+    def _check_model(self) -> None:
+        checks.one_of("data_term", self.data_term or "l2", DATA_TERMS)
+        if self.upper is not None and self.upper <= 0 and self.nonnegative is not False:
+            raise ValueError(
+                f"upper is {self.upper:g}, which leaves no room above zero; give the largest value "
+                "that a voxel may have, or pass --no-nonnegative too"
+            )
+        if self.data_term == "poisson" and self.background == "auto":
+            raise ValueError("counts cannot have a background subtracted; leave out background")
+        if self.model == "paper" and (self.upper is not None or self.data_term == "poisson"):
+            raise ValueError("the paper's model has no bound or Poisson term; use the default one")
 
     def _check_tilt_series(self) -> None:
         checks.one_of("layout", self.layout, LAYOUTS)
@@ -180,7 +198,7 @@ class Settings:
         if self.low_dose and not self.allows_low_dose:
             raise ValueError(
                 "low_dose has its own signed model in three dimensions; leave out model, lam, "
-                "gamma, nonnegative and dims"
+                "gamma, nonnegative, data_term, upper and dims"
             )
 
     @property
@@ -190,6 +208,7 @@ class Settings:
     @property
     def allows_low_dose(self) -> bool:
         own = self.lam is None and self.gamma is None and not self.nonnegative
+        own = own and self.data_term in (None, "l2") and self.upper is None
         return own and self.model == "default" and self.dims == 3 and self.source_distance is None
 
 

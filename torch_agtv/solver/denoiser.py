@@ -12,10 +12,14 @@ from torch_agtv.solver.automatic.levels import MIDDLING, Levels
 from torch_agtv.solver.automatic.noise import row_gap, white_noise
 from torch_agtv.solver.inputs import Batch
 from torch_agtv.solver.module import AGTVReconstructor
-from torch_agtv.solver.options import IterationOptions
+from torch_agtv.solver.options import GraphOptions, IterationOptions
 from torch_agtv.solver.samples import total
 
-_ITERATIONS = IterationOptions(outer=3, inner=8)  # which the constants were learned for
+# What the constants were learned for.
+_DEFAULTS: dict[str, Any] = {
+    "iterations": IterationOptions(outer=3, inner=8),
+    "graph": GraphOptions(patch_size=5),
+}
 _MOST_CONTRAST = 10.0  # in standard deviations, so that the smoothing vanishes with the noise
 _LEAST_NOISE = 1e-6  # of the largest value, which is all that float32 resolves
 _OPTIONS = ("learnable", "strength", "graph", "iterations", "graph_net", "recompute", "gradient")
@@ -36,7 +40,7 @@ class AGTVDenoiser(nn.Module):
         checks.one_of("dims", dims, (2, 3))
         for name in options:
             checks.one_of("an option", name, _OPTIONS)
-        options.setdefault("iterations", _ITERATIONS)
+        options = _DEFAULTS | options
         self.dims, constants = dims, default_constants("denoiser")
         # The parameters must exist before any image is known, and none depends on its size.
         self.model = AGTVReconstructor(

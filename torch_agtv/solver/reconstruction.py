@@ -29,6 +29,8 @@ from torch_agtv.torch_internals import tree_leaves
 if TYPE_CHECKING:
     from torch_agtv.solver.module import AGTVReconstructor
 
+_USUAL_CURVATURE = 1.4  # rays near the outline raise that mean even inside a uniform object
+
 
 def reconstruct(
     model: "AGTVReconstructor", sinogram: Tensor, given: Keywords, history: History | None
@@ -112,9 +114,8 @@ class _Posed:
         )
         selected_gamma = rule.gamma * model.strength
         if fitted.curvature is not None:  # where rays weigh more, their noise pulls harder too
-            selected_gamma = (
-                selected_gamma * system.mean_over_rays(fitted.curvature).clamp(1).sqrt()
-            )
+            excess = system.mean_over_rays(fitted.curvature) / _USUAL_CURVATURE
+            selected_gamma = selected_gamma * excess.clamp(min=1).sqrt()
         support = batch.image("support", given.support)
         ridge = None if given.ridge is None else batch.weight("ridge", given.ridge, per_pixel=True)
         reference = batch.reference(given.reference)

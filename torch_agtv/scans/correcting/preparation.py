@@ -179,12 +179,17 @@ class Preparation:
         """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
         if self.series:
             values, repaired = self.series.rows(self.binned(start, stop))
-            return values - np.float32(self.offset), repaired
+            return self._finished(values), repaired
         (values, repaired), bins = self.unbinned(start, stop), self.size[1]
         rows, n = (stop - start) // self.row_binning, self.settings.binning
         values = values[..., : bins // n * n].reshape(rows, self.row_binning, -1, bins // n, n)
         repaired = repaired.reshape(rows, -1).sum(1)
-        return values.mean((1, 4)) - np.float32(self.offset), repaired
+        return self._finished(values.mean((1, 4))), repaired
+
+    def _finished(self, values: np.ndarray) -> np.ndarray:
+        """Resampling can swing below zero, where no count is."""
+        values = values - np.float32(self.offset)
+        return values.clip(min=0) if self.settings.data_term == "poisson" else values
 
     def binned(self, start: int, stop: int) -> range:
         return range(start // self.row_binning, stop // self.row_binning)

@@ -12,10 +12,25 @@ from torch_agtv.scans.scan import give
 from torch_agtv.warnings import FlatFieldWarning
 
 
+def _check_counts(signal: str, views: np.ndarray) -> None:
+    if signal != "integrals":
+        raise ValueError(
+            f"the Poisson data term is for emitted counts, but the signal is {signal}, which is "
+            "turned into line integrals first; leave out --data-term, or pass --signal integrals"
+        )
+    if (least := np.min(views, initial=0, where=np.isfinite(views))) < 0:
+        raise ValueError(
+            f"the Poisson data term takes counts, but the views have the negative value {least:g}; "
+            "pass them with no background subtracted, or leave out --data-term"
+        )
+
+
 def _frames(preparation: Preparation, views: np.ndarray) -> Frames:
     scan, settings, signal = preparation.scan, preparation.settings, preparation.scan.signal
     assumed = scan.origins.get("signal") == "assumed" and settings.nonnegative is not False
-    if assumed and frames.are_counts(views):
+    if settings.data_term == "poisson":
+        _check_counts(signal, views)
+    elif assumed and frames.are_counts(views):
         advice = "pass --flats, or --signal to say what they are"
         if settings.background is None:
             signal, advice = "counts", f"they are taken as such; {advice}"

@@ -16,7 +16,7 @@ from torch_agtv.solver.module import AGTVReconstructor
 def build_model(
     geometry: Geometry, settings: Settings, signed: bool, constants: int
 ) -> AGTVReconstructor:
-    names = ("strength", "lam", "gamma", "nonnegative")
+    names = ("strength", "lam", "gamma", "nonnegative", "data_term")
     options: dict[str, Any] = {"nonnegative": False} if signed else {}
     options |= {name: value for name in names if (value := getattr(settings, name)) is not None}
     if settings.strength == "auto":

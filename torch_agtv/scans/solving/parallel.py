@@ -16,6 +16,7 @@ from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.scan import warn
 from torch_agtv.scans.solving import grid, models, slabs
 from torch_agtv.scans.solving.strategy import Rows, Strategy, Survey, by_view
+from torch_agtv.solver import data_terms
 from torch_agtv.solver.automatic import budget
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import MIDDLING, measure, warn_if_signed
@@ -38,13 +39,20 @@ class Parallel(Strategy):
     """`state` is the model's, so that a worker need not see its file."""
 
     state: dict[str, Any]
+    upper: float | None
 
     @classmethod
     def of(cls, preparation: Preparation, choices: Choices) -> Self:
         plane, kept = grid.geometry_of(preparation, choices.outline)
         signed = preparation.signal == "bright-field"
         model = models.build_model(plane, preparation.settings, signed, choices.constants)
-        return cls(cls._volume(preparation, plane), kept, choices, model.state_dict())
+        return cls(
+            cls._volume(preparation, plane),
+            kept,
+            choices,
+            model.state_dict(),
+            preparation.settings.upper,
+        )
 
     @staticmethod
     def _volume(preparation: Preparation, plane: Geometry) -> Geometry:
@@ -67,7 +75,9 @@ class Parallel(Strategy):
         if model.nonnegative:
             fullest = np.square(sample, dtype=float).sum((1, 2)).argmax()
             row = torch.from_numpy(sample[None, fullest])
-            warn_if_signed(measure(System(model.radon, row), row), "--no-nonnegative")
+            statistics = data_terms.choose(model.data_term)
+            measured = measure(System(model.radon, row), row, statistics=statistics)
+            warn_if_signed(measured, "--no-nonnegative")
         joins = settings.dims == 3 and depth > 1 and models.knows_volumes(settings)
         tunes = settings.strength == "auto" and not survey.dry
         runs = _runs(survey) if tunes or (joins and not survey.dry) else []
@@ -98,7 +108,9 @@ class Parallel(Strategy):
                 # Distant neighbours would depend on which rows the slab happens to hold.
                 model.graph = dataclasses.replace(model.graph, distant=0)
         with _sign_was_checked():
-            return model(sinograms, levels=levels, initial=initial, ray_weights=weights)
+            return model(
+                sinograms, levels=levels, initial=initial, ray_weights=weights, upper=self.upper
+            )
 
     @property
     def _is_extended(self) -> bool:
@@ -137,6 +149,7 @@ class Parallel(Strategy):
                 sinograms.to(device),
                 folds=2,
                 levels=self.choices.shared_levels(),
+                upper=self.upper,
                 start=self._fbp if self._is_extended else None,
             )
         return list(tuning.errors.items())

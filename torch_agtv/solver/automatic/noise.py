@@ -19,6 +19,8 @@ _PRIOR_RAYS = 30.0
 _TINY = 1e-12
 _FITTED_RAYS = 2**16  # of a volume
 _FOURTH = (1, -4, 6, -4, 1)  # its squares sum to 70
+_SMOOTH, _SLOPE = (1, 4, 6, 4, 1), (1, 2, 0, -2, -1)
+_FLAT = 2.0  # a region whose squared slope is this many times the noise's counts half
 _BAND = (1, 4, 5, 0, -5, -4, -1)  # passes waves about seven bins long
 
 
@@ -111,15 +113,24 @@ def count_gain(sinograms: Tensor, weights: Tensor | None, presence: Tensor | Non
 
 
 def white_noise(images: Tensor) -> Tensor:
-    """Each image's variance, from fourth differences along both of its last axes that are long."""
-    detail = images
-    for _ in range(2):
-        is_long = detail.shape[-1] >= len(_FOURTH)
-        detail = (_stencil(detail, _FOURTH) / math.sqrt(70) if is_long else detail).mT
-    squares, one = detail.square(), torch.ones_like(detail)
-    variance = (total((squares + _TINY).sqrt()) / total(one)).square() * math.pi / 2
+    """Each image's variance, from fourth differences along both of its last axes.
+
+    They count where the image is flat at a coarser scale, which tells nothing of the noise in them.
+    """
+    fine = images
+    coarse = [images, images]
+    for axis in range(2):
+        if fine.shape[-1] >= len(_FOURTH):
+            fine = _stencil(fine, _FOURTH) / math.sqrt(70)
+            taps = (_SLOPE, _SMOOTH) if axis else (_SMOOTH, _SLOPE)
+            coarse = [_stencil(v, t) / math.hypot(*t) for v, t in zip(coarse, taps, strict=True)]
+        fine, coarse = fine.mT, [each.mT for each in coarse]
+    squares, slopes = fine.square(), (coarse[0].square() + coarse[1].square()) / 2
+    slopes = local_mean(local_mean(slopes.mT.contiguous()).mT.contiguous())
+    variance = (total((squares + _TINY).sqrt()) / squares[0].numel()).square() * math.pi / 2
     for _ in range(_REFITS):
-        trust = _trust(squares, variance, one)
+        flatness = 1 / (1 + (slopes / (_FLAT * variance + _TINY)).clamp(max=1e4).square())
+        trust = _trust(squares, variance, flatness)
         variance = _GAUSSIAN_GAIN * total(trust * squares) / total(trust)
     return variance
 

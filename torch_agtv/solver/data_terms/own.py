@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_agtv.solver.automatic.levels import Measured
+from torch_agtv.solver.data_terms.huber import HuberChoice
 from torch_agtv.solver.data_terms.squares import Choice, Fitted
 from torch_agtv.solver.samples import total
 
+_SATURATED = 1.5  # the squares pull twice as hard at twice the error, and the l1 norm no harder
 _HALVINGS = 10  # before a secant step, whose slope float32 cannot tell over a narrower bracket
 
 
@@ -63,22 +65,23 @@ class Own(NamedTuple):
             return self.term.prox(point, data * self.unit, step / self.scale) / self.unit - data
 
         def excess(guess: Tensor) -> Tensor:
-            """It rises with the guess, and is zero at the result."""
-            return guess - residual + step * self._gradient(guess, data)
+            """It rises with the guess, is zero at the result, and infinite outside the domain."""
+            found = guess - residual + step * self._gradient(guess, data)
+            return found.where(found.isfinite(), guess.detach().sign() * torch.inf)
 
         with torch.no_grad():
-            # The result is between the point and a perfect fit, or else a gradient step away.
-            far, at_far, near = residual, excess(residual), torch.zeros_like(residual)
-            near = torch.where(excess(near) * at_far > 0, far - at_far, near)
+            # The result is between the point and a perfect fit, or else a gradient step off that.
+            at_fit = excess(fit := torch.zeros_like(residual))
+            other = torch.where(at_fit * excess(residual) > 0, -at_fit, residual)
+            low, high = fit.minimum(other), fit.maximum(other)
             for _ in range(_HALVINGS):
-                middle = (near + far) / 2
-                is_near = excess(middle) * (far - near) < 0
-                near, far = middle.where(is_near, near), far.where(is_near, middle)
-            far = far.where(excess(far).isfinite(), near)
-        at_near, width = excess(near), far - near
-        slope = ((excess(far) - at_near).detach() / width).nan_to_num(1.0).clamp(min=1)
-        found = near - at_near / slope
-        return found + (found.clamp(near.minimum(far), near.maximum(far)) - found).detach()
+                middle = (low + high) / 2
+                is_low = excess(middle) < 0
+                low, high = middle.where(is_low, low), high.where(is_low, middle)
+            slope = ((excess(high) - excess(low)) / (high - low)).nan_to_num(1.0, 1e30).clamp(min=1)
+            inner = low.where(low.abs() < high.abs(), high)  # which is within the domain
+        found = inner - excess(inner) / slope
+        return found + (found.clamp(low, high) - found).detach()
 
 
 class OwnChoice(Choice):
@@ -102,6 +105,20 @@ class OwnChoice(Choice):
 
     def learns(self, sinograms: Tensor) -> bool:
         return _values(self.term, sinograms.detach(), sinograms.detach()).requires_grad
+
+    def repaired(self, sinograms: Tensor) -> tuple[Tensor, Tensor | float]:
+        """As for Huber's loss, if it too pulls little harder at twice a gross error."""
+        with torch.no_grad():
+            level = total(sinograms.abs()) / sinograms[0].numel()
+            usual, high = (
+                _slopes(self.term, level.expand_as(sinograms), (level * k).expand_as(sinograms))
+                for k in (3, 5)
+            )
+            is_robust = total(high.abs()) < _SATURATED * total(usual.abs())
+        if not is_robust.any():
+            return sinograms, 1.0
+        repaired, intact = HuberChoice().repaired(sinograms)
+        return repaired.where(is_robust, sinograms), torch.where(is_robust, intact, 1)
 
     def fitted(self, measured: Measured, ray_noise: Tensor, weights: Tensor | None) -> Fitted:
         """The scale compares its slopes with the squares', a standard deviation to each side."""

@@ -1,9 +1,10 @@
-"""Our projector as deepinv's physics, and AGTV as its reconstructor. See `docs/operators.md`."""
+"""Our projector as deepinv's physics, and its projector as our operator."""
 
 import copy
 import math
 from typing import Any
 
+import deepinv
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,21 +16,6 @@ from torch_agtv.operators.custom import Operator
 from torch_agtv.operators.fbp import convolve
 from torch_agtv.operators.protocol import as_module, as_operator
 from torch_agtv.operators.radon import Radon
-from torch_agtv.solver.inputs import Keywords
-from torch_agtv.solver.module import AGTVReconstructor
-
-try:
-    import deepinv
-except (
-    ImportError,
-    RuntimeError,
-) as error:  # a torchvision built for another torch raises the latter
-    raise ImportError(
-        f"deepinv does not import ({error}); pip install deepinv, with a torchvision that matches "
-        "your torch"
-    ) from error
-
-__all__ = ["AGTV", "Tomography"]
 
 
 class Tomography(deepinv.physics.LinearPhysics):
@@ -64,41 +50,15 @@ class Tomography(deepinv.physics.LinearPhysics):
         return self.fbp(y) if fbp else super().A_dagger(y, **kwargs)
 
 
-class AGTV(deepinv.models.Reconstructor):
-    """`AGTVReconstructor` for whichever physics each call brings.
-
-    That is our `Tomography` or deepinv's; or, given `lam` and `gamma`, any other linear physics.
-    The arguments are those of `AGTVReconstructor`, or with `pretrained` of its shipped model.
-    """
-
-    def __init__(self, *arguments: Any, pretrained: bool = False, **options: Any) -> None:
-        super().__init__()
-        options |= dict(zip(("lam", "gamma", "learnable"), arguments, strict=False))
-        build = AGTVReconstructor.pretrained if pretrained else AGTVReconstructor
-        # The parameters must exist before any physics is known, and none depends on the scan.
-        self.model = build(Radon(ParallelBeam(64, 2)), **options)
-
-    def forward(self, y: Tensor, physics: Any, **given: Any) -> Tensor:
-        """Keywords are those of `AGTVReconstructor.forward`; deepinv's own are ignored."""
-        given = {name: value for name, value in given.items() if name in Keywords._fields}
-        if type(physics) is Tomography and physics.operator_norm == 1:
-            return self.model.on(physics.radon)(y, **given)
-        if isinstance(physics, Tomography):
-            size, scan = as_operator(physics.radon).image_size, physics.radon.geometry
-            pair = _one_channel(physics.A), _one_channel(physics.A_adjoint)
-            operator = Operator(*pair, image_size=size, geometry=scan)
-            return self.model.on(operator)(y, **given)
-        if isinstance(physics, deepinv.physics.Tomography):
-            if isinstance(weights := given.get("ray_weights"), Tensor):
-                given["ray_weights"] = weights.broadcast_to(y.shape).mT
-            return self.model.on(_their_tomography(physics, y))(y.mT, **given)
-        if not isinstance(physics, deepinv.physics.LinearPhysics):
-            raise TypeError(f"physics is a {type(physics).__name__}; AGTV needs a LinearPhysics")
-        shape = physics.A_adjoint(y).shape
-        if shape[1] != 1:
-            raise ValueError(f"the physics has images of {shape[1]} channels; AGTV takes one")
-        operator = Operator(lambda x: physics.A(x.unsqueeze(1)), image_size=shape[2:])
-        return self.model.on(operator)(y, **given).reshape(shape)
+def scan_operator(physics: Any, y: Tensor) -> Any:
+    """Our `Tomography` or deepinv's, as an operator whose views come first."""
+    if not isinstance(physics, Tomography):
+        return _their_tomography(physics, y)
+    if type(physics) is Tomography and physics.operator_norm == 1:
+        return physics.radon
+    size, scan = as_operator(physics.radon).image_size, physics.radon.geometry
+    pair = _one_channel(physics.A), _one_channel(physics.A_adjoint)
+    return Operator(*pair, image_size=size, geometry=scan)
 
 
 def _one_channel(function: Any) -> Any:
