@@ -124,7 +124,7 @@ def dust(data, out):
 
 
 def discs(data, out):
-    """Each disc takes the hardening and the attenuation that fit the next one's full scan."""
+    """The hardening and the attenuation are fitted to a disc's full scan and its segmentation."""
     scan = {"source_distance": 410.66, "det_distance": 143.08, "det_count": 140, "det_spacing": 0.8}
     radon = Radon(FanBeam(128, np.radians(np.arange(721) / 2), pixel_size=4 * 0.148322, **scan))
     sinograms, masks = [], []
@@ -133,21 +133,30 @@ def discs(data, out):
         mask = scipy.io.loadmat(f"{stem}_recon_fbp_seg.mat")["reconFullFbpSeg"] > 0
         sinograms.append(torch.tensor(rays).float().view(721, 140, 4).mean(2))
         masks.append(shrunk(torch.tensor(mask).float(), 128))
-    model, rows, pictures = AGTVReconstructor(radon.view_subset(range(121))), [], {}
-    for index, disc in enumerate("abc"):
-        other, lengths = sinograms[index - 2].flatten(), radon(masks[index - 2]).flatten()
-        powers = torch.stack([other, other.square()], 1)
+    model, scores, pictures = AGTVReconstructor(radon.view_subset(range(121))), [], {}
+
+    def material(index):
+        """(c, attenuation), with which p + c p² is the attenuation times the length."""
+        rays, lengths = sinograms[index].flatten().double(), radon(masks[index]).flatten()
+        powers = torch.stack([rays, rays.square()], 1)
         linear, square = np.linalg.lstsq(powers.numpy(), lengths.numpy())[0].tolist()
+        return square / linear, 1 / linear
+
+    for index, disc in enumerate("abc"):
         rays = sinograms[index][:121]
-        corrected = rays + square / linear * rays.square()
-        images = model(rays), model(corrected), model(corrected, upper=1 / linear)
-        rows.append([matthews(each, masks[index].numpy() > 0.5) for each in images])
+        (own, upper), (other, other_upper) = material(index), material(index - 2)
+        images = [
+            model(rays),
+            model(rays + own * rays**2),
+            model(rays + own * rays**2, upper=upper),
+        ]
+        images.append(model(rays + other * rays**2, upper=other_upper))
+        scores.append([matthews(each, masks[index].numpy() > 0.5) for each in images])
         pictures |= {f"{disc}, with upper": images[2], f"{disc}, corrected": images[1]}
-    rows = [
-        [name, *(f"{v:.3f}" for v in row)]
-        for name, row in zip([*"abc", "Mean"], [*rows, np.mean(rows, 0)], strict=True)
-    ]
-    table("Matthews correlation on 60°", ["Disc", "As measured", "Corrected", "And upper"], rows)
+    named = zip([*"abc", "Mean"], [*scores, np.mean(scores, 0)], strict=True)
+    rows = [[name, *(f"{v:.3f}" for v in row)] for name, row in named]
+    header = ["Disc", "As measured", "Corrected", "And upper", "Both from the next disc"]
+    table("Matthews correlation on 60°", header, rows)
     plots.show_images(pictures, columns=2).savefig(out / "bounded_discs.png", dpi=60)
 
 

@@ -1,4 +1,4 @@
-"""Three trainable reconstructions on our projector. Each can be moved to another scan."""
+"""Trainable reconstructions on our projector. Each can be moved to another scan."""
 
 import itertools
 
@@ -114,6 +114,27 @@ class LayerUNet(nn.Module):
     def use(self, radon):
         self.layer = self.layer.on(radon)
 
-    def forward(self, sinograms):
+    def inputs(self, sinograms):
         image, radon = self.layer(sinograms), self.layer.radon
-        return self.unet(torch.stack([image, radon.fbp(sinograms - radon(image))], 1))
+        return torch.stack([image, radon.fbp(sinograms - radon(image))], 1)
+
+    def forward(self, sinograms):
+        return self.unet(self.inputs(sinograms))
+
+
+class FrozenLayerUNet(LayerUNet):
+    """Only the U-Net learns, so each scan is solved once, within the training's time."""
+
+    SCANS = 512  # more would leave too little of that time
+
+    def __init__(self, radon, width):
+        super().__init__(radon, width)
+        self.layer.requires_grad_(False)
+        self.solved = {}
+
+    def forward(self, sinograms):
+        keys = [hash(each.numpy().tobytes()) for each in sinograms]
+        for key, sinogram in zip(keys, sinograms, strict=True):
+            if key not in self.solved:
+                self.solved[key] = self.inputs(sinogram[None])
+        return self.unet(torch.cat([self.solved[key] for key in keys]))

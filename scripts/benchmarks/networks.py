@@ -11,24 +11,33 @@ import itertools
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch.nn import functional
 
 from scripts.benchmarks.common import table
-from scripts.benchmarks.learned_methods import FBPUNet, LayerUNet, LearnedPrimalDual
+from scripts.benchmarks.learned_methods import (
+    FBPUNet,
+    FrozenLayerUNet,
+    LayerUNet,
+    LearnedPrimalDual,
+)
 from scripts.training.data import read_slices
-from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, fit, metrics, plots, simulate
+from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, metrics, plots, simulate
+from torch_agtv.fitting.descent import Descent
 
 SIZE, VIEWS, NOISE = 64, 30, 0.03
 NETWORKS = {
     "FBP + U-Net": FBPUNet,
     "Learned Primal-Dual": LearnedPrimalDual,
     "Our layer + U-Net": LayerUNet,
+    "That, layer frozen": FrozenLayerUNet,
 }
 WIDTHS, RATES = (8, 16), (1e-3, 3e-3, 8e-3)
 TRIAL = 0.15  # of the time, for each pair of those
 SCANS = 2048  # of any training set, by its turns and mirror images with fresh noise
 BATCH = 2
+USUAL_STEPS = 400  # of the network that learns λ and γ, whose rate follows from that
 
 
 def ellipses(seeds):
@@ -55,19 +64,20 @@ def score(network, scans):
 
 
 def trained(kind, width, rate, scans, seconds):
-    """(network, steps, CPU seconds). A short run first tells how many steps fit in the time."""
+    """(network, steps). It trains as `fit` does, but by the process's clock."""
     radon, sinograms, truths = scans
-
-    def run(steps):
-        torch.manual_seed(0)
-        network, began = kind(radon, width), time.process_time()
-        options = {"batch_size": BATCH, "learning_rate": rate, "progress": False}
-        fit(network, sinograms, truths, steps=steps, **options)
-        return network, steps, time.process_time() - began
-
-    run(1)
-    _, steps, spent = run(max(1, round(seconds / 100 / run(1)[2])))
-    return run(max(1, round(steps * seconds / spent)))
+    torch.manual_seed(0)
+    network, rng = kind(radon, width), np.random.default_rng(0)
+    with torch.no_grad():  # compiles the kernels
+        kind(radon, width)(sinograms[:1])
+    descent, began, steps = Descent(network, USUAL_STEPS, rate), time.process_time(), 0
+    count = getattr(network, "SCANS", len(sinograms))
+    while (done := (time.process_time() - began) / seconds) < 1:
+        some = rng.integers(count, size=BATCH).tolist()
+        misses = network(sinograms[some]) - truths[some]
+        descent.step(misses.square().mean((1, 2)).log().mean(), done)
+        steps += 1
+    return network, steps
 
 
 def tuned(kind, scans, validation, seconds):
@@ -106,7 +116,7 @@ def main():
     }
     with torch.no_grad():
         untrained = [metrics.psnr(AGTVReconstructor(r)(y), x).mean() for r, y, x in tests.values()]
-    rows = [["Our layer, untrained", 0, "", "", "", *(f"{each:.2f}" for each in untrained)]]
+    rows = [["Our layer, untrained", 0, "", "", *(f"{each:.2f}" for each in untrained)]]
     pictures, sets = {}, {count: training_set(count) for count in (16, 256)}
     for name, kind in NETWORKS.items():
         stem = f"{kind.__name__}-{args.seconds:g}"
@@ -114,15 +124,15 @@ def main():
         width, rate = kept(args.out / f"{stem}.pt", choose)
         for count, scans in sets.items():
             train = functools.partial(trained, kind, width, rate, scans, args.seconds)
-            network, steps, spent = kept(args.out / f"{stem}-{count}.pt", train)
+            network, steps = kept(args.out / f"{stem}-{count}.pt", train)
             scores = [f"{score(network, each):.2f}" for each in tests.values()]
-            rows.append([name, count, f"{width}, {rate:g}", steps, round(spent), *scores])
+            rows.append([name, count, f"{width}, {rate:g}", steps, *scores])
         for test in ("Same scan", "Chest CT"):
             pictures[f"{test}: truth"] = tests[test][2][0]
             pictures[f"{test}: {name}"] = network(tests[test][1][:1])[0]
-    table("PSNR", ["Method", "Images", "Width, rate", "Steps", "Seconds", *tests], rows)
+    table("PSNR", ["Method", "Images", "Width, rate", "Steps", *tests], rows)
     order = sorted(pictures, key=lambda name: name.split(":")[0])
-    plots.show_images({n: pictures[n] for n in order}, columns=4).savefig(args.out / "networks.png")
+    plots.show_images({n: pictures[n] for n in order}, columns=5).savefig(args.out / "networks.png")
 
 
 if __name__ == "__main__":

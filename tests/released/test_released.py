@@ -114,12 +114,13 @@ def test_a_model_that_knew_no_volumes_solves_a_file_slice_by_slice(tmp_path):
     assert volume.record["settings"]["dims"] == 2
 
 
-def test_a_model_of_format_2_keeps_its_search_and_its_image():
-    """Saved at commit 0ecc1b1, from `AGTVReconstructor(small_case()[0], learnable=True)`."""
-    case = torch.load(HERE / "format_2.pt", weights_only=True)
+@pytest.mark.parametrize(("version", "search"), [(2, "faiss"), (4, "auto")])
+def test_a_model_of_format_2_or_4_keeps_its_options_and_its_image(version, search):
+    """Saved at 0ecc1b1 and 15544d4, from `AGTVReconstructor(small_case()[0], learnable=True)`."""
+    case = torch.load(HERE / f"format_{version}.pt", weights_only=True)
     pickled = opened(case["pickle"])
     for model in pickled, AGTVReconstructor.from_state_dict(pickled.radon, case["state"]):
-        assert model.graph.search == "faiss"
+        assert (model.graph.search, model.data_term, model.gradient) == (search, "l2", "unrolled")
         assert distance(model(case["input"]), case["output"]) < 1e-3
 
 
@@ -197,7 +198,9 @@ def test_a_run_that_format_2_began_finishes(name, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(HERE / "format_3", tmp_path / "run"))
     os.utime(f"{name}.npy", (0, 0))
     flags = json.loads(Path("flags.json").read_text())[name].split()
-    assert main(["reconstruct", f"{name}.npy", *flags, "-o", f"{name}_out.npy"]) == 0
+    command = ["reconstruct", f"{name}.npy", *flags, "-o", f"{name}_out.npy"]
+    assert main([*command, "--data-term", "huber"]) == 1  # which is another run
+    assert main(command) == 0
     assert np.array_equal(np.load(f"{name}_out.npy"), np.load(f"{name}_whole.npy"))  # its own slab
     assert distance(np.load(f"{name}_out_odd.npy"), np.load(f"{name}_whole_odd.npy")) < 2e-3
     record = json.loads(Path(f"{name}_out.npy.json").read_text())

@@ -132,6 +132,17 @@ def test_huber_forgives_outliers_and_costs_little_without(case, size):
     assert psnr(huber(bad), truth) > clean - 1 > psnr(AGTVReconstructor(radon)(bad), truth)
 
 
+def test_hubers_threshold_follows_the_noise_that_the_weights_tell():
+    radon, _, truth = small_case(48, 48)
+    sigmas = torch.tensor([0.3, 1.5, 1.5, 1.5]).repeat(12)[:, None]
+    sinogram = radon(truth) + sigmas * torch.randn(radon.sinogram_size)
+    plain, huber = (
+        psnr(AGTVReconstructor(radon, data_term=term)(sinogram, ray_weights=sigmas**-2), truth)
+        for term in ("l2", "huber")
+    )
+    assert huber > plain - 0.15
+
+
 def test_a_robust_term_of_ones_own_forgives_outliers_too():
     radon, sinogram, truth = small_case(48, 40)
     model = AGTVReconstructor(radon, data_term=L1)
@@ -196,6 +207,14 @@ def test_degenerate_data_have_a_finite_image_and_gradient(term, level, bins):
     data = torch.full((12, bins), level, requires_grad=True)
     image = brief(Radon(ParallelBeam(16, 12, det_count=bins)), data_term=term)(data)
     assert image.isfinite().all() and torch.autograd.grad(image.sum(), data)[0].isfinite().all()
+
+
+def test_an_own_term_works_under_torch_func():
+    radon, sinogram, _ = small_case(16)
+    model = brief(radon, data_term=nn.HuberLoss(reduction="none"))
+    found = torch.func.grad(lambda y: model(y).square().sum())(sinogram)
+    model(sinogram.requires_grad_()).square().sum().backward()
+    assert distance(found, sinogram.grad) < 1e-2
 
 
 class Threshold(nn.Module):

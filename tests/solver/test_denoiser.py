@@ -74,13 +74,15 @@ def test_the_gradient_for_sigma_is_the_finite_difference():
     )
 
 
-def test_it_is_saved_and_copied():
+@pytest.mark.slow
+def test_it_is_saved_copied_and_compiled():
     image, denoise = noisy(simulate.torso(16)), AGTVDenoiser(learnable=True, strength=2)
     torch.nn.init.ones_(denoise.model.weights.log_gamma)
     other = AGTVDenoiser(learnable=True)
     other.load_state_dict(denoise.state_dict())
     assert torch.equal(other(image), denoise(image))
     assert torch.equal(copy.deepcopy(denoise)(image), denoise(image))
+    assert distance(torch.compile(denoise, backend="eager")(image), denoise(image)) < 1e-5
     assert denoise(image.half()).dtype == torch.float16
 
 

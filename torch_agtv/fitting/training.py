@@ -10,15 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv import checks
+from torch_agtv.fitting.descent import Descent
 from torch_agtv.fitting.held_out import HeldOutLoss, operator_of, scanners
-from torch_agtv.solver.learning.weights import Weights
 
-# λ and γ move by ratios. This rate crosses a factor of 30 in a few steps, and Adam's short memory
-# lets it settle there, although the slope falls a hundredfold on the way.
-_WEIGHT_RATE, _WEIGHT_MEMORY = 0.8, (0.5, 0.6)
-_WEIGHT_STEPS = 30  # in a longer run their rate is lower, so that a network can follow them
-_WARM_UP = 0.05  # the share of the steps over which a network's rate rises
-_LARGEST_NORM = 1.0  # of a network's gradient; the loss is a logarithm, so this has no unit
 _TINY = 1e-12  # a relative squared error that counts as none
 
 
@@ -64,7 +58,7 @@ def fit(
             entry for each sample is cut into batches with them.
     """
     steps, batch_size = checks.whole("steps", steps), checks.whole("batch_size", batch_size)
-    descent = _Descent(model, steps, checks.positive("learning_rate", learning_rate))
+    descent = Descent(model, steps, checks.positive("learning_rate", learning_rate))
     if truths is None and loss is not None:
         raise ValueError("loss compares images with their truths; give those, or leave it out")
     rng = np.random.default_rng(seed)
@@ -157,57 +151,3 @@ def _batches(
         {n: v[some.tolist()] if is_per_sample(n, v) else v for n, v in values.items()}
         for some in itertools.chain.from_iterable(orders)
     )
-
-
-class _Descent:
-    """Adam, with a group for each of the reconstructors' weights, and one for all the rest."""
-
-    def __init__(self, model: nn.Module, steps: int, rate: float) -> None:
-        learnable = {name: p for name, p in model.named_parameters() if p.requires_grad}
-        if not learnable:
-            raise ValueError(
-                "the model has nothing to learn; build it with learnable=True or a graph_net, or "
-                "call requires_grad_() on a pretrained one"
-            )
-        own = {id(p) for m in model.modules() if isinstance(m, Weights) for p in m.parameters()}
-        self.weights = {name: p for name, p in learnable.items() if id(p) in own}
-        self.others, self.rate = [p for p in learnable.values() if id(p) not in own], rate
-        self.weight_rate = _WEIGHT_RATE * min(1.0, _WEIGHT_STEPS / steps)
-        groups: list[dict[str, Any]] = [
-            {"params": [p], "betas": _WEIGHT_MEMORY} for p in self.weights.values()
-        ]
-        # A small eps, since a weight that is far too small has next to no slope.
-        self.adam = torch.optim.Adam([*groups, {"params": self.others}], eps=1e-12)
-
-    def value(self, name: str) -> float:
-        parameter = self.weights[name].detach()
-        return float((parameter.exp() if _is_logarithm(name) else parameter).mean())
-
-    def step(self, loss: Tensor, done: float) -> None:
-        """`done` is the share of all steps."""
-        self.adam.zero_grad()
-        if not loss.requires_grad:
-            raise ValueError(
-                "no parameter of the model reaches its image, so it has nothing to learn"
-            )
-        loss.backward(inputs=[*self.weights.values(), *self.others])
-        norm = nn.utils.clip_grad_norm_(self.others, _LARGEST_NORM)
-        slopes = [p.grad.sum() for p in self.weights.values() if p.grad is not None]
-        if not all(math.isfinite(each) for each in (loss.detach(), norm, *slopes)):
-            raise FloatingPointError(
-                "the loss or its gradient is not finite, so the model keeps its last values; lower "
-                "learning_rate"
-            )
-        *groups, rest = self.adam.param_groups
-        rest["lr"] = self.rate * min(1.0, 1.5 * (1 - done), done / _WARM_UP)
-        for group, name in zip(groups, self.weights, strict=True):
-            unit = 1 if _is_logarithm(name) else self.value(name)
-            group["lr"] = self.weight_rate * (1 - done) * unit
-        self.adam.step()
-        for name, parameter in self.weights.items():
-            if not _is_logarithm(name):
-                parameter.detach().clamp_(min=0)
-
-
-def _is_logarithm(name: str) -> bool:
-    return name.rpartition(".")[2].startswith("log_")

@@ -147,6 +147,8 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
 
     def on(self, radon: Any) -> Self:
         """This model for another scan. The two share their parameters."""
+        if torch.compiler.is_dynamo_compiling():  # which cannot follow a module's copy
+            return torch.compiler.disable(self.on)(radon)
         twin = copy.copy(self)
         twin._take(radon)
         return twin

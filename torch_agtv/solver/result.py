@@ -104,4 +104,12 @@ class History:
         neighbours = problem.graph[0].table.index.unflatten(2, units.batch.image_size)
         relative = norms[0] / norms[1].clamp(min=1e-30)
         converged = done.change < self.tolerance if self.tolerance else done.converged
-        return [objective, relative, done.change, lam.flatten(), gamma, neighbours, converged]
+        return [
+            objective,
+            relative,
+            done.change.detach(),
+            lam.flatten(),
+            gamma,
+            neighbours,
+            converged,
+        ]

@@ -85,7 +85,8 @@ class Measured(NamedTuple):
     filled: Tensor  # with estimates in place of absent rays, outliers and sparse counts
     fbp: Tensor
     levels: Levels
-    variances: Tensor  # in the units of `data`
+    variances: Tensor  # of a ray of unit weight, in the units of `data`
+    precisions: Tensor | float  # what the caller's weights divide those by
     noise: Tensor  # as `levels.noise`, but in those units, and never the caller's
     density: Tensor | float  # the share of the sampling's rays per pixel that are present
 
@@ -109,14 +110,16 @@ def measure(
     peak = sinograms.detach().abs().amax(tuple(range(1, sinograms.ndim)), keepdim=True)
     peak = torch.where(peak > 1e-30, peak, 1)
     sinograms, one = sinograms / peak, torch.ones_like(peak)
+    precisions: Tensor | float
     if presence is None:
         expected, variances = statistics.moments(sinograms, None, None)
-        ray_noise = variances
+        ray_noise, precisions = variances, 1.0
     else:
         # Heavy views bring the image most of its noise, but their edges also pass for more of it.
         trust = presence.rays * root(presence.standing)
         expected, variances = statistics.moments(sinograms, presence.weights, trust)
-        ray_noise = variances / one.lerp(presence.weights, presence.rays)
+        precisions = one.lerp(presence.weights, presence.rays)
+        ray_noise = variances / precisions
     fbp, mass = system.fbp(expected, "hann"), local_mean(expected).abs() + 1e-6
     views = one if presence is None else presence.views
     density = 1.0 if presence is None else presence.density(mass)
@@ -144,7 +147,7 @@ def measure(
     if presence is not None:
         filled = filled if presence.passes is None else filled * presence.passes
         data = torch.where(presence.weights > 0, data, filled)
-    return Measured(data, filled, fbp * scale, levels, variances, own_noise, density)
+    return Measured(data, filled, fbp * scale, levels, variances, precisions, own_noise, density)
 
 
 def _typical_ray(

@@ -13,7 +13,7 @@ from torch_agtv.solver.samples import total
 
 # The threshold, in standard deviations. Where the noise is far below one pixel's contrast, its fit
 # reads high and the image follows the rays closely; where far above, a low one wastes rays.
-_WHEN_CLEAN, _WHEN_NOISY = 1.3, 2.7
+_WHEN_CLEAN, _WHEN_NOISY = 1.45, 2.9
 _SPIKE = 4.0  # standard deviations beyond its neighbours' range, from which a ray is repaired
 _NARROW, _WIDE = 5, 11  # bins in a median; the wider one also catches outliers that come in runs
 
@@ -68,5 +68,5 @@ class HuberChoice(Choice):
 
     def fitted(self, measured: Measured, ray_noise: Tensor, weights: Tensor | None) -> Fitted:
         deviations = _WHEN_CLEAN + (_WHEN_NOISY - _WHEN_CLEAN) * ray_noise / (ray_noise + 1)
-        threshold = deviations * (measured.variances + MODEL_ERROR**2).sqrt()
+        threshold = deviations * (measured.variances / measured.precisions + MODEL_ERROR**2).sqrt()
         return super().fitted(measured, ray_noise, weights)._replace(term=Huber(threshold))

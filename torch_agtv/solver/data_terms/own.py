@@ -9,6 +9,7 @@ from torch_agtv.solver.automatic.levels import Measured
 from torch_agtv.solver.data_terms.huber import HuberChoice
 from torch_agtv.solver.data_terms.squares import Choice, Fitted
 from torch_agtv.solver.samples import total
+from torch_agtv.torch_internals import is_intercepted
 
 _SATURATED = 1.5  # the squares pull twice as hard at twice the error, and the l1 norm no harder
 _HALVINGS = 10  # before a secant step, whose slope float32 cannot tell over a narrower bracket
@@ -30,6 +31,9 @@ def _slopes(term: Any, predicted: Tensor, data: Tensor) -> Tensor:
     if hasattr(term, "gradient"):
         slopes = term.gradient(predicted, data)
         return slopes.where(_values(term, predicted, data).isfinite(), torch.nan)
+    if is_intercepted():  # by torch.func, under which `autograd.grad` does not work
+        values, pull_back = torch.func.vjp(lambda each: _values(term, each, data), predicted)[:2]
+        return pull_back(torch.ones_like(values))[0].where(values.isfinite(), torch.nan)
     differentiable = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         predicted = predicted.clone()
