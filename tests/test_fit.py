@@ -66,6 +66,14 @@ def test_the_loss_is_that_of_views_which_the_model_never_saw():
     assert torch.equal(CALLS[-1][0], sinogram[kept]) and torch.isclose(found.error, expected)
 
 
+def test_the_ramp_weighs_each_frequency_by_itself():
+    radon = Radon(ParallelBeam(16, 8, det_count=200))
+    model, waves = Recorder(radon), torch.tensor([0.1, 0.3]).view(2, 1, 1)
+    data = (2 * torch.pi * waves * torch.arange(200)).sin().expand(2, 8, 200)
+    plain, ramp = (HeldOutLoss(model, data, None, each)(model, 0).energy for each in (False, True))
+    assert (ramp / plain).tolist() == pytest.approx([0.1, 0.3], rel=0.03)
+
+
 @pytest.mark.parametrize("with_truths", [True, False])
 def test_any_network_that_holds_the_operator_learns(with_truths):
     radon, sinogram, truth = small_case(24, 32)

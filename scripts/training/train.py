@@ -55,7 +55,7 @@ VOLUME_START = {
 def first_model(what):
     state = migration.shipped_model("default" if what == "rule" else "pretrained", 1)
     model = AGTVReconstructor.from_state_dict(Radon(ParallelBeam(64, 8)), state)
-    model.limits = TRAINING_LIMITS
+    model.limits, model.gradient = TRAINING_LIMITS, "exact"  # as the shipped files were learned
     model.volume_rule.zero_()
     model.volume_rule[:, 0] = torch.tensor(
         [VOLUME_START.get(n, 1) for n in NAMES["volume_rule"][0]]
@@ -67,7 +67,7 @@ def first_model(what):
 
 
 def save(model, path):
-    model.limits = LIMITS
+    model.limits, model.gradient = LIMITS, "unrolled"
     if model.graph_net is not None:
         model.graph = dataclasses.replace(model.graph, search="auto")
         return torch.save(

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torch_agtv.operators.fbp import convolve, fft_length, ramp_response
 from torch_agtv.operators.protocol import BaseOperator, as_operator
 from torch_agtv.solver import data_terms
 from torch_agtv.solver.inputs import Batch
@@ -64,11 +65,18 @@ class HeldOutLoss:
 
     The model is a reconstructor, or a network that holds the scan's operator.
 
+    Args:
+        ramp: Weigh the frequencies along the detector by FBP's ramp. A view's squared error
+            favours coarse structure; with the ramp it is that of the image, in that direction.
+
     Attributes:
         folds: How many there are; together they hold out each view once.
     """
 
-    def __init__(self, model: nn.Module, sinogram: Tensor, ray_weights: Tensor | None) -> None:
+    def __init__(
+        self, model: nn.Module, sinogram: Tensor, ray_weights: Tensor | None, ramp: bool = False
+    ) -> None:
+        self.ramp = ramp
         parts = [each for each in scanners(model) if _has_views(operator_of(each))]
         if not parts:
             raise ValueError(
@@ -107,9 +115,15 @@ class HeldOutLoss:
             given["initial"] = batch.restore(first.expand(batch.count, *batch.image_size))
         trial = _on_views(model, np.array(kept), self.operator.sinogram_size)
         image = trial(batch.restore(batch.sinograms[:, kept]), **given)
-        targets, weights = self.targets[:, held_out], self.weights[:, held_out]
+        targets, weights = self.targets[:, held_out], self.weights[:, held_out].detach()
         misses = self.operator.view_subset(held_out)(image).reshape(targets.shape) - targets
-        return Misfit(*((weights * each.square()).flatten(1).sum(1) for each in (misses, targets)))
+        return Misfit(*(self._squares(weights.sqrt() * each) for each in (misses, targets)))
+
+    def _squares(self, views: Tensor) -> Tensor:
+        if self.ramp:
+            length = fft_length(2 * views.shape[-1])
+            views = convolve(views, views.new_tensor(ramp_response(length)).sqrt(), length)
+        return views.square().flatten(1).sum(1)
 
 
 def _has_views(operator: BaseOperator) -> bool:

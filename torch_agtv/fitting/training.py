@@ -99,7 +99,7 @@ def _loss(
     model: nn.Module, step: int, own: Any, sinograms: Tensor, truths: Tensor | None, **given: Any
 ) -> Tensor:
     if truths is None:
-        held_out = HeldOutLoss(model, sinograms, given.pop("ray_weights", None))
+        held_out = HeldOutLoss(model, sinograms, given.pop("ray_weights", None), ramp=True)
         error, energy = held_out(model, step % held_out.folds, **given)
     else:
         images = model(sinograms, **given)

@@ -16,6 +16,7 @@ from torch_agtv.solver.learning.differentiation import Runner
 from torch_agtv.solver.learning.recompute import pullback, split
 from torch_agtv.solver.problem import Problem
 from torch_agtv.solver.samples import where_sample
+from torch_agtv.torch_internals import tree_leaves, tree_map
 
 
 def linearised(
@@ -35,9 +36,13 @@ def linearised(
         problem, steps = join_settings(settings)
         return split(method.step(problem, join(state), steps))[0]
 
-    carried = before.carried or (None,) * len(end.carried)
-    start = [before.image, before.image, None, *[None] * len(end.duals), *carried]
-    return join(_Series.apply(step, counts, ends, settings, *run(step, ends, settings), *start))
+    # The start has the layout of `end`. Its duals are only a guess, so they count as constant.
+    constant: Any = tree_map(lambda _: None, end)
+    start = constant._replace(
+        image=before.image, primal=before.image, carried=before.carried or constant.carried
+    )
+    linked = *run(step, ends, settings), *tree_leaves(start)
+    return join(_Series.apply(step, counts, ends, settings, *linked))
 
 
 class _Series(torch.autograd.Function):
