@@ -1,6 +1,7 @@
 """`Operator`: a user's own linear map, alone and in the solver."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -174,3 +175,21 @@ def test_a_wrong_map_is_refused_at_once(functions, options, message):
 def test_a_mirrored_geometry_gets_a_warning():
     with pytest.warns(UserWarning, match="does not resemble"):
         Operator(lambda x: RADON(x.flip(-1)), image_size=16, geometry=RADON.geometry)
+
+
+@pytest.mark.parametrize(
+    ("function", "shift", "warns"),
+    [
+        (lambda x: x, 0.5, True),
+        (lambda x: -x[..., ::2], 0.5, True),
+        (lambda x: -x, 0, False),
+        (lambda x: x.diff(dim=-1), 0, False),
+        (lambda x: torch.view_as_real(torch.fft.fft2(x, norm="ortho")), 0, False),
+    ],
+)
+def test_a_signed_image_is_not_clipped_in_silence(function, shift, warns):
+    data = function(simulate.torso(32) - shift)
+    model = brief(Operator(function, image_size=32), 0, 0.01)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model(data + 0.1 * torch.randn_like(data))
+    assert any("nonnegative=False" in str(each.message) for each in caught) == warns

@@ -1,5 +1,7 @@
 """Gradients of runs with many graphs, and implicit ones."""
 
+import dataclasses
+
 import pytest
 import torch
 from torch import nn
@@ -205,3 +207,18 @@ def test_a_second_derivative_and_an_unknown_name_are_refused():
         torch.autograd.grad(image.sum(), sinogram, create_graph=True)
     with pytest.raises(ValueError, match="choose from 'unrolled'"):
         AGTVReconstructor(radon, gradient="adjoint")
+
+
+@pytest.mark.parametrize(
+    "build", [AGTVReconstructor, AGTVReconstructor.pretrained, AGTVReconstructor.paper]
+)
+def test_a_forward_jacobian_is_the_reverse_one(build):
+    radon, sinogram, _ = small_case(12, 8, dtype=torch.float64)
+    model, weights = build(radon).double(), torch.tensor([0.2, 1.0], dtype=torch.float64)
+    model.iterations = dataclasses.replace(model.iterations, outer=5, inner=2)
+
+    def row(both):
+        return model(sinogram, lam=both[0], gamma=both[1])[6]
+
+    reverse = torch.autograd.functional.jacobian(row, weights)
+    assert distance(torch.func.jacfwd(row)(weights), reverse) < 1e-6

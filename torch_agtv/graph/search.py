@@ -51,6 +51,13 @@ class _Detached(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor) -> None:
         return None
 
+    @staticmethod
+    def vmap(*_: Any) -> None:
+        """torch calls it only if the values are batched. `jacfwd` batches just their tangents."""
+        raise RuntimeError(
+            "the search for neighbours depends on values, so it cannot run under vmap; pass a batch"
+        )
+
 
 def detached(search: Any, *tensors: Tensor) -> Tensor:
     return _Detached.apply(search, *(each.detach() for each in tensors))

@@ -99,8 +99,8 @@ class _Posed:
         if gamma is not None and not known and shared is None:  # γ is all that tells the noise
             mean_gamma = total(gamma) / gamma[0].numel() / unit
             levels = levels._replace(noise=mean_gamma / math.sqrt(system.sampling.rays_per_pixel))
-        if known and model.nonnegative:
-            warn_if_signed(measured)
+        if model.nonnegative:
+            warn_if_signed(system, measured)
         self.rule = rule = Rule(constants, system.sampling, levels, measured.density)
 
         by_noise = rule.ray_weights(measured.variances) if known and model.noise_weights else None

@@ -76,8 +76,8 @@ class Parallel(Strategy):
             fullest = np.square(sample, dtype=float).sum((1, 2)).argmax()
             row = torch.from_numpy(sample[None, fullest])
             statistics = data_terms.choose(model.data_term)
-            measured = measure(System(model.radon, row), row, statistics=statistics)
-            warn_if_signed(measured, "--no-nonnegative")
+            measured = measure(system := System(model.radon, row), row, statistics=statistics)
+            warn_if_signed(system, measured, "--no-nonnegative")
         joins = settings.dims == 3 and depth > 1 and models.knows_volumes(settings)
         tunes = settings.strength == "auto" and not survey.dry
         runs = _runs(survey) if tunes or (joins and not survey.dry) else []

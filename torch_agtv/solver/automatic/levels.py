@@ -16,6 +16,7 @@ from torch_agtv.solver.automatic.noise import (
     local_mean,
     row_gap,
     view_drift,
+    white_noise,
 )
 from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
@@ -181,15 +182,25 @@ def _shape_of(images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return contrast, extent, total(shares * variation / energy.sqrt()) + 1e-3
 
 
-def warn_if_signed(measured: Measured, switch: str = "nonnegative=False") -> None:
-    with torch.no_grad():
-        level = local_mean(measured.filled)
-        below = (-level - 2 * measured.variances.sqrt()).relu()
-        signed = bool((total(below) > 0.1 * total(level.abs())).any())
-    if signed:
+def _keeps_the_mean(system: System, like: Tensor) -> bool:
+    """Behind a derivative, say, the first image of any object is signed."""
+    return bool(system.fbp(system.project(torch.ones_like(like))).mean() > 0.5)
+
+
+@torch.no_grad()
+def warn_if_signed(system: System, measured: Measured, switch: str = "nonnegative=False") -> None:
+    """Rays have the image's sign. Other data need not, so there the first image is judged."""
+    if system.is_scan:
+        values, variances = measured.filled, measured.variances
+    else:
+        values, variances = measured.fbp, white_noise(measured.fbp)
+    level = local_mean(values)
+    below = (-level - 2 * variances.sqrt()).relu()
+    is_signed = (total(below) > 0.1 * total(level.abs())).any()
+    if is_signed and (system.is_scan or _keeps_the_mean(system, measured.fbp)):
         warnings.warn(
             "the sinogram is plainly signed, but the image is held non-negative; pass "
             f"{switch}, or correct the background",
             SignedDataWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
