@@ -131,6 +131,18 @@ def test_on_a_converged_problem_it_is_the_minimisers_derivative(options):
         ), name
 
 
+@pytest.mark.parametrize("name", ["ray_weights", "levels"])
+def test_it_passes_through_parameter_selection(name):
+    radon, sinogram, truth = small_case()
+    value = 1 + torch.rand_like(sinogram) if name == "ray_weights" else torch.tensor(2.0)
+    value, found = value.requires_grad_(), []
+    for gradient in ("unrolled", "implicit"):
+        model = AGTVReconstructor(radon, gradient=gradient)
+        given = value if name == "ray_weights" else model.levels(sinogram)._replace(noise=value)
+        found += torch.autograd.grad(decibels(model(sinogram, **{name: given}), truth), value)
+    assert distance(*found) < 0.3
+
+
 def test_what_it_keeps_does_not_grow_with_the_iterations():
     radon, sinogram, truth = small_case()
 

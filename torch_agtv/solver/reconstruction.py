@@ -1,6 +1,7 @@
 """One call of the reconstructor: poses its problem in the solver's units, and runs the loop."""
 
 import math
+import operator
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,7 +14,7 @@ from torch_agtv.operators.protocol import as_operator
 from torch_agtv.solver import data_terms
 from torch_agtv.solver.automatic.budget import budget, head_start
 from torch_agtv.solver.automatic.constants import Constants
-from torch_agtv.solver.automatic.levels import measure, warn_if_signed
+from torch_agtv.solver.automatic.levels import Levels, Measured, measure, warn_if_signed
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.inputs import Batch, Keywords, Units
 from torch_agtv.solver.iterations import METHODS
@@ -53,11 +54,37 @@ def reconstruct(
         (choice := data_terms.choose(model.data_term)).check(batch.sinograms)
         learning = system.probe.learns, wavelet.learns, choice.learns(batch.sinograms)
         hidden = any(learning) or isinstance(given.graph, nn.Module)
-        foreign = system.probe.is_opaque or type(model.graph_net) not in (GraphNet, type(None))
+        foreign = system.probe.is_opaque or not _is_repeatable(model)
         # If nothing can need a gradient, the iterations are free to work in place.
         tracked = bool(wanting) or hidden or foreign or transformed()
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
-            return _Posed(model, system, wavelet, choice, batch, given).solve(hidden, history)
+            how = Differentiation.of(model.gradient, model.recompute, hidden, _is_repeatable(model))
+            return _Posed(model, system, wavelet, choice, batch, given, how).solve(history)
+
+
+def _is_repeatable(model: "AGTVReconstructor") -> bool:
+    """A user's network may draw random numbers, keep state or close over tensors."""
+    return type(model.graph_net) in (GraphNet, type(None))
+
+
+def _measured(
+    how: Differentiation,
+    system: System,
+    batch: Batch,
+    robustness: float,
+    shared: Levels | None,
+    choice: data_terms.Choice,
+) -> Measured:
+    """`measure`, whose tape of a hundred sinograms an implicit gradient does without."""
+
+    def flat(sinograms: Tensor, given: dict[str, Tensor] | None) -> Any:
+        found = measure(system, sinograms, robustness, Levels.of(given) if given else None, choice)
+        return found._replace(levels=found.levels.named())  # type: ignore[arg-type]
+
+    # It reads the rays' weights from the system, where recomputing would not reach them.
+    run = operator.call if getattr(batch.ray_weights, "requires_grad", False) else how.run_round
+    found = run(flat, batch.sinograms, None if shared is None else shared.named())
+    return found._replace(levels=Levels.of(found.levels))
 
 
 class _Posed:
@@ -71,7 +98,9 @@ class _Posed:
         choice: data_terms.Choice,
         batch: Batch,
         given: Keywords,
+        how: Differentiation,
     ) -> None:
+        self.how = how
         self.model, self.given, paper = model, given, model.iterations.method == "paper"
         for name in ("support", "upper", "ridge", "reference"):
             if paper and getattr(given, name) is not None:
@@ -92,7 +121,7 @@ class _Posed:
         gamma = None if gamma is None else batch.weight("gamma", gamma, per_pixel=True)
 
         constants, shared = Constants.of(model, batch.sinograms), batch.levels(given.levels)
-        measured = measure(system, batch.sinograms, constants.limits.robustness, shared, choice)
+        measured = _measured(how, system, batch, constants.limits.robustness, shared, choice)
         levels, presence = measured.levels, system.presence
         self.given_mean = 1.0 if presence is None else presence.mean
         unit = system.pixel_size * self.given_mean
@@ -160,17 +189,18 @@ class _Posed:
             steps = steps._replace(step=options.step * steps.step, far_step=far, local_step=local)
         return self.problem._replace(lam=lam, gamma=gamma), graph_scales, steps
 
-    def solve(self, hidden: bool, history: History | None) -> Tensor:
+    def solve(self, history: History | None) -> Tensor:
         problem, units, model = self.problem, self.units, self.model
         options = model.iterations
         allowed = budget(options, problem.system, self.rule.image_noise, self.rule.constants.limits)
         if history is not None:
             ray_weights = (problem.weights * self.given_mean).expand_as(problem.data)
             history.begin(units, ray_weights, allowed.outer, options.tolerance)
-        repeatable = type(model.graph_net) in (GraphNet, type(None))
-        how = Differentiation.of(model.gradient, model.recompute, allowed.outer, hidden, repeatable)
+        how = self.how.for_graphs(allowed.outer)
         solver = Solver(self.pose, METHODS[options.method], allowed, how, history)
-        builder = self._builder(how.run, repeatable and (model.recompute or how.implicit))
+        builder = self._builder(
+            how.run, _is_repeatable(model) and (model.recompute or how.implicit)
+        )
         try:
             image = solver.solve(self.start, builder)
             image = units.restore(problem.with_total(image) if self.keeps_total else image)

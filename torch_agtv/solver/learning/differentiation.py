@@ -21,7 +21,7 @@ class Differentiation(NamedTuple):
     """The defaults keep the whole tape, and give the exact derivative."""
 
     run: Runner = operator.call  # for a stretch of iterations, or a piece of a graph
-    run_round: Runner = operator.call  # for a graph with all its iterations
+    run_round: Runner = operator.call  # for a graph with all its iterations, or the noise fit
     implicit: bool = False
     through_restarts: bool = True
     """Whether gradients pass through the image from which each graph's duals start.
@@ -32,19 +32,19 @@ class Differentiation(NamedTuple):
 
     @classmethod
     def of(
-        cls, gradient: str, recompute: bool, graphs: int, hidden: bool, repeatable: bool
+        cls, gradient: str, recompute: bool, hidden: bool, repeatable: bool
     ) -> "Differentiation":
-        """For a run of at most this many `graphs`.
-
-        Args:
-            hidden: Whether a module reads tensors that want gradients, which are not arguments.
-            repeatable: Whether the graph's network, if there is one, may be called again.
+        """Args:
+        hidden: Whether a module reads tensors that want gradients, which are not arguments.
+        repeatable: Whether the graph's network, if there is one, may be called again.
         """
-        exact = gradient == "exact" or (gradient == "unrolled" and graphs <= _FEW_GRAPHS)
-        implicit = gradient == "implicit"
+        exact, implicit = gradient == "exact", gradient == "implicit"
         # Only plain reverse mode can do without a tape.
         in_reverse = torch.is_grad_enabled() and not (transformed() or in_forward_mode())
         if not (in_reverse and (recompute or implicit)):
             return cls(through_restarts=exact)
         run_round = recomputed if implicit and repeatable and not hidden else operator.call
         return cls(checkpointed if hidden else recomputed, run_round, implicit, exact)
+
+    def for_graphs(self, most: int) -> "Differentiation":
+        return self._replace(through_restarts=True) if most <= _FEW_GRAPHS else self

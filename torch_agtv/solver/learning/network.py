@@ -113,7 +113,8 @@ class GraphNet(AdaptsToState):
             parts = slices.split(max(1, _PIXELS_AT_ONCE // slices.shape[2:].numel()))
             made = torch.cat([self.maps(each) for each in parts])
             return made.unflatten(0, (len(inputs), -1)).transpose(1, 2)
-        levels = [self.enter(inputs.contiguous(memory_format=torch.channels_last))]
+        # Channels last, in a way that `jacfwd` can follow.
+        levels = [self.enter(inputs.movedim(1, -1).contiguous().movedim(-1, 1))]
         for down in self.down:
             levels.append(down(levels[-1]))
         hidden = levels.pop()
