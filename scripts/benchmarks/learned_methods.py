@@ -66,8 +66,8 @@ class FBPUNet(nn.Module):
 class LearnedPrimalDual(nn.Module):
     """After Adler and Öktem (2018), with five primal and five dual channels.
 
-    It starts from FBP and goes back by FBP, which trains far sooner than the plain adjoint does,
-    and keeps its scale on another count of views.
+    It starts from FBP and goes back by FBP, which unlike the adjoint keeps its scale on another
+    count of views.
     """
 
     CHANNELS, ITERATIONS = 5, 5
