@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_agtv.operators.fbp import convolve, fft_length, ramp_response
 from torch_agtv.operators.protocol import BaseOperator, as_operator
 from torch_agtv.solver import data_terms
+from torch_agtv.solver.automatic.noise import fill_masked
 from torch_agtv.solver.inputs import Batch
 from torch_agtv.solver.module import AGTVReconstructor
 
@@ -96,7 +97,8 @@ class HeldOutLoss:
         self.ranks = sampling.view_ranks.reshape(-1, operator.sinogram_size[0])[0, self.views]
         # A term that forgives outliers must not be judged by them.
         terms = [each.data_term for each in parts if isinstance(each, AGTVReconstructor)]
-        self.targets, _ = data_terms.choose([*terms, "l2"][0]).repaired(batch.sinograms)
+        filled = batch.sinograms if given is None else fill_masked(batch.sinograms, given > 0)
+        self.targets, _ = data_terms.choose([*terms, "l2"][0]).repaired(filled)
 
     def __call__(
         self,

@@ -78,7 +78,7 @@ class Solver(NamedTuple):
             done, after, going_on = self._on_graph(outer, problem, steps, before, active)
             return done, State.at(done.image, after.carried), builder, going_on
         with torch.no_grad():
-            untaped = self._replace(differentiation=Differentiation())
+            untaped = self._replace(differentiation=Differentiation(implicit=True))
             done, after, going_on = untaped._on_graph(outer, problem, steps, before, active)
         end = after._replace(image=done.image)
         after = linearised(how.run, self.method, problem, steps, before, end, done.iterations)
@@ -105,7 +105,7 @@ class Solver(NamedTuple):
         """The mean of further iterates, which circle the solution where the data are silent."""
         counts, total = self.budget.settling, torch.zeros_like(state.image)
         run = functools.partial(self.differentiation.run, accumulate, self.method, problem, steps)
-        state = _spare(state)
+        state = _spare(state) if self.differentiation.implicit else state  # which needs it later
         for length, taking in _stretches(counts, _STRETCH, self.budget.graphs):
             state, more = run(state, total, length)
             total = more if taking is None else where_sample(taking, more, total)
