@@ -76,6 +76,10 @@ class Problem(NamedTuple):
     graph: tuple[Gradient, ...] = ()
     radius: Any = None  # gamma as (B, N)
 
+    @property
+    def is_least_squares(self) -> bool:
+        return isinstance(self.term, Squares)
+
     def on(self, graph: tuple[Gradient, ...]) -> "Problem":
         radius = self.gamma.expand(-1, *self.system.image_size).clone().flatten(1)
         return self._replace(graph=graph, radius=radius)

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torch_agtv.operators import fused
-from torch_agtv.solver.data_terms.squares import Squares
 from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
 from torch_agtv.solver.samples import total
@@ -104,7 +103,7 @@ def _slack_step(
 ) -> tuple[Tensor, Tensor]:
     """The part of the residual that the new slack leaves over, and the relaxed slack."""
     gain, data = steps.slack_gain, problem.data
-    if isinstance(problem.term, Squares):
+    if problem.is_least_squares:
         drive = rays if gain is None else rays * gain
         inputs = slack, steps.slack, drive, steps.slack_decay, projected, data
         return fused.formula("slack_step", problem.system.backend, inputs, RELAX)
