@@ -9,9 +9,10 @@ from typing import Any
 from torch_agtv import checks, migration
 from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.stack import LONGEST_SIDE
+from torch_agtv.solver import data_terms
 
 MODELS = ("default", "paper", "pretrained")
-DATA_TERMS = ("l2", "huber", "poisson")
+DATA_TERMS = tuple(data_terms.NAMED)
 BEAMS = ("parallel", "fan", "cone")
 LAYOUTS = ("xz", "xy")
 STEEPEST_AXIS_TILT = 60  # degrees

@@ -1,5 +1,6 @@
 """What `AGTVReconstructor.solve` reports. Per-sample tensors have the batch's shape."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torch_agtv.solver.inputs import Units
 from torch_agtv.solver.loop import Round
+from torch_agtv.solver.samples import where_sample
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,8 @@ class History:
 
     def __call__(self, done: Round) -> None:
         now, restore = self._report(done), self.units.batch.restore
-        chosen = (done.active.view(-1, *[1] * (each.ndim - 1)) for each in now)
-        self.last = list(map(torch.where, chosen, now, self.last)) if self.last else now
+        latest = functools.partial(where_sample, done.active)
+        self.last = list(map(latest, now, self.last)) if self.last else now
         self.records.append(Record(*map(restore, (done.iterations, *self.last[:3]))))
         if self.callback is not None:
             self.callback(self.units.restore(done.image.detach()), self.records[-1])
