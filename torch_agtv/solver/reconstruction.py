@@ -40,6 +40,7 @@ def reconstruct(
     if given.graph is None:
         batch.pad_long_objects()
     values = [sinogram, *tree_leaves(given), getattr(given.graph, "weights", None)]
+    values += [getattr(given.levels, name, None) for name in Levels.NAMES]  # a leaf to torch 2.6
     values += [*model.parameters(), *model.buffers()]
     wanting = [each for each in values if getattr(each, "requires_grad", False)]
     if batch.count == 0:

@@ -8,11 +8,17 @@ from torch import Tensor
 
 from torch_agtv.kernels.plain.memory import part, pieces
 from torch_agtv.kernels.table import Table
+from torch_agtv.torch_internals import in_forward_mode
+
+
+def _indices(neighbours: Tensor) -> Tensor:
+    """Flat. Under `jacfwd`, torch 2.6 takes 64-bit ones only."""
+    return neighbours.flatten().long() if in_forward_mode() else neighbours.flatten()
 
 
 def at_neighbours(table: Table, values: Tensor) -> Tensor:
     """The value at each edge's far end: (B, N) to (B, K, N)."""
-    return values.flatten().index_select(0, table.neighbours.flatten()).view(table.shape)
+    return values.flatten().index_select(0, _indices(table.neighbours)).view(table.shape)
 
 
 def differences(table: Table, values: Tensor) -> Tensor:
@@ -22,7 +28,7 @@ def differences(table: Table, values: Tensor) -> Tensor:
 def arriving(table: Table, flow: Tensor) -> Tensor:
     """The sum over the edges that end at each pixel: (B, K, N) to (B, N)."""
     total = flow.new_zeros(len(flow) * flow.shape[2])
-    return total.index_add(0, table.neighbours.flatten(), flow.flatten()).view(len(flow), -1)
+    return total.index_add(0, _indices(table.neighbours), flow.flatten()).view(len(flow), -1)
 
 
 def dual_step(
@@ -65,7 +71,7 @@ def distances(table: Table, points: Tensor) -> Tensor:
     flat, own, found = points.flatten(0, 1), points.unsqueeze(1), []
     for some in pieces(table.shape[1], points.numel(), points):
         neighbours = part(table.neighbours, 1, some)
-        far = flat.index_select(0, neighbours.flatten()).view(*neighbours.shape, -1)
+        far = flat.index_select(0, _indices(neighbours)).view(*neighbours.shape, -1)
         found.append((far - own).square().sum(3))
     return found[0] if len(found) == 1 else torch.cat(found, 1)
 
