@@ -22,7 +22,7 @@ ROOMS = [
     "cli compat",
     "demo doctor",
     "scans",
-    "plots",
+    "plots trajectories",
     "baselines simulate metrics",
     "fitting",
     "solver",

@@ -1,5 +1,6 @@
 """Differentiable tomographic reconstruction by Adaptive Graph Total Variation."""
 
+from torch_agtv import trajectories
 from torch_agtv.fitting.training import FitHistory, fit
 from torch_agtv.fitting.tuning import tune_strength
 from torch_agtv.geometry import ConeBeam, FanBeam, ParallelBeam, ParallelBeam3D
@@ -10,6 +11,7 @@ from torch_agtv.operators.custom import Operator
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.radon import Radon
 from torch_agtv.operators.sampling import Sampling
+from torch_agtv.operators.vector_radon import VectorRadon
 from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.denoiser import AGTVDenoiser
@@ -35,11 +37,13 @@ __all__ = [
     "ParallelBeam3D",
     "Radon",
     "Sampling",
+    "VectorRadon",
     "WaveletTransform",
     "__version__",
     "fit",
     "grid_graph",
     "knn_graph",
+    "trajectories",
     "tune_strength",
 ]
 

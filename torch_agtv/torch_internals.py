@@ -1,6 +1,8 @@
 """Every private torch API that the package uses. Check this file against each new torch."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,18 @@ def on_host(tensor: Tensor) -> np.ndarray:
         tensor = functorch.get_unwrapped(tensor)
     with torch._C._DisableFuncTorch():
         return tensor.detach().cpu().numpy()
+
+
+@contextlib.contextmanager
+def unobserved() -> Iterator[None]:
+    """For plain arithmetic on the host's tensors, whatever transform or mode is active."""
+    with (
+        torch._C._DisableFuncTorch(),
+        torch._C._DisableTorchDispatch(),
+        torch._C.DisableTorchFunction(),
+        torch.autocast("cpu", enabled=False),
+    ):
+        yield
 
 
 def has_forward_hooks(module: nn.Module) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torch_agtv import checks
-from torch_agtv.geometry import Geometry
+from torch_agtv.geometry import AnyGeometry
 from torch_agtv.warnings import PerformanceWarning
 
 _FOLDERS = {"numba": "cpu", "torch": "plain", "triton": "triton", "torch_radon": "torch_radon"}
@@ -25,7 +25,7 @@ def _load(backend: str) -> ModuleType:
     return importlib.import_module(f"{__name__}.{_FOLDERS.get(backend, backend)}")
 
 
-def require(backend: str, geometry: Geometry) -> None:
+def require(backend: str, geometry: AnyGeometry) -> None:
     """Say at once if a back end that was asked for by name cannot serve."""
     checks.one_of("backend", backend, BACKENDS)
     if backend == "torch_radon":

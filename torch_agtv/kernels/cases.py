@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_agtv.geometry import ConeBeam, FanBeam, ParallelBeam
+from torch_agtv.geometry import ConeBeam, FanBeam, ParallelBeam, VectorGeometry, trajectories
 from torch_agtv.kernels import plain
 from torch_agtv.kernels.cells import Cells
 from torch_agtv.kernels.constants import constant
@@ -88,6 +88,27 @@ class Cases:
     def cone_backproject(self) -> Made:
         cone = self._cone()
         return ((cone, self.random(2, *cone.sinogram_size), driven) for driven in (False, True))
+
+    def _by_vectors(self) -> Iterator[VectorGeometry]:
+        """A curved helix, and parallel rays along each axis; all with shaken detectors."""
+        (slices, _, width), angles = self.deep, 0.3 + 1.1 * np.arange(self.views)
+        helix = trajectories.helix(angles, pitch=2, source_distance=2 * width, det_distance=0)
+        plate = trajectories.laminography(angles, tilt=0.66)
+        for vectors, beam in ((helix, "cone"), (plate, "parallel")):
+            kind = VectorGeometry(self.deep, (slices + 1, width + 1), beam, 0.9, beam == "cone")
+            yield kind.at(vectors.numpy() + self.rng.normal(0, 0.05, vectors.shape))
+
+    def vector_project(self) -> Made:
+        return ((each, self.random(2, *self.deep)) for each in self._by_vectors())
+
+    def vector_backproject(self) -> Made:
+        return ((each, self.random(2, *each.sinogram_size)) for each in self._by_vectors())
+
+    def vector_slopes_transposed(self) -> Made:
+        return ((each, self.random(2, 6 * self.views, *each.pixels)) for each in self._by_vectors())
+
+    vector_slopes = vector_voxel_project = vector_project
+    vector_voxel_backproject = vector_backproject
 
     def wavelet(self, size: tuple[int, ...] = ()) -> Made:
         for bank in _BANKS:

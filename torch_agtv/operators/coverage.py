@@ -54,12 +54,12 @@ def ray_shares(geometry: Geometry, offset: bool = False) -> np.ndarray:
         return result
 
     views = np.array(geometry.angles)[:, None]
-    here, there = _on_detector(geometry) if offset else (1.0, 1.0)
+    here, there = on_detector(geometry) if offset else (1.0, 1.0)
     own = (presence(views) + 1e-12) * here
     return weights[:, None] * own / (own + presence(views + np.pi - 2 * fan) * there)
 
 
-def _on_detector(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+def on_detector(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """For each bin and for its mirror image: one well inside, falling smoothly to zero."""
     bins, count, aside = np.arange(geometry.det_count), geometry.det_count, abs(geometry.det_offset)
     taper = max(min(count - 2 * aside, 4 * aside + 8), 1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv import checks
-from torch_agtv.geometry import Geometry, Size, as_shape
+from torch_agtv.geometry import AnyGeometry, Size, as_shape
 from torch_agtv.operators import probing
 from torch_agtv.operators.fbp import WINDOWS, windowed
 from torch_agtv.operators.linear import LinearMap
@@ -73,14 +73,14 @@ class Operator(BaseOperator):
         adjoint: Map | None = None,
         *,
         image_size: Size,
-        geometry: Geometry | None = None,
+        geometry: AnyGeometry | None = None,
         fbp: Map | None = None,
     ) -> None:
         super().__init__()
         for name, function in (("forward", forward), ("adjoint", adjoint), ("fbp", fbp)):
             if not callable(function) and (function is not None or name == "forward"):
                 raise TypeError(f"{name} is a {type(function).__name__}; pass a function")
-        if geometry is not None and not isinstance(geometry, Geometry):
+        if geometry is not None and not isinstance(geometry, AnyGeometry):
             raise TypeError(
                 f"geometry is a {type(geometry).__name__}; pass radon.geometry, or with one for "
                 "each sample use radon.followed_by"

@@ -14,7 +14,7 @@ from torch_agtv.kernels.constants import constant
 from torch_agtv.operators import maps, probing
 from torch_agtv.operators.custom import Operator
 from torch_agtv.operators.probing import Map
-from torch_agtv.operators.protocol import BaseOperator, call_fbp
+from torch_agtv.operators.protocol import BaseOperator, call_fbp, view_axis
 from torch_agtv.operators.sampling import Sampling, ratio
 from torch_agtv.operators.shapes import as_image, as_sinogram
 
@@ -132,7 +132,7 @@ class ViewSubset(_Derived):
 
     def preconditioner(self, view_weights: ArrayLike | None = None) -> np.ndarray | None:
         whole = self.inner.preconditioner(self._among_all(view_weights))
-        return None if whole is None else whole[..., self.views, :]
+        return None if whole is None else whole.take(self.views, view_axis(self, view_weights))
 
     def _padded(self, before: int, after: int) -> BaseOperator:
         return self.inner.with_padding(before, after).view_subset(self.views)

@@ -22,6 +22,9 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda frequency: 0.54 + 0.46 * np.cos(2 * np.pi * frequency),
     "hann": lambda frequency: 0.5 + 0.5 * np.cos(2 * np.pi * frequency),
 }
+LEAST_2D_LENGTH = 72
+"""Along the bins, of a filter of whole views: see `convolve` for why it is above 64."""
+_WIDEST_FAN = 0.9  # of a half turn, at which a cylinder's filter has a pole
 
 
 def fft_length(least: int) -> int:
@@ -29,11 +32,15 @@ def fft_length(least: int) -> int:
     return min(odd * 2 ** max(1, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 9, 15))
 
 
-def ramp_response(length: int) -> np.ndarray:
-    """|f| from the band-limited impulse response, which gets the mean right; sampling does not."""
+def ramp_response(length: int, step: float = 0.0) -> np.ndarray:
+    """|f| from the band-limited impulse response, which gets the mean right; sampling does not.
+
+    `step` is a bin's angle on a cylindrical detector.
+    """
     lag = np.minimum(np.arange(length), length - np.arange(length))
     impulse = np.where(lag % 2, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0)
     impulse[0] = 1 / 4
+    impulse /= np.sinc(np.minimum(lag * step / np.pi, _WIDEST_FAN)) ** 2
     return np.fft.rfft(impulse).real
 
 
@@ -58,6 +65,15 @@ def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
         spectrum = torch.fft.fft(torch.complex(rows, torch.zeros_like(rows)), length)
         return torch.fft.ifft(spectrum * response).real.contiguous()
     return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)
+
+
+def convolve_views(views: Tensor, response: Tensor) -> Tensor:
+    """Filter the last two dimensions by a response of (row frequencies or 1, frequencies)."""
+    (rows, bins), size = views.shape[-2:], (response.shape[-2], 2 * response.shape[-1] - 2)
+    if size[0] == 1:
+        return convolve(views, response, size[1]).narrow(-1, 0, bins)
+    filtered = torch.fft.irfft2(torch.fft.rfft2(views, size) * response, size)
+    return filtered.narrow(-2, 0, rows).narrow(-1, 0, bins)
 
 
 def windowed(rows: Tensor, window: str) -> Tensor:

@@ -1,7 +1,8 @@
 """The one autograd rule of all linear operators: the gradient is the transpose.
 
 A map runs through the operator `torch_agtv::linear`, with a recipe from which any process can
-rebuild it. The recipe is a tensor, so compiled code is not specialised on one geometry.
+rebuild it. The recipe is a tensor, so compiled code is not specialised on one geometry. Where that
+geometry wants a gradient, the operator also takes its `lines`; see `slopes`.
 """
 
 import functools
@@ -18,6 +19,7 @@ from torch.autograd import forward_ad
 
 from torch_agtv import checks, geometry, migration, torch_internals
 from torch_agtv.kernels.plain import incidence
+from torch_agtv.operators import slopes
 
 Sizes = tuple[Sequence[int], Sequence[int]]
 
@@ -71,13 +73,8 @@ class LinearMap:
     def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
         """Not `__call__`, since torch 2.6 compiles anew for each callable object."""
         given, made = self.sizes(x)[:: -1 if transpose else 1]
-        # Neither a compiler nor a saved trace can hold the Function.
-        if isinstance(self.recipe, Tensor) and (
-            torch.compiler.is_compiling() or torch.jit.is_tracing()
-        ):
-            return _launch(x, self.recipe, transpose, made)
-        if needs_gradient(x) or transformed(x) or x.is_meta:
-            return _Rule.apply(x, self.recipe, transpose, tuple(given), tuple(made))
+        if (watched := _watched(x, self.recipe, transpose, given, made)) is not None:
+            return watched
         return self.evaluate(x, transpose, given, made)
 
     def evaluate(
@@ -137,42 +134,113 @@ class MapModule(nn.Module):
         self._maps = self._build(*self._arguments)
 
 
+def _watched(
+    x: Tensor, recipe: Any, transpose: bool, given: Any, made: Any, lines: Tensor | None = None
+) -> Tensor | None:
+    """The result by way of the rule or the operator; None if nothing watches that needs them."""
+    # Neither a compiler nor a saved trace can hold the Function.
+    if isinstance(recipe, Tensor) and (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+        return _launch(x, recipe, transpose, made, lines)
+    if lines is not None or needs_gradient(x) or transformed(x) or x.is_meta:
+        return _Rule.apply(x, recipe, transpose, tuple(given), tuple(made), lines)
+    return None
+
+
+def by_recipe(
+    x: Tensor, recipe: Tensor, transpose: bool, sizes: Sizes, lines: Tensor | None
+) -> Tensor:
+    """As `LinearMap.apply`, for a recipe that holds vectors."""
+    given, made = sizes[:: -1 if transpose else 1]
+    watched = _watched(x, recipe, transpose, given, made, lines)
+    return (
+        _evaluate(x, recipe, transpose, len(made), *(1, 1, *made)[-3:])
+        if watched is None
+        else watched
+    )
+
+
 class _Rule(torch.autograd.Function):
     """`recipe` is the map itself where it calls a user's code, which no recipe can describe."""
 
     @staticmethod
-    def forward(x: Tensor, recipe: Any, transpose: bool, given: Any, made: Any) -> Tensor:
+    def forward(
+        x: Tensor, recipe: Any, transpose: bool, given: Any, made: Any, lines: Any
+    ) -> Tensor:
         if isinstance(recipe, LinearMap):
             return recipe.evaluate(x, transpose, given, made)
         return _launch(x, recipe, transpose, made)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.recipe, ctx.transpose, ctx.given, ctx.made = inputs
+        x, ctx.recipe, ctx.transpose, ctx.given, ctx.made, lines = inputs
+        ctx.has_lines = lines is not None
+        if ctx.has_lines:
+            ctx.set_materialize_grads(False)
+            ctx.save_for_backward(x, lines)
+            ctx.save_for_forward(x, lines)
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        gradient = _Rule.apply(seed, ctx.recipe, not ctx.transpose, ctx.made, ctx.given)
-        return gradient, *[None] * (len(ctx.needs_input_grad) - 1)
+    def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
+        x, lines = ctx.saved_tensors if ctx.has_lines else (None, None)
+        found: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
+        if seed is not None and ctx.needs_input_grad[0]:
+            found[0] = _Rule.apply(seed, ctx.recipe, not ctx.transpose, ctx.made, ctx.given, lines)
+        if seed is not None and ctx.has_lines and ctx.needs_input_grad[-1]:
+            image, data = (
+                each.to(lines.dtype) for each in ((seed, x) if ctx.transpose else (x, seed))
+            )
+            gradient = slopes.to_lines(_slopes(ctx, image, False), data, len(ctx.made))
+            found[-1] = gradient.sum_to_size(lines.shape) + slopes.Final.apply(lines)
+        return tuple(found)
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _Rule.apply(tangent, ctx.recipe, ctx.transpose, ctx.given, ctx.made)
+    def jvp(ctx: Any, tangent: Tensor | None, *others: Any) -> Tensor:
+        x, lines = ctx.saved_tensors if ctx.has_lines else (None, None)
+        parts, axis = [], -len(ctx.made) - 1
+        if tangent is not None:
+            parts.append(
+                _Rule.apply(tangent, ctx.recipe, ctx.transpose, ctx.given, ctx.made, lines)
+            )
+        if (change := others[-1]) is not None:
+            size = ctx.given if ctx.transpose else ctx.made
+            change, own = (
+                slopes.to_rays(change + slopes.Final.apply(lines), size),
+                x.to(lines.dtype),
+            )
+            if ctx.transpose:
+                moved = _slopes(ctx, (change * own.unsqueeze(axis)).flatten(axis, axis + 1), True)
+            else:
+                moved = (_slopes(ctx, own, False).unflatten(axis + 1, (6, -1)) * change).sum(axis)
+            parts.append(moved.to(x.dtype))
+        return functools.reduce(Tensor.add, parts)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[Tensor, int]:
-        return _vmapped(_Rule.apply, info, dims, x, *rest)
+    def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Tensor, int]:
+        return _vmapped(_Rule.apply, info, dims, *arguments)
+
+
+def _slopes(ctx: Any, x: Tensor, transpose: bool) -> Tensor:
+    """From an image to the slopes of the rays of that call, or the transpose."""
+    image, sinogram = (ctx.made, ctx.given) if ctx.transpose else (ctx.given, ctx.made)
+    given, made = (image, slopes.size_of(sinogram))[:: -1 if transpose else 1]
+    return _Rule.apply(x, slopes.for_slopes(ctx.recipe), transpose, given, made, None)
 
 
 def _vmapped(
-    call: Any, info: Any, dims: tuple[Any, ...], x: Tensor, recipe: Any, *rest: Any
+    call: Any, info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any
 ) -> tuple[Tensor, int]:
     """One call, unless each sample has its own recipe, as stacked graphs do."""
     x = x.expand(info.batch_size, *x.shape) if dims[0] is None else x.movedim(dims[0], 0)
     if dims[1] is None:
-        return call(x, recipe, *rest), 0
-    pairs = zip(x, recipe.unbind(dims[1]), strict=True)
-    return torch.stack([call(*pair, *rest) for pair in pairs]), 0
+        return call(x, *rest), 0
+
+    def own(sample: int) -> Tensor:
+        pairs = zip(rest, dims[1:], strict=False)
+        return call(
+            x[sample], *(v.select(d, sample) if isinstance(d, int) else v for v, d in pairs)
+        )
+
+    return torch.stack([own(sample) for sample in range(info.batch_size)]), 0
 
 
 # `apply` inspects this on every call, which costs more than projecting a small image.
@@ -189,26 +257,38 @@ def _rebuilt(recipe: bytes) -> LinearMap:
     raise RuntimeError(f"the program needs {name}; import the parts of torch_agtv that made it")
 
 
-def _launch(x: Tensor, recipe: Tensor, transpose: bool, made: Sequence[int]) -> Tensor:
+@functools.lru_cache(maxsize=16)
+def _rebuilt_at_vectors(recipe: bytes) -> LinearMap:
+    plain, *rest = slopes.unpacked(recipe)
+    return _rebuilt(plain).at(*rest)  # type: ignore[attr-defined]
+
+
+def _launch(
+    x: Tensor, recipe: Tensor, transpose: bool, made: Sequence[int], lines: Tensor | None = None
+) -> Tensor:
     """The size goes as three numbers, since `torch.jit.trace` cannot record a list of them."""
-    return torch.ops.torch_agtv.linear(x, recipe, transpose, len(made), *(1, 1, *made)[-3:])
+    return torch.ops.torch_agtv.linear(x, recipe, transpose, len(made), *(1, 1, *made)[-3:], lines)
 
 
-def _evaluate(x: Tensor, recipe: Tensor, transpose: bool, axes: int, *made: int) -> Tensor:
+def _evaluate(x: Tensor, recipe: Tensor, transpose: bool, axes: int, *rest: Any) -> Tensor:
+    made = rest[3 - axes : 3]
     if recipe.dtype == torch.uint8:
         linear = _rebuilt(recipe.numpy(force=True).tobytes())
+    elif recipe.is_floating_point():
+        linear = _rebuilt_at_vectors(recipe.numpy(force=True).tobytes())
     else:
         linear = Incidence(recipe, made[-1] if transpose else x.shape[-1])
-    return linear.evaluate(x, transpose, x.shape[-axes:], made[-axes:])
+    return linear.evaluate(x, transpose, x.shape[-axes:], made)
 
 
-def _shape_only(x: Tensor, recipe: Tensor, transpose: bool, axes: int, *made: int) -> Tensor:
-    return x.new_empty((*x.shape[:-axes], *made[-axes:]))
+def _shape_only(x: Tensor, recipe: Tensor, transpose: bool, axes: int, *rest: Any) -> Tensor:
+    return x.new_empty((*x.shape[:-axes], *rest[3 - axes : 3]))
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    x, ctx.recipe, ctx.transpose, axes, *_ = inputs
-    ctx.given, ctx.made = tuple(x.shape[-axes:]), tuple(output.shape[-axes:])
+    x, recipe, transpose, axes, *_, lines = inputs
+    sizes = tuple(x.shape[-axes:]), tuple(output.shape[-axes:])
+    _Rule.setup_context(ctx, (x, recipe, transpose, *sizes, lines), output)
 
 
 def _batched(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[Tensor, int]:
@@ -219,7 +299,7 @@ _NAME = "torch_agtv::linear"
 _LIBRARY = torch.library.Library("torch_agtv", "DEF")
 _LIBRARY.define(
     "linear(Tensor x, Tensor recipe, bool transpose, int axes, SymInt slices, SymInt rows, "
-    "SymInt columns) -> Tensor"
+    "SymInt columns, Tensor? lines=None) -> Tensor"
 )
 _LIBRARY.impl("linear", _evaluate, "CompositeExplicitAutograd")
 torch.library.register_fake(_NAME, _shape_only, lib=_LIBRARY)

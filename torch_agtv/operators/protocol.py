@@ -11,9 +11,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torch_agtv import checks
-from torch_agtv.geometry import Geometry, each_of
+from torch_agtv.geometry import AnyGeometry, each_of
 from torch_agtv.operators import probing
-from torch_agtv.operators.sampling import Sampling, batched, ramp_of, sampling_of
+from torch_agtv.operators.sampling import (
+    Sampling,
+    batched,
+    filters_whole_views,
+    ramp_of,
+    sampling_of,
+)
 
 
 class BaseOperator(nn.Module):
@@ -66,11 +72,15 @@ class BaseOperator(nn.Module):
     def preconditioner(self, view_weights: ArrayLike | None = None) -> np.ndarray | None:
         """A filter along the bins that is roughly the inverse of AAᵀ, up to any factor; or None.
 
-        Its response is (..., views, frequencies), at those of a real FFT of an even length.
+        Its response is (..., views, frequencies), at those of a real FFT of an even length. For a
+        volume it may be (..., views, row frequencies, frequencies), at those of a real 2-D FFT.
         """
         if self.geometry is None:
             return None
-        samples, shape = self._per_sample(ramp_of, view_weights)
+        whole_views = any(map(filters_whole_views, self._geometries()))
+        samples, shape = self._per_sample(
+            functools.partial(ramp_of, whole_views=whole_views), view_weights
+        )
         return batched(samples, shape) if shape else samples[0]
 
     def axial_padding(self) -> tuple[int, int]:
@@ -144,7 +154,7 @@ class BaseOperator(nn.Module):
     def _of_slices(self, start: int, stop: int) -> "BaseOperator":
         return _derived().Slab(self, start, stop)
 
-    def _geometries(self) -> tuple[Geometry, ...]:
+    def _geometries(self) -> tuple[AnyGeometry, ...]:
         if self.geometry is None:
             raise ValueError(
                 f"this {type(self).__name__} has no geometry; give it the one that it resembles"
@@ -152,7 +162,7 @@ class BaseOperator(nn.Module):
         return each_of(self.geometry)
 
     def _per_sample(
-        self, describe: Callable[[Geometry, Any], Any], view_weights: ArrayLike | None
+        self, describe: Callable[[AnyGeometry, Any], Any], view_weights: ArrayLike | None
     ) -> tuple[list[Any], tuple[int, ...]]:
         """`describe` of each sample, and the batch's shape."""
         geometries, views = self._geometries(), self.sinogram_size[0]
@@ -222,3 +232,8 @@ def as_module(value: Any) -> Any:
 def as_operator(value: Any) -> BaseOperator:
     module = as_module(value)
     return module if isinstance(module, BaseOperator) else Adapted(module)
+
+
+def view_axis(operator: BaseOperator, view_weights: ArrayLike | None) -> int:
+    """That of the `preconditioner` for those weights, which follows the batch's dimensions."""
+    return max(len(operator.batch_shape), np.ndim(view_weights) - 1)  # type: ignore[arg-type]

@@ -10,20 +10,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_agtv.geometry import ConeBeam, Geometry
+from torch_agtv.geometry import AnyGeometry, ConeBeam, Geometry, VectorGeometry
+from torch_agtv.geometry.vectors import norm
 from torch_agtv.kernels.cache import cached
+from torch_agtv.operators import density
 from torch_agtv.operators.coverage import coverage, ray_shares
-from torch_agtv.operators.fbp import fft_length
+from torch_agtv.operators.fbp import LEAST_2D_LENGTH, fft_length
 
 _MOST_THRESHOLDS = 16  # each costs a pass over the rays; more would change no choice
 _LEAST_SHARE = 1e-3  # of the largest; where FBP all but ignores a ray, it is not made to count
-_OWN_FIELDS = 6  # of a `Sampling`, which each sample may have its own of
+_SHARED_FIELDS = "slice_spacing", "side"  # of a `Sampling`, by all samples
+_UPRIGHT = math.cos(math.radians(30))  # a wedge about an axis that leans more is not in the slices
+_ROLLED = math.radians(20)  # from here on, a filter along the bins preconditions poorly
 
 
 class Sampling(NamedTuple):
     """How a scan covers the image. The defaults are those of a middling scan.
 
-    Where samples differ, the first six are arrays that start with the batch's dimensions.
+    Where samples differ, all but `slice_spacing` and `side` are arrays that start with the
+    batch's dimensions.
 
     Attributes:
         rays_per_pixel: How many rays pass through a pixel near the axis.
@@ -35,6 +40,8 @@ class Sampling(NamedTuple):
             as far as it has weight; None if all have their full weight.
         slice_spacing: In pixels.
         side: The longer one of a slice, in pixels.
+        missing_cone: The further share of a volume's spatial frequencies that no view holds, and
+            that is no wedge within the slices, such as laminography's missing cone.
     """
 
     rays_per_pixel: Any = 60.0
@@ -45,6 +52,7 @@ class Sampling(NamedTuple):
     fbp_weights: Any = None
     slice_spacing: float = 1.0
     side: int = 1
+    missing_cone: Any = 0.0
 
     @classmethod
     def stacked(cls, samples: Sequence["Sampling"], shape: tuple[int, ...]) -> "Sampling":
@@ -60,7 +68,7 @@ class Sampling(NamedTuple):
         )
 
     def _changed(self, value: Callable[[str], Any]) -> "Sampling":
-        own = (name for name in self._fields[:_OWN_FIELDS] if getattr(self, name) is not None)
+        own = (n for n in self._fields if n not in _SHARED_FIELDS and getattr(self, n) is not None)
         return self._replace(**{name: value(name) for name in own})
 
 
@@ -94,25 +102,28 @@ def _directions(geometry: Geometry) -> tuple[float, complex]:
     return missing, (shares * np.exp(2j * np.array(plane.angles))).sum()
 
 
-def _fbp_shares(geometry: Geometry) -> np.ndarray:
-    return ray_shares(geometry.plane, offset=isinstance(geometry, ConeBeam))
-
-
 def _bins_per_pixel(geometry: Geometry) -> float:
     return geometry.magnification / (geometry.det_spacing / geometry.pixel_size)
 
 
-def sampling_of(geometry: Geometry, view_weights: np.ndarray | None) -> Sampling:
+def sampling_of(geometry: AnyGeometry, view_weights: np.ndarray | None) -> Sampling:
+    if isinstance(geometry, VectorGeometry):
+        return _of_vectors(geometry, view_weights)
+    return _of_circle(geometry, view_weights, isinstance(geometry, ConeBeam))
+
+
+def _of_circle(geometry: Geometry, view_weights: np.ndarray | None, offset: bool) -> Sampling:
+    """`offset` is that of its FBP's `ray_shares`."""
     count, fbp_weights = float(len(geometry.angles)), None
     missing, direction = _directions(geometry)
     if view_weights is not None:
-        usual = _fbp_shares(geometry)
+        usual = ray_shares(geometry.plane, offset)
         count, missing, direction, shares = 0.0, 0.0, 0j, np.zeros_like(usual)
         for share, views, scan in _mixture(geometry, view_weights):
             count += share * len(views)
             missing += share * _directions(scan)[0]
             direction += share * _directions(scan)[1]
-            shares[views] += share * _fbp_shares(scan)
+            shares[views] += share * ray_shares(scan.plane, offset)
         fbp_weights = ratio(shares, usual)
     return Sampling(
         rays_per_pixel=count * _bins_per_pixel(geometry) * geometry.rows_per_slice,
@@ -126,22 +137,91 @@ def sampling_of(geometry: Geometry, view_weights: np.ndarray | None) -> Sampling
     )
 
 
+def _of_vectors(geometry: VectorGeometry, view_weights: np.ndarray | None) -> Sampling:
+    """That of the nearest circle, by the views that see one typical voxel."""
+    orbit, views = density.orbit_of(geometry), density.typical_views(geometry)
+    own = None if view_weights is None else view_weights[views]
+    own = own if own is None or own.any() else None
+    circle = _of_circle(orbit.plane.with_views(views), own, True)
+    fbp_weights = circle.fbp_weights
+    if view_weights is not None:
+        if orbit.rises or orbit.is_scattered:
+            fbp_weights = (view_weights / view_weights.mean())[:, None]
+        fbp_weights = np.broadcast_to(fbp_weights, (len(view_weights), geometry.pixels[1]))
+    rays, missing, cone = circle.rays_per_pixel, circle.missing, 0.0
+    if len(geometry.image_size) == 3:
+        rays *= np.median(norm(np.cross(*orbit.steps.swapaxes(0, 1)))) / circle.bins_per_pixel
+        missing *= abs(orbit.axis[2]) > _UPRIGHT and not orbit.is_scattered
+        cone = max(0.0, density.missing_share(orbit.rays[views], own) - missing)
+    return circle._replace(
+        rays_per_pixel=float(rays),
+        bins_per_pixel=float(np.median(norm(orbit.steps[:, 0]))),
+        missing=float(missing),
+        mean_view=circle.mean_view * math.copysign(1, orbit.axis[2]),
+        view_ranks=np.argsort(orbit.plane.angles, kind="stable").argsort(),
+        fbp_weights=fbp_weights,
+        missing_cone=cone,
+    )
+
+
+def _levelled(frequencies: np.ndarray, steps: np.ndarray, side: int) -> np.ndarray:
+    """Level from the frequency, per pixel, at which adjacent views stop overlapping."""
+    steps = np.maximum(steps, np.median(steps) / 4).reshape(-1, *[1] * (frequencies.ndim - 1))
+    return np.minimum(np.maximum(frequencies, 0.5 / side) * steps, 1 / side)
+
+
 @cached(16)
 def _ramp(geometry: Geometry) -> np.ndarray:
-    """Level from the frequency at which adjacent views stop overlapping."""
-    steps = coverage(geometry.angles, geometry.period).weights[:, None]
-    side, length = max(geometry.image_size[-2:]), fft_length(geometry.det_count + 8)
-    frequencies = np.maximum(np.fft.rfftfreq(length) * _bins_per_pixel(geometry), 0.5 / side)
-    ramp = np.minimum(frequencies * np.maximum(steps, np.median(steps) / 4), 1 / side)
+    frequencies = np.fft.rfftfreq(fft_length(geometry.det_count + 8)) * _bins_per_pixel(geometry)
+    steps = coverage(geometry.angles, geometry.period).weights
+    ramp = _levelled(frequencies[None], steps, max(geometry.image_size[-2:]))
     ramp.setflags(write=False)
     return ramp
 
 
-def ramp_of(geometry: Geometry, view_weights: np.ndarray | None) -> np.ndarray:
-    """(views, frequencies): up to a factor, roughly the inverse of AAᵀ."""
+def filters_whole_views(geometry: AnyGeometry) -> bool:
+    """Whether its preconditioner must filter across the rows too."""
+    if not isinstance(geometry, VectorGeometry) or len(geometry.image_size) == 2:
+        return False
+    orbit = density.orbit_of(geometry)
+    return orbit.is_scattered or bool(np.quantile(orbit.rolls, 0.9) > _ROLLED)
+
+
+def ramp_of(
+    geometry: AnyGeometry, view_weights: np.ndarray | None, whole_views: bool = False
+) -> np.ndarray:
+    """Roughly the inverse of AAᵀ, up to a factor: (views, [row frequencies,] frequencies)."""
+    if isinstance(geometry, VectorGeometry):
+        return _ramp_of_vectors(geometry, view_weights, whole_views)
     if view_weights is None:
         return _ramp(geometry)
     ramp = np.zeros_like(_ramp(geometry))
     for share, views, scan in _mixture(geometry, view_weights):
         ramp[views] += share * _ramp(scan)
     return ramp
+
+
+def _ramp_of_vectors(
+    geometry: VectorGeometry, view_weights: np.ndarray | None, whole_views: bool
+) -> np.ndarray:
+    orbit, (rows, bins) = density.orbit_of(geometry), geometry.pixels
+    count, period = len(orbit.rays), orbit.plane.period
+    by_row = np.fft.fftfreq(fft_length(rows + 8))
+    by_bin = np.fft.rfftfreq(max(fft_length(bins + 8), LEAST_2D_LENGTH * whole_views))
+    if not whole_views:
+        frequencies = norm(orbit.tangents)[:, None] * by_bin
+    elif orbit.is_scattered:
+        frequencies, period = (
+            density.scattered_ramp(geometry, by_row, by_bin) * count / np.pi,
+            np.pi,
+        )
+    else:
+        frequencies = density.along_path(orbit.tangents, by_row, by_bin)
+    ramp, typical = np.zeros_like(frequencies), len(density.typical_views(geometry)) / count
+    weights = np.ones(count) if view_weights is None else view_weights
+    for share, views, scan in _mixture(orbit.plane, weights):
+        steps = np.array([period / (typical * len(views))])
+        if not (orbit.rises or orbit.is_scattered):
+            steps = coverage(scan.angles, period).weights
+        ramp[views] += share * _levelled(frequencies[views], steps, max(geometry.image_size[-2:]))
+    return density.hermitian(ramp) if whole_views else ramp

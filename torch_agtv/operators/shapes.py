@@ -42,9 +42,9 @@ def as_image(name: str, image: Tensor, size: Size, batch_shape: Size = ()) -> Te
 
 
 def _check_batch(name: str, value: Tensor, size: Size, batch_shape: Size) -> None:
-    if batch_shape and tuple(value.shape[: -len(size)][-1:]) != batch_shape:
+    if batch_shape and tuple(value.shape[: -len(size)][-len(batch_shape) :]) != batch_shape:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but there is a geometry for each of "
-            f"{batch_shape[0]} samples, so it must end in {(*batch_shape, *size)}; put any "
+            f"{checks.by(batch_shape)} samples, so it must end in {(*batch_shape, *size)}; put any "
             "channels before the samples, and expand what they share"
         )

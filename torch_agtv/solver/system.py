@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_agtv.kernels.constants import constant
 from torch_agtv.operators import probing
-from torch_agtv.operators.fbp import convolve
-from torch_agtv.operators.protocol import BaseOperator, call_fbp
+from torch_agtv.operators.fbp import convolve, convolve_views
+from torch_agtv.operators.protocol import BaseOperator, call_fbp, view_axis
 from torch_agtv.operators.sampling import Sampling
 from torch_agtv.solver.presence import Presence
 from torch_agtv.torch_internals import on_host
@@ -49,6 +49,7 @@ class System:
         self.sampling = (sampling or Sampling()).flattened()
         self._response = operator.preconditioner(views)
         self.is_preconditioned = self._response is not None
+        self._filter_axes = np.ndim(self._response) - view_axis(operator, views) - 1
         follows = self.is_preconditioned and views is not None
         self.view_presence = self.presence.views.detach() if self.presence and follows else None
         factors = self.sampling.fbp_weights
@@ -83,9 +84,10 @@ class System:
         sums, lengths = (self.backproject(each) for each in (values, torch.ones_like(values)))
         return (sums.abs() + _NO_LENGTH) / (lengths.abs() + _NO_LENGTH)
 
-    def _by_view(self, values: np.ndarray) -> Tensor:
-        """(..., views, any) to a tensor that broadcasts over the samples and the rows."""
-        shape = -1, values.shape[-2], *[1] * (len(self.data_size) - 2), values.shape[-1]
+    def _by_view(self, values: np.ndarray, axes: int = 1) -> Tensor:
+        """(..., views, *axes) to a tensor that broadcasts over the samples and the rows."""
+        views, *own = values.shape[-axes - 1 :]
+        shape = -1, views, *[1] * (len(self.data_size) - 1 - axes), *own
         return constant(values.reshape(shape), self._like.device, self._like.dtype)
 
     def preconditioner(self) -> Tensor:
@@ -93,17 +95,18 @@ class System:
         if (response := self._response) is None:
             return self._like.new_full((1,), 1 / self.squared_norms().max())
         if "response" not in (known := self._known(response.shape, hash(response.tobytes()))):
-            ramp = self._by_view(response)
-
+            ramp = self._by_view(response, axes := max(self._filter_axes, 1))
             normal = functools.partial(self._normal, response=ramp)
             norms = probing.largest_eigenvalues(normal, self._ones(len(ramp)))
-            each = np.reshape(norms, (*response.shape[:-2], 1, 1))
-            known["response"] = self._by_view(response / each)
+            each = np.reshape(norms, (*response.shape[: -axes - 1], *[1] * (axes + 1)))
+            known["response"] = self._by_view(response / each, axes)
         return known["response"]
 
     def filtered(self, data: Tensor, response: Tensor) -> Tensor:
         if response.shape[-1] == 1:
             return data * response
+        if self._filter_axes == 2:
+            return convolve_views(data, response)
         return convolve(data, response, 2 * response.shape[-1] - 2).narrow(-1, 0, data.shape[-1])
 
     def squared_norms(self) -> np.ndarray:

@@ -11,12 +11,16 @@ from torch_agtv.kernels.cpu.graph.window import nearest_in_window
 from torch_agtv.kernels.cpu.projection.choice import (
     backproject,
     project,
+    vector_backproject,
+    vector_project,
     volume_backproject,
     volume_project,
 )
 from torch_agtv.kernels.cpu.projection.cone import cone_backproject, cone_project
 from torch_agtv.kernels.cpu.projection.gather import voxel_backproject, voxel_project
 from torch_agtv.kernels.cpu.projection.kaczmarz import kaczmarz, row_energies
+from torch_agtv.kernels.cpu.projection.landing import vector_voxel_backproject, vector_voxel_project
+from torch_agtv.kernels.cpu.projection.oblique import vector_slopes
 from torch_agtv.kernels.cpu.wavelets.filters import volume_wavelet, wavelet
 
 __all__ = [
@@ -40,6 +44,11 @@ __all__ = [
     "row_energies",
     "rows",
     "rows_backward",
+    "vector_backproject",
+    "vector_project",
+    "vector_slopes",
+    "vector_voxel_backproject",
+    "vector_voxel_project",
     "volume_backproject",
     "volume_project",
     "volume_wavelet",

@@ -28,6 +28,14 @@ from torch_agtv.kernels.plain.search import (
     search_windows,
 )
 from torch_agtv.kernels.plain.steps import primal_step, slack_step, summed, wavelet_step
+from torch_agtv.kernels.plain.vectors import (
+    vector_backproject,
+    vector_project,
+    vector_slopes,
+    vector_slopes_transposed,
+    vector_voxel_backproject,
+    vector_voxel_project,
+)
 from torch_agtv.kernels.plain.wavelet import volume_wavelet, wavelet
 
 __all__ = [
@@ -52,6 +60,12 @@ __all__ = [
     "search_windows",
     "slack_step",
     "summed",
+    "vector_backproject",
+    "vector_project",
+    "vector_slopes",
+    "vector_slopes_transposed",
+    "vector_voxel_backproject",
+    "vector_voxel_project",
     "volume_backproject",
     "volume_project",
     "volume_wavelet",

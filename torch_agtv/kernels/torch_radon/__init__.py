@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_agtv.geometry import ConeBeam, FanBeam, Geometry
+from torch_agtv.geometry import AnyGeometry, ConeBeam, FanBeam, Geometry
 from torch_agtv.kernels.plain.projection import for_volumes
 
 DEVICE_TYPE = "cuda"
@@ -28,7 +28,9 @@ def _package() -> Any:
         ) from None
 
 
-def require(geometry: Geometry) -> None:
+def require(geometry: AnyGeometry) -> None:
+    if not isinstance(geometry, Geometry):
+        raise ValueError("torch-radon takes no vectors; use backend='auto'")
     package = _package()
     if DEVICE_TYPE == "cuda" and not torch.cuda.is_available():
         raise RuntimeError(

@@ -12,6 +12,12 @@ from torch_agtv.kernels.triton.projection import (
 )
 from torch_agtv.kernels.triton.search import closest, nearest_in_window, search_runs, search_windows
 from torch_agtv.kernels.triton.steps import primal_step, slack_step, summed
+from torch_agtv.kernels.triton.vectors import (
+    vector_backproject,
+    vector_project,
+    vector_slopes,
+    vector_voxel_backproject,
+)
 from torch_agtv.kernels.triton.wavelets import volume_wavelet, wavelet, wavelet_step
 from torch_agtv.kernels.triton.weights import alignment, distances, distances_backward, edge_weights
 
@@ -34,6 +40,10 @@ __all__ = [
     "search_windows",
     "slack_step",
     "summed",
+    "vector_backproject",
+    "vector_project",
+    "vector_slopes",
+    "vector_voxel_backproject",
     "volume_backproject",
     "volume_project",
     "volume_wavelet",

@@ -7,13 +7,15 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from torch_agtv.geometry import Geometry
+from torch_agtv.geometry import Geometry, VectorGeometry
 from torch_agtv.kernels.cpu.projection import (
     backprojection,
     folded,
     interleaved,
+    oblique,
     packets,
     symmetry,
+    upright,
 )
 from torch_agtv.kernels.cpu.projection.gather import has_two_taps
 from torch_agtv.kernels.cpu.simd import LANES
@@ -66,3 +68,11 @@ def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
 
 
 volume_project, volume_backproject = for_volumes(project, False), for_volumes(backproject, True)
+
+
+def vector_project(geometry: VectorGeometry, volumes: Tensor) -> Tensor:
+    return (upright if upright.serves(geometry) else oblique).project(geometry, volumes)
+
+
+def vector_backproject(geometry: VectorGeometry, sinograms: Tensor) -> Tensor:
+    return (upright if upright.serves(geometry) else oblique).backproject(geometry, sinograms)

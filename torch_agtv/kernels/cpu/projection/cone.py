@@ -8,126 +8,19 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_agtv.geometry import ConeBeam
 from torch_agtv.kernels import threads
 from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu import simd
-from torch_agtv.kernels.cpu.compiler import array, bare_kernel, inlined, kernel
+from torch_agtv.kernels.cpu.compiler import array, bare_kernel, inlined
+from torch_agtv.kernels.cpu.projection.columns import BEFORE, Woven, stretch
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import footprints, heights
 
-_BEFORE, _AFTER = 8, 32  # zeros around each column, which a run may read
-_BITS = 44  # of a fraction; the rest can count to the longest column
 _DOWN, _ACROSS = 4, 8  # a tile's columns, which stay in the cache while the views pass
 _VIEWS = 8  # that are projected in one pass over the volume
-
-
-@inlined
-def _add(total: Any, out: Any, to: Any, j: Any) -> None:
-    simd.store(out, to[0] + j, simd.load(out, to[0] + j) + to[2] * total)
-    if to[1]:
-        simd.store(out, to[1] + j, simd.load(out, to[1] + j) + to[3] * total)
-
-
-def _slider(taps: int) -> Any:
-    """`_stretch` for a step near one: the lanes drift by under a place, so plain loads serve."""
-
-    @inlined
-    def stretch(source: Any, at: Any, hat: Any, ramp: Any, out: Any, to: Any, span: Any) -> None:
-        origin, step, sharp, reach = hat
-        back = min(0.0, (LANES - 1) * (step - 1))
-        slope, unit = simd.splat(out, sharp), simd.splat(out, sharp * 2.0**-_BITS)
-        drifts = (simd.load(ramp, 0) * (step - 1) - back) * slope
-        lines = to[0], to[1], simd.splat(out, to[2]), simd.splat(out, to[3])
-        # In fixed point, which splits into its whole and its fraction without a conversion.
-        low = int((origin - reach + _BEFORE + span[0] * step + back) * 2.0**_BITS)
-        stride = int(LANES * step * 2.0**_BITS)
-        for j in range(span[0], span[1], LANES):
-            run = at + (low >> _BITS)
-            past = drifts + simd.splat(out, low & (2**_BITS - 1)) * unit
-            first, second, third = (
-                simd.load(source, run + 1),
-                simd.load(source, run + 2),
-                simd.load(source, run + 3),
-            )
-            if taps == 0:  # linear interpolation
-                part = simd.minimum(past, 1)
-                total = first + (second - first) * part + (third - second) * (past - part)
-            else:
-                one, two = slope - past, simd.minimum(2 * slope - past, past + (2 - 2 * slope))
-                three = past + (2 - 3 * slope)
-                if taps == 3:  # so the slope is above one
-                    one, two = simd.minimum(one, 2 - one), simd.maximum(two, 0)
-                else:
-                    three = simd.minimum(three, 2 - three)
-                total = first * simd.maximum(one, 0) + second * two + third * simd.maximum(three, 0)
-                if taps == 4:
-                    total = total + simd.load(source, run + 4) * simd.maximum(
-                        past + (2 - 4 * slope), 0
-                    )
-            _add(total, out, lines, j)
-            low += stride
-
-    return stretch
-
-
-def _permuter(taps: int) -> Any:
-    """`_stretch` for a step of up to two, and a hat of so many taps."""
-
-    @inlined
-    def stretch(source: Any, at: Any, hat: Any, ramp: Any, out: Any, to: Any, span: Any) -> None:
-        origin, step, sharp, reach = hat
-        steps, slope = simd.load(ramp, 0) * step, simd.splat(out, sharp)
-        lines = to[0], to[1], simd.splat(out, to[2]), simd.splat(out, to[3])
-        for j in range(span[0], span[1], LANES):
-            low = origin - reach + _BEFORE + j * step
-            ahead = steps + (low - int(low))
-            whole, total = simd.floor(ahead), simd.splat(out, 0)
-            for tap in range(1, taps + 1):
-                rise = (whole - ahead + tap) * slope
-                value = simd.take16(source, at + int(low) + tap, simd.to_index(whole))
-                total = total + value * simd.maximum(simd.minimum(rise, 2 - rise), 0)
-            _add(total, out, lines, j)
-
-    return stretch
-
-
-_slide_linear, _slide_3, _slide_4 = map(_slider, (0, 3, 4))
-_permute_2, _permute_4 = map(_permuter, (2, 4))
-
-
-@inlined
-def _stretch(
-    source: Any, at: Any, count: Any, hat: Any, ramp: Any, out: Any, to: Any, span: Any
-) -> None:
-    """For each j of `span`, Σ source[at + k] hat((k - origin - j * step) * sharp) over `count` k.
-
-    It is added to one or two lines of `out`; `to` has their starts and their weights.
-    """
-    origin, step, sharp, reach = hat  # the last is 1 / sharp
-    gentle = abs(step - 1) < 0.1428 and sharp > 0.8
-    if gentle and sharp == 1:
-        _slide_linear(source, at, hat, ramp, out, to, span)
-    elif gentle and 1 < sharp < 1.2:
-        _slide_3(source, at, hat, ramp, out, to, span)
-    elif gentle and sharp < 1:
-        _slide_4(source, at, hat, ramp, out, to, span)
-    elif sharp >= 1 and step < 2.14:
-        _permute_2(source, at, hat, ramp, out, to, span)
-    elif sharp >= 0.5 and step < 2.14:
-        _permute_4(source, at, hat, ramp, out, to, span)
-    else:
-        for j in range(span[0], span[1]):
-            middle, total = origin + j * step, 0.0
-            low, high = math.ceil(middle - reach), math.floor(middle + reach)
-            for k in range(max(0, low), min(count, high + 1)):
-                total += source.flat[at + _BEFORE + k] * (1 - abs(k - middle) * sharp)
-            out.flat[to[0] + j] += to[2] * total
-            if to[1]:
-                out.flat[to[1] + j] += to[3] * total
 
 
 @inlined
@@ -221,7 +114,7 @@ def _sweep(
                 )
                 k = low
                 while k < high:  # two bins at a time, which is usually all
-                    paired, line = k + 1 < high, (view * bins + k) * long + _BEFORE
+                    paired, line = k + 1 < high, (view * bins + k) * long + BEFORE
                     one = _weight(per_ray, np.uint64(view), k, place, depth, near, voxel_driven)
                     two = paired * _weight(
                         per_ray, np.uint64(view), k + paired, place, depth, near, voxel_driven
@@ -232,8 +125,8 @@ def _sweep(
                         for j in range(first, last, LANES):
                             total = ones * simd.load(pixels, line + j)
                             total = total + twos * simd.load(pixels, other + j)
-                            total = total if k == low else total + simd.load(column, _BEFORE + j)
-                            simd.store(column, _BEFORE + j, total)
+                            total = total if k == low else total + simd.load(column, BEFORE + j)
+                            simd.store(column, BEFORE + j, total)
                     else:
                         hat = (
                             -landing * shrink,
@@ -241,7 +134,7 @@ def _sweep(
                             zoom if voxel_driven else 1.0,
                             shrink if voxel_driven else 1.0,
                         )
-                        _stretch(
+                        stretch(
                             voxels,
                             own,
                             slices,
@@ -260,25 +153,7 @@ def _sweep(
                         1.0 if voxel_driven else zoom,
                     )
                     span = int(table[8, i]), int(table[9, i])
-                    _stretch(column, 0, rows, hat, ramp, voxels, (own + _BEFORE, 0, 1.0, 0.0), span)
-
-
-@kernel
-def _weave(
-    flat: np.ndarray, factors: np.ndarray, back: bool, start: int, stop: int, columns: np.ndarray
-) -> None:
-    """Copy (count, length, places) to (count, places, length) with zeros around; or `back`."""
-    (_, length, places), spans = flat.shape, -(-flat.shape[2] // 16)
-    for ticket in range(start, stop):
-        plane, lines, left = flat[ticket // spans], columns[ticket // spans], ticket % spans * 16
-        for top in range(0, length, 8):
-            for place in range(left, min(left + 16, places)):
-                for k in range(top, min(top + 8, length)):
-                    factor = factors[k, place] if len(factors) else 1
-                    if back:
-                        plane[k, place] = lines[place, _BEFORE + k] * factor
-                    else:
-                        lines[place, _BEFORE + k] = plane[k, place] * factor
+                    stretch(column, 0, rows, hat, ramp, voxels, (own + BEFORE, 0, 1.0, 0.0), span)
 
 
 @cached(4)
@@ -295,30 +170,14 @@ def _tables(geometry: ConeBeam) -> tuple[np.ndarray, np.ndarray, tuple[float, ..
 def _one(
     geometry: ConeBeam, volume: np.ndarray, sinogram: np.ndarray, back: bool, voxel_driven: bool
 ) -> None:
-    (slices, height, width), (views, rows, bins) = volume.shape, sinogram.shape
-    columns, detector = (
-        torch.zeros(*size, _BEFORE + length + _AFTER, dtype=torch.from_numpy(volume).dtype).numpy()
-        for *size, length in ((height, width, slices), (views, bins, rows))
-    )
-    slant = heights(geometry).slant.astype(volume.dtype)
-    ends = [
-        (volume.reshape(1, slices, -1), slant[:0], columns.reshape(1, height * width, -1)),
-        (sinogram, slant[:0] if voxel_driven else slant, detector),
-    ]
-
-    def weave(end: int, out: bool) -> None:
-        flat, factors, woven = ends[end]
-        tickets = len(flat) * -(-flat.shape[2] // 16)
-        threads.run_blocks(
-            lambda a, b: _weave(flat, factors, out, a, b, woven), tickets, 4 * flat.size
-        )
+    (slices, height, width), (views, rows, _) = volume.shape, sinogram.shape
+    woven = Woven(volume, sinogram, None if voxel_driven else heights(geometry).slant)
 
     def sweep(tiles: tuple[int, int], some: tuple[int, int]) -> None:
-        spare = np.zeros(detector.shape[2], volume.dtype), np.arange(LANES, dtype=volume.dtype)
         _sweep(
-            columns,
-            detector,
-            *spare,
+            woven.voxels,
+            woven.pixels,
+            *woven.spare(),
             np.empty((10, _DOWN * _ACROSS)),
             (slices, rows),
             *_tables(geometry),
@@ -337,9 +196,9 @@ def _one(
             sweep((start, stop), (first, min(first + _VIEWS, views)))
 
     tiles, work = math.ceil(height / _DOWN) * math.ceil(width / _ACROSS), volume.size * views
-    weave(back, False)
+    woven.copy(back, False)
     threads.run_blocks(*((some_tiles, tiles) if back else (some_views, views)), work)
-    weave(not back, True)
+    woven.copy(not back, True)
 
 
 def cone_project(geometry: ConeBeam, volumes: Tensor, voxel_driven: bool = False) -> Tensor:

@@ -9,6 +9,7 @@ from torch_agtv.kernels.cpu.simd.arithmetic import (
     lowest_bit,
     maximum,
     minimum,
+    smallest,
     sort_key,
     splat,
     sqrt,
@@ -19,6 +20,7 @@ from torch_agtv.kernels.cpu.simd.arithmetic import (
 from torch_agtv.kernels.cpu.simd.memory import (
     add_at,
     add_pairs,
+    add_quads,
     broadcast,
     load,
     load_some,
@@ -30,6 +32,7 @@ from torch_agtv.kernels.cpu.simd.memory import (
     take,
     take8,
     take16,
+    take_quads,
 )
 from torch_agtv.kernels.cpu.simd.vector import LANES
 
@@ -37,6 +40,7 @@ __all__ = [
     "LANES",
     "add_at",
     "add_pairs",
+    "add_quads",
     "below",
     "broadcast",
     "floor",
@@ -47,6 +51,7 @@ __all__ = [
     "minimum",
     "prefetch",
     "put",
+    "smallest",
     "sort_key",
     "splat",
     "sqrt",
@@ -56,6 +61,7 @@ __all__ = [
     "take",
     "take8",
     "take16",
+    "take_quads",
     "to_float",
     "to_index",
     "where_above",

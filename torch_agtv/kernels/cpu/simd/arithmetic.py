@@ -97,6 +97,18 @@ def where_above(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -
 
 
 @intrinsic
+def smallest(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        least = args[0]
+        for half in (4, 2, 1):
+            other = builder.shuffle_vector(least, least, INDEX([i ^ half for i in range(LANES)]))
+            least = builder.select(builder.fcmp_ordered("<", least, other), least, other)
+        return builder.extract_element(least, INDEX.element(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
 def to_index(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fptosi(args[0], INDEX)

@@ -128,6 +128,58 @@ def add_pairs(typing: Any, array: Any, offset: Any, index: Any, left: Any, right
     return types.none(array, offset, index, left, right), emit
 
 
+def _lane_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """Of `array[offset + index]`. Indices go by the stack, which spares the shuffle units."""
+    start, spare = _address(context, builder, signature, args), cgutils.alloca_once(builder, INDEX)
+    builder.store(args[2], spare)
+    lanes = builder.bitcast(spare, I32.as_pointer())
+    loads = (builder.gep(lanes, [I32(i)]) for i in range(LANES))
+    indices = (builder.load_atomic(each, "monotonic", 4) for each in loads)  # so LLVM keeps them
+    return [builder.gep(start, [builder.zext(each, ir.IntType(64))]) for each in indices]
+
+
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Four vectors, as a 4 x 4 matrix in each half of their lanes."""
+
+    def shuffled(a: Any, b: Any, places: list[int]) -> Any:
+        return builder.shuffle_vector(a, b, INDEX(places + [each + 4 for each in places]))
+
+    low, high = (
+        [shuffled(*vectors[i : i + 2], [k, k + 8, k + 1, k + 9]) for i in (0, 2)] for k in (0, 2)
+    )
+    return [shuffled(*pair, [k, k + 1, k + 8, k + 9]) for pair in (low, high) for k in (0, 2)]
+
+
+@intrinsic
+def take_quads(typing: Any, array: Any, offset: Any, index: Any) -> Any:
+    """`array[offset + index + k]` for k from 0 to 3, as four vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(array.dtype), 4)
+        quads = [
+            _load(builder, at, kind) for at in _lane_addresses(context, builder, signature, args)
+        ]
+        rows = [builder.shuffle_vector(*quads[i::4], INDEX(list(range(LANES)))) for i in range(4)]
+        return context.make_tuple(builder, signature.return_type, _transposed(builder, rows))
+
+    return types.UniTuple(Vector(array.dtype), 4)(array, offset, index), emit
+
+
+@intrinsic
+def add_quads(typing: Any, array: Any, offset: Any, index: Any, values: Any) -> Any:
+    """The transpose of `take_quads`, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        rows = _transposed(builder, cgutils.unpack_tuple(builder, args[3]))
+        for i, address in enumerate(_lane_addresses(context, builder, signature, args)):
+            half = ir.VectorType(I32, 4)([i // 4 * 4 + k for k in range(4)])
+            quad = builder.shuffle_vector(rows[i % 4], rows[i % 4], half)
+            total = builder.fadd(_load(builder, address, quad.type), quad)
+            builder.store(total, builder.bitcast(address, quad.type.as_pointer()), align=4)
+
+    return types.none(array, offset, index, values), emit
+
+
 def _putter(add: bool) -> Any:
     """Lane by lane, set or add to `array[offset + index]`."""
 

@@ -1,23 +1,19 @@
-"""Immutable descriptions of a scan. `docs/conventions.md` states every convention."""
+"""Scans that turn about the image's centre, or about a volume's first axis."""
 
 import copy
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_agtv import checks
-from torch_agtv.warnings import GeometryWarning
+from torch_agtv.geometry.arguments import Angles, Size, as_angles, as_pair, as_shape
 
-Size = int | Sequence[int]
-Angles = int | Sequence[float] | np.ndarray | Tensor
-
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_MOST_VIEWS = 10_000_000
+Kind = TypeVar("Kind", bound="Geometry")
 
 
 @dataclass(frozen=True, init=False)
@@ -33,6 +29,8 @@ class Geometry:
 
     period: ClassVar[float]
     """The turn after which the views repeat."""
+    beam: ClassVar[str] = "parallel"
+    """What `VectorRadon` calls its rays."""
 
     def __init__(
         self,
@@ -49,7 +47,7 @@ class Geometry:
             det_spacing = pixel_size * self.magnification
         self._set(
             image_size=as_shape(image_size, 2),
-            angles=_as_angles(angles, self.period),
+            angles=as_angles(angles, self.period),
             det_spacing=checks.positive("det_spacing", det_spacing),
             det_offset=checks.finite("det_offset", det_offset),
             pixel_size=pixel_size,
@@ -120,6 +118,17 @@ class Geometry:
         angle, offset = np.broadcast_arrays(np.array(self.angles)[:, None], self.bin_positions())
         return angle, offset
 
+    def vectors(self) -> Tensor:
+        """Each view's vectors for `VectorRadon`, in float64: (views, 6), or 12 for a volume."""
+        parts = np.stack(self._vectors(*turned(np.array(self.angles))), 1)
+        axes = len(self.image_size)
+        return torch.tensor(parts[:, : axes + 1, :axes].reshape(len(parts), -1), device="cpu")
+
+    def _vectors(self, out: np.ndarray, across: np.ndarray, up: np.ndarray) -> list[np.ndarray]:
+        """A row is one slice, so its step is a voxel's side even where slices are thick."""
+        by_bin = self.det_spacing * across
+        return [-out, -self.det_offset * by_bin, by_bin, self.pixel_size * up]
+
     def in_pixels(self) -> Self:
         """The same scan with the pixel as the unit of length."""
         return self._with(det_spacing=self.det_spacing / self.pixel_size, pixel_size=1.0)
@@ -160,49 +169,11 @@ class Geometry:
         raise ValueError("only a cone's rays leave their slices; pad by `axial_padding()` at most")
 
 
-Geometries = Geometry | tuple[Geometry, ...]
-"""One for all samples, or one for each entry of the last batch dimension."""
-
-
-def each_of(geometry: Geometries) -> tuple[Geometry, ...]:
-    return geometry if isinstance(geometry, tuple) else (geometry,)
-
-
-def for_each(geometry: Geometries, change: Callable[[Geometry], Geometry]) -> Geometries:
-    return tuple(map(change, geometry)) if isinstance(geometry, tuple) else change(geometry)
-
-
-def as_geometries(value: Any) -> Geometries:
-    """Check a geometry, or a list of them."""
-    many = isinstance(value, list | tuple)
-    given = tuple(value) if many else (value,)
-    if not given:
-        raise ValueError("the list of geometries is empty; give one for each sample")
-    for index, each in enumerate(given):
-        name = f"geometry {index}" if many else "geometry"
-        if not isinstance(each, Geometry):
-            raise TypeError(
-                f"{name} is a {type(each).__name__}; pass ParallelBeam(image_size, angles), a "
-                "FanBeam, a ParallelBeam3D or a ConeBeam"
-            )
-        for (what, own), first in zip(_sizes(each).items(), _sizes(given[0]).values(), strict=True):
-            if own != first:
-                raise ValueError(
-                    f"{name} has the {what} {own}, but geometry 0 has {first}; give all the same, "
-                    "and mask the views or bins that a sample lacks by ray_weights"
-                )
-    return given if many else value
-
-
-def _sizes(geometry: Geometry) -> dict[str, Any]:
-    """What the geometries of one batch must share."""
-    return {
-        "kind": type(geometry).__name__,
-        "image size": geometry.image_size,
-        "sinogram size": geometry.sinogram_size,
-        "pixel size": geometry.pixel_size,
-        "slice spacing, in pixels,": geometry.thickness,
-    }
+def turned(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unit vectors, (views, 3): toward the source, along the bins, and along the axis."""
+    sin, cos, zero = np.sin(angles), np.cos(angles), np.zeros_like(angles)
+    out, across = np.stack([sin, cos, zero], 1), np.stack([cos, -sin, zero], 1)
+    return out, across, np.stack([zero, zero, zero + 1], 1)
 
 
 def with_angles(geometry: Geometry, angles: np.ndarray) -> Geometry:
@@ -239,7 +210,7 @@ class FanBeam(Geometry):
     source_distance: float
     det_distance: float
 
-    period = 2 * math.pi
+    period, beam = 2 * math.pi, "cone"
 
     def __init__(
         self,
@@ -290,6 +261,10 @@ class FanBeam(Geometry):
         fan = np.arctan2(position, self.span)
         return angle - fan, self.source_distance * np.sin(fan)
 
+    def _vectors(self, out: np.ndarray, across: np.ndarray, up: np.ndarray) -> list[np.ndarray]:
+        _, centre, by_bin, by_row = super()._vectors(out, across, up)
+        return [self.source_distance * out, centre - self.det_distance * out, by_bin, by_row]
+
     def in_pixels(self) -> Self:
         source, detector = self.source_distance, self.det_distance
         scaled = super().in_pixels()
@@ -322,7 +297,7 @@ class Stack(Geometry):
 
     @property
     def plane(self) -> Geometry:
-        return from_record(_values(self, self.flat) | {"image_size": self.image_size[1:]})
+        return unchecked(self.flat, vars(self), image_size=self.image_size[1:])
 
     @property
     def thickness(self) -> float:
@@ -357,6 +332,9 @@ class FanStack(Stack, FanBeam):
 
     def __init__(self, image_size: Size, angles: Angles, **options: Any) -> None:
         Stack.__init__(self, image_size, angles, **options)
+
+    def vectors(self) -> Tensor:
+        raise ValueError("each slice has its own source; take geometry.plane.vectors()")
 
 
 @dataclass(frozen=True, init=False)
@@ -393,9 +371,9 @@ class ConeBeam(FanBeam):
         pixel_size: float = 1.0,
     ) -> None:
         size = as_shape(image_size, 3)
-        rows, bins = _pair("det_count", det_count, det_count)
-        tall, wide = _pair("det_spacing", det_spacing, det_spacing)
-        lift, aside = _pair("det_offset", det_offset, 0.0)
+        rows, bins = as_pair("det_count", det_count, det_count)
+        tall, wide = as_pair("det_spacing", det_spacing, det_spacing)
+        lift, aside = as_pair("det_offset", det_offset, 0.0)
         super().__init__(
             size[1:],
             angles,
@@ -429,7 +407,7 @@ class ConeBeam(FanBeam):
 
     @property
     def plane(self) -> Geometry:
-        return from_record(_values(self, FanBeam) | {"image_size": self.image_size[1:]})
+        return unchecked(FanBeam, vars(self), image_size=self.image_size[1:])
 
     @property
     def sinogram_size(self) -> tuple[int, ...]:
@@ -451,6 +429,12 @@ class ConeBeam(FanBeam):
 
     def row_positions(self) -> np.ndarray:
         return (np.arange(self.row_count) - self.center_row) * self.row_spacing
+
+    def _vectors(self, out: np.ndarray, across: np.ndarray, up: np.ndarray) -> list[np.ndarray]:
+        source, centre, by_bin, _ = super()._vectors(out, across, up)
+        turns = np.array(self.angles)[:, None] / (2 * math.pi)
+        lift, by_row = (self.pitch * turns - self.elevation) * up, self.row_spacing * up
+        return [source + lift, centre + lift - self.row_offset * by_row, by_bin, by_row]
 
     def landings(self, radius: float) -> tuple[float, float]:
         """The lowest and the highest row, from `center_row`, of the volume within that radius."""
@@ -501,92 +485,16 @@ class ConeBeam(FanBeam):
         return super().refined(factor)._with(row_spacing=self.row_spacing / factor, **rows)
 
 
-def _pair(name: str, value: Any, for_rows: Any) -> tuple[Any, Any]:
-    if np.ndim(value) == 0:
-        return for_rows, value
-    if len(value) != 2:
-        raise ValueError(f"{name} is {value!r}; give one number, or (rows, bins)")
-    return value[0], value[1]
-
-
 def stacked(plane: Geometry, depth: int) -> Geometry:
     """`depth` slices, a pixel apart, that are each scanned as `plane` is."""
     kind = FanStack if isinstance(plane, FanBeam) else ParallelBeam3D
-    volume = {"image_size": (depth, *plane.image_size), "slice_spacing": plane.pixel_size}
-    return from_record(as_record(plane) | volume | {"kind": kind.__name__})
+    return unchecked(
+        kind, vars(plane), image_size=(depth, *plane.image_size), slice_spacing=plane.pixel_size
+    )
 
 
-_KINDS = {
-    kind.__name__: kind for kind in (ConeBeam, ParallelBeam3D, FanStack, FanBeam, ParallelBeam)
-}
-
-
-def _values(geometry: Geometry, kind: type[Geometry]) -> dict[str, Any]:
-    return {"kind": kind.__name__} | {each.name: vars(geometry)[each.name] for each in fields(kind)}
-
-
-def as_record(geometry: Geometry) -> dict[str, Any]:
-    """Plain values, for JSON."""
-    return _values(geometry, next(k for k in _KINDS.values() if isinstance(geometry, k)))
-
-
-def from_record(record: dict[str, Any]) -> Geometry:
-    geometry = object.__new__(_KINDS[record.pop("kind")])
-    geometry._set(**{k: tuple(v) if isinstance(v, list) else v for k, v in record.items()})
+def unchecked(kind: type[Kind], values: dict[str, Any], **changes: Any) -> Kind:
+    """A geometry of that kind, from those of the values that are its fields."""
+    geometry, values = object.__new__(kind), values | changes
+    vars(geometry).update({each.name: values[each.name] for each in fields(kind)})
     return geometry
-
-
-def as_shape(image_size: Any, axes: int | None = None) -> tuple[int, ...]:
-    """(H, W) or (D, H, W), with that many `axes` if they are given. An int is every side."""
-    sides = tuple(image_size) if np.ndim(image_size) else (image_size,) * (axes or 2)
-    if len(sides) not in ((axes,) if axes else (2, 3)):
-        wanted = {2: "(H, W); ParallelBeam3D and ConeBeam take volumes", 3: "(D, H, W)"}.get(
-            axes or 0
-        )
-        raise ValueError(
-            f"image_size is {image_size!r}, but must be an int or {wanted or '(H, W) or (D, H, W)'}"
-        )
-    size = tuple(checks.whole("image_size", side) for side in sides)
-    if math.prod(size) >= 2**31:
-        raise MemoryError(
-            f"an image of {checks.by(size)} pixels cannot fit in memory (the limit is 2**31 "
-            "pixels); bin the data, or let scans.reconstruct solve it in slabs"
-        )
-    return size
-
-
-def _as_angles(angles: Any, period: float) -> tuple[float, ...]:
-    for each in angles if isinstance(angles, list | tuple) else [angles]:
-        checks.no_gradient("angles", each)
-    angles = angles.tolist() if isinstance(angles, Tensor) else angles
-    if np.ndim(angles) == 0:
-        count = checks.whole("a count of angles", angles)
-        if count > _MOST_VIEWS:
-            raise MemoryError(f"{count} views cannot fit in memory; the limit is {_MOST_VIEWS}")
-        return tuple((np.arange(count) * period / count).tolist())
-    values = np.asarray(angles, dtype=np.float64)
-    if values.ndim != 1 or values.size == 0:
-        raise ValueError(f"angles must be a flat, non-empty sequence, but has shape {values.shape}")
-    if not np.isfinite(values).all():
-        raise ValueError("angles holds NaN or infinite values; remove those views")
-    if values.size > 1 and np.ptp(values) == 0:
-        raise ValueError(f"all {values.size} angles equal {values[0]:g}; give each view's angle")
-    if _look_like_degrees(values):
-        warnings.warn(
-            f"angles run from {values.min():g} to {values.max():g}, which looks like degrees; "
-            "they are read as radians, so pass numpy.radians(angles)",
-            GeometryWarning,
-            stacklevel=4,
-        )
-    return tuple(values.tolist())
-
-
-def _look_like_degrees(angles: np.ndarray) -> bool:
-    """Many turns in radians, unless the step divides a turn or is a golden angle."""
-    if np.ptp(angles) <= 8 * math.pi or np.abs(angles).max() > 720:
-        return False
-    step = float(np.median(np.diff(np.unique(angles))))
-    per_turn = 2 * math.pi / step
-    golden = math.pi * np.array([_GOLDEN, 1 - _GOLDEN, 2 * _GOLDEN, 2 - 2 * _GOLDEN])
-    divides = per_turn > 2.5 and abs(per_turn - round(per_turn)) < 1e-2
-    return not (divides or np.abs(golden - step).min() < 1e-3)
