@@ -116,6 +116,14 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--det-distance", type=float, metavar="LENGTH", help="fan or cone: axis to detector")
     add("--center-row", type=float, metavar="ROW", help="cone: the orbit's; default: the middle")
     add("--reverse", action=_SWITCH, help="cone: it turns against its angles; default: detected")
+    add(
+        "--pitch", type=float, metavar="LENGTH", help="helix: the rise in a turn, toward later rows"
+    )
+    add(
+        "--lamino-angle", type=float, metavar="DEGREES", help="of the beam out of the plate's plane"
+    )
+    add("--vectors", metavar="FILE", help="any trajectory: 12 numbers for each view; text or .npy")
+    add("--volume-shape", nargs=3, type=int, metavar=("D", "H", "W"), help="with those three")
     add = parser.add_argument_group("solving").add_argument
     add("--model", help="default, paper, pretrained, or a saved state dict")
     add(

@@ -24,6 +24,7 @@ LINEAR_MAPS = {"_Smear": "_VoxelBackprojection"}
 """The names that programs which were exported earlier have for some."""
 State = dict[str, Any]
 _RENAMED = {"lean": "axis_tilt", "faint": "low_dose", "widened": "half_acquisition"}
+_LATER_SETTINGS = "data_term", "upper", "vectors", "pitch", "lamino_angle", "volume_shape"
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
@@ -106,12 +107,14 @@ def constants(state: State, prefix: str, names: State, volume_rule: Tensor) -> S
 def resume_record(record: State) -> State:
     """Format 1's is that of a run that took all frames, and each slice alone. 2 had other names.
 
-    Up to 3 there was no data term to choose, and no upper bound.
+    Up to 3 there was no data term to choose, and no upper bound. Up to 4 all scans were circles,
+    and a scanner's row offset and tilt were not applied.
     """
     for part in ("identity", "choices"):
         record[part] = renamed(record[part])
-    record["identity"] = {"data_term": None, "upper": None} | record["identity"]
-    record["choices"] = {"half_acquisition": False, "constants": 1} | record["choices"]
+    record["identity"] = dict.fromkeys(_LATER_SETTINGS) | record["identity"]
+    earlier = {"half_acquisition": False, "constants": 1, "scanner_pose": False}
+    record["choices"] = earlier | record["choices"]
     return record
 
 

@@ -1,16 +1,28 @@
-"""Pictures. Each takes named (H, W) images; the curves draw on the axes given, or on new ones."""
+"""Pictures. Most take named (H, W) images; the curves draw on the axes given, or on new ones."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_agtv import metrics
+from torch_agtv.geometry import Geometry, VectorGeometry, each_of
+from torch_agtv.geometry.outline import Outline, outline_of
+from torch_agtv.geometry.vector_arguments import as_vectors, kind_of
 
-__all__ = ["comparison", "fit_history", "profiles", "ring_correlations", "show_images", "spectra"]
+__all__ = [
+    "comparison",
+    "fit_history",
+    "profiles",
+    "ring_correlations",
+    "show_geometry",
+    "show_images",
+    "spectra",
+]
 
 Images = Mapping[str, Tensor]
 
@@ -124,3 +136,69 @@ def comparison(
     if errors:
         _tuning(errors, curves[2])
     return figure
+
+
+def show_geometry(scan: Any, *, views: Sequence[int] | None = None, **described: Any) -> Figure:
+    """The volume, the source's and the detector's paths, and some views' detectors and beams.
+
+    A dot marks each detector's first pixel, and its first row is drawn bold.
+
+    Args:
+        scan: An operator or a geometry; of a batch, the first sample's is drawn. Or vectors, even
+            those that `VectorRadon` refuses.
+        views: Those to draw in full; by default the first and two more.
+        described: With vectors, `VectorRadon`'s other arguments, by name.
+    """
+    geometry = _by_vectors(scan, described)
+    outline, count = outline_of(geometry), geometry.sinogram_size[0]
+    views = sorted({0, count // 5, count // 2}) if views is None else views
+    panels = [(0, 1)] if len(geometry.image_size) == 2 else [(0, 1, 2), (0, 1), (0, 2), (1, 2)]
+    figure = Figure((6, 5.5) if len(panels) == 1 else (10, 9), layout="constrained")
+    for place, shown in enumerate(panels, 1):
+        side = 1 + (len(panels) > 1)
+        axes = figure.add_subplot(side, side, place, projection="3d" if len(shown) == 3 else None)
+        _draw_scan(axes, outline, views, list(shown))
+        names = ["x (columns)", "y (rows)", "z (slices)"]
+        axes.set(**{f"{own}label": names[axis] for own, axis in zip("xyz", shown, strict=False)})
+        axes.set_aspect("equal", "datalim")
+        axes.locator_params(nbins=5)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _by_vectors(scan: Any, described: dict[str, Any]) -> VectorGeometry:
+    if isinstance(scan, Tensor | np.ndarray):
+        if not {"image_size", "det_count", "beam"} <= described.keys():
+            raise TypeError("vectors alone are no scan; also give image_size, det_count and beam")
+        vectors = as_vectors(scan).detach().cpu().double()
+        kind = kind_of(vectors=vectors, **described)
+        return kind.at(vectors.reshape(-1, *vectors.shape[-2:])[0].numpy())
+    scan = scan.as_radon() if hasattr(scan, "as_radon") else scan
+    geometry = each_of(getattr(scan, "geometry", scan))[0]
+    if isinstance(geometry, Geometry):
+        sizes = geometry.image_size, geometry.sinogram_size[1:]
+        kind = VectorGeometry(*sizes, geometry.beam, geometry.pixel_size, False)
+        return kind.at(geometry.vectors().numpy())
+    if not isinstance(geometry, VectorGeometry):
+        raise TypeError(f"scan is a {type(scan).__name__}; pass an operator that has a geometry")
+    return geometry
+
+
+def _draw_scan(axes: Any, outline: Outline, views: Sequence[int], shown: list[int]) -> None:
+    def line(points: np.ndarray, *style: str, **look: Any) -> None:
+        axes.plot(*points[..., shown].T, *style, **look)
+
+    for index, edge in enumerate(outline.edges):
+        line(edge, color="black", linewidth=1, label=None if index else "volume")
+    line(outline.sources, ".-", color="0.35", linewidth=0.5, markersize=2, label="source")
+    line(outline.centres, ":", color="0.6", linewidth=1, label="detector's centre")
+    for index, view in enumerate(views):
+        frame, colour = outline.frames[view], f"C{index}"
+        half = len(frame) // 2
+        line(frame, color=colour, linewidth=1, label=f"view {view}")
+        line(frame[:half], color=colour, linewidth=2.5)
+        line(frame[:1], "o", color=colour)
+        for corner in (0, half - 1, half, 2 * half - 1):
+            line(
+                np.stack([outline.starts[view, corner], frame[corner]]), color=colour, linewidth=0.4
+            )

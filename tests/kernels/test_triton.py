@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.cones import shaken
 from tests.helpers import brief, distance, python, small_case, small_volume
 from torch_agtv import (
     ConeBeam,
@@ -15,8 +16,10 @@ from torch_agtv import (
     ParallelBeam,
     ParallelBeam3D,
     Radon,
+    VectorRadon,
     WaveletTransform,
     kernels,
+    trajectories,
 )
 from torch_agtv.kernels import cpu, plain, selftest
 from torch_agtv.kernels.table import Grid, Table
@@ -25,6 +28,7 @@ from torch_agtv.kernels.window import ball, box
 backend = pytest.importorskip("torch_agtv.kernels.triton")
 pytestmark = pytest.mark.triton
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+NEAR = trajectories.helix(3, pitch=1, turns=0.9, source_distance=5, det_distance=1, det_spacing=0.6)
 TOLERANCES = [(torch.float32, 1e-4), (torch.float64, 1e-12)]
 
 
@@ -52,6 +56,26 @@ def test_projectors_match_the_cpu_and_pass_the_dot_test(geometry, dtype, toleran
     assert distance(back, reference.adjoint(y)) < tolerance
     assert distance(ours.fbp(y.to(DEVICE)), reference.fbp(y)) < tolerance
     assert distance((forward * y).sum(), (x * back).sum()) < 10 * tolerance
+
+
+@pytest.mark.parametrize(
+    ("size", "vectors", "options"),
+    [  # a near source and fine bins, where a voxel has the most rays; a slice; and steep rays
+        ((3, 4, 5), NEAR, {"det_count": (9, 14), "beam": "cone"}),
+        ((3, 4, 5), NEAR, {"det_count": (9, 14), "beam": "cone", "curved": True}),
+        ((6, 5), NEAR[:, [0, 1, 3, 4, 6, 7]], {"det_count": 20, "beam": "cone"}),
+        ((4, 3, 5), trajectories.laminography(3, tilt=1.2), {"det_count": 6, "beam": "parallel"}),
+    ],
+)
+@pytest.mark.slow
+def test_any_trajectory_and_its_gradient_match_the_cpu(size, vectors, options):
+    x, results = torch.randn(2, *size, dtype=torch.float64), []
+    for name, device in (("triton", DEVICE), ("numba", "cpu")):
+        own = shaken(vectors, 0.1, 0.02).requires_grad_()
+        radon = VectorRadon(size, own, **options, backend=name)
+        back = radon.adjoint(views := radon(x.to(device)))
+        results.append((views, back, radon.fbp(views), *torch.autograd.grad(back.sum(), own)))
+    assert max(map(distance, *results)) < 1e-11
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), TOLERANCES)

@@ -168,3 +168,12 @@ def test_torch_radons_cone_can_be_reconstructed():
     views = theirs.forward(truth)
     assert distance(AGTVReconstructor(theirs)(views), truth) < 0.1
     assert theirs.backward(theirs.filter_sinogram(views[None])).shape == (1, 24, 24, 24)
+
+
+def test_torch_radons_helix_can_be_reconstructed():
+    volume = torch_radon.Volume3D((1.0, -2.0, 0.5))
+    theirs = torch_radon.ConeBeam(28, (0, 4 * np.pi, 40), 70, 70, 12, 2.0, 2.0, 9.0, -9.0, volume)
+    truth = gaussian(ConeBeam(24, 1, **DISTANCES), (3, -2, 1), 3)
+    views = theirs.forward(truth)
+    assert distance(theirs.as_radon()(truth), views) < 0.005
+    assert distance(AGTVReconstructor(theirs)(views), truth) < 0.1

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
+from tests.cones import shaken
 from tests.helpers import distance
 from torch_agtv import (
     ConeBeam,
@@ -16,8 +17,10 @@ from torch_agtv import (
     ParallelBeam,
     ParallelBeam3D,
     Radon,
+    VectorRadon,
     WaveletTransform,
     knn_graph,
+    trajectories,
 )
 from torch_agtv.geometry import FanStack
 
@@ -32,10 +35,18 @@ GEOMETRIES = {
     "fans": FanStack(VOLUME, 5, **FAN),
     "cone": ConeBeam(VOLUME, 5, det_count=(7, 13), det_offset=(0.6, -0.3), **FAN),
 }
+TALL = (16, 4, 5)  # so that the CPU takes its kernel for upright detectors
+HELIX = trajectories.helix(5, pitch=4, turns=1.2, det_spacing=1.4, **FAN)
+VECTORS = {
+    "helix": (TALL, HELIX, {"det_count": (16, 6), "beam": "cone", "curved": True}),
+    "shaken": (VOLUME, shaken(HELIX), {"det_count": (7, 13), "beam": "cone", "pixel_size": 0.9}),
+    "plate": (VOLUME, trajectories.laminography(5, tilt=0.7), {"det_count": 9, "beam": "parallel"}),
+    "shaken fan": (SIZE, shaken(GEOMETRIES["fan"].vectors()), {"det_count": 15, "beam": "cone"}),
+}
 
 
 @pytest.fixture(
-    params=[*GEOMETRIES, "wavelet", "gradient", "haar 3", "db2 3", "gradient 3", "theirs"]
+    params=[*GEOMETRIES, *VECTORS, "wavelet", "gradient", "haar 3", "db2 3", "gradient 3", "theirs"]
 )
 def operator(request, backend, device):
     if request.param == "theirs":
@@ -48,6 +59,9 @@ def operator(request, backend, device):
         return WaveletTransform("db2", 2, backend=backend)
     if request.param == "gradient":
         return GraphGradient(knn_graph(torch.rand(SIZE, dtype=torch.float64), 3)).to(device)
+    if request.param in VECTORS:
+        size, vectors, options = VECTORS[request.param]
+        return VectorRadon(size, vectors, **options, backend=backend)
     return Radon(GEOMETRIES[request.param], backend)
 
 
@@ -73,7 +87,7 @@ def test_the_adjoint_is_the_transpose(operator, size, device):
 def test_first_and_second_derivatives_match_differences(operator, size, device):
     x = noise(*size, device=device)
     pairs = [(operator, x), (operator.adjoint, operator(x))]
-    if isinstance(operator, Radon):
+    if isinstance(operator, Radon | VectorRadon):
         pairs.append((operator.fbp, operator(x)))
     options = {"fast_mode": True, "nondet_tol": 1e-12}
     for function, value in pairs:

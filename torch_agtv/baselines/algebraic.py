@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv import checks, kernels
-from torch_agtv.geometry import ConeBeam, Geometry
+from torch_agtv.geometry import ConeBeam, Geometry, VectorGeometry
 from torch_agtv.kernels.constants import constant
 from torch_agtv.kernels.plain.projection import by_slice
 from torch_agtv.operators.linear import LinearMap, MapModule
@@ -21,8 +21,10 @@ _GRAZING = 1e-3  # a ray with less of the largest energy than this would only am
 
 
 def _inverse_energies(geometry: Geometry) -> np.ndarray:
-    if isinstance(geometry, ConeBeam):
-        raise ValueError("ART and Cimmino's method take no cone beam; use SIRT(variant='sart')")
+    if isinstance(geometry, ConeBeam | VectorGeometry):
+        raise ValueError(
+            "ART and Cimmino's method take no cone beam, and no vectors; use SIRT(variant='sart')"
+        )
     energies = kernels.kernel("row_energies", "auto", _HOST)(geometry.plane)
     return np.where(energies > _GRAZING * energies.max(), 1 / energies.clip(min=1e-300), 0)
 

@@ -13,6 +13,7 @@ from torch_agtv.graph.patches import coordinates
 from torch_agtv.operators import radon
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.shapes import as_image, as_sinogram
+from torch_agtv.operators.vector_radon import VectorRadon
 
 __all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]
 
@@ -207,9 +208,20 @@ class ConeBeam(Scanner):
             volume = Volume3D(volume.center, volume.voxel_size)
             volume.set_size(self.det_count_v, self.det_count_u, self.det_count_u)
         grid, ours, _ = self._operators(volume, None)
-        if not grid.is_plain or self.pitch:
-            raise ValueError("reconstruction needs a circle, and cubic voxels about the axis")
-        return ours.followed_by(_mirrored, _mirrored, inverse=_mirrored)
+        if grid.is_plain and not self.pitch:
+            return ours.followed_by(_mirrored, _mirrored, inverse=_mirrored)
+        if max(volume.voxel_size) != grid.pixel_size:
+            raise ValueError("reconstruction needs voxels that are cubes; give one voxel_size")
+        vectors = ours.geometry.vectors().view(-1, 4, 3)
+        vectors[:, :2, :2] -= vectors.new_tensor(volume.center[:2])
+        vectors[:, 2] *= -1
+        return VectorRadon(
+            (volume.depth, volume.height, volume.width),
+            vectors.flatten(1),
+            det_count=ours.sinogram_size[1:],
+            beam="cone",
+            pixel_size=grid.pixel_size,
+        )
 
     def forward(self, x: Tensor, angles: Any = None, exec_cfg: Any = None) -> Tensor:
         """Project, and remember the volume's size for `backward`."""

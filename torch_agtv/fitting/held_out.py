@@ -94,7 +94,7 @@ class HeldOutLoss:
         self.folds = min(_PERIOD, len(self.views) // 2)
         sampling = operator.sampling()
         assert sampling is not None
-        self.ranks = sampling.view_ranks.reshape(-1, operator.sinogram_size[0])[0, self.views]
+        self.ranks = sampling.view_ranks.reshape(-1, self.weights.shape[1])[0, self.views]
         # A term that forgives outliers must not be judged by them.
         terms = [each.data_term for each in parts if isinstance(each, AGTVReconstructor)]
         filled = batch.sinograms if given is None else fill_masked(batch.sinograms, given > 0)
@@ -111,14 +111,14 @@ class HeldOutLoss:
         batch, places = self.batch, fold(self.ranks, self.folds, index)
         kept, held_out = (self.views[each].tolist() for each in places)
         if batch.ray_weights is not None:
-            given["ray_weights"] = batch.restore(self.weights[:, kept])
+            given["ray_weights"] = batch.restore_rays(self.weights[:, kept])
         if start is not None:
             first = start(self.operator.view_subset(kept).geometry, batch.sinograms[:, kept])
             given["initial"] = batch.restore(first.expand(batch.count, *batch.image_size))
         trial = _on_views(model, np.array(kept), self.operator.sinogram_size)
-        image = trial(batch.restore(batch.sinograms[:, kept]), **given)
+        image = trial(batch.restore_rays(batch.sinograms[:, kept]), **given)
         targets, weights = self.targets[:, held_out], self.weights[:, held_out].detach()
-        misses = self.operator.view_subset(held_out)(image).reshape(targets.shape) - targets
+        misses = batch.operator.view_subset(held_out)(image).reshape(targets.shape) - targets
         return Misfit(*(self._squares(weights.sqrt() * each) for each in (misses, targets)))
 
     def _squares(self, views: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from torch_agtv.geometry.arguments import Angles, Size, as_shape
 from torch_agtv.geometry.batches import AnyGeometry, Geometries, as_geometries, each_of, for_each
 from torch_agtv.geometry.circular import (
     ConeBeam,
+    Crossing,
     FanBeam,
     FanStack,
     Geometry,
@@ -20,6 +21,7 @@ __all__ = [
     "Angles",
     "AnyGeometry",
     "ConeBeam",
+    "Crossing",
     "FanBeam",
     "FanStack",
     "Geometries",

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +14,13 @@ from torch_agtv import checks
 from torch_agtv.geometry.arguments import Angles, Size, as_angles, as_pair, as_shape
 
 Kind = TypeVar("Kind", bound="Geometry")
+
+
+class Crossing(NamedTuple):
+    """The rows whose rays cross a volume."""
+
+    rows: np.ndarray  # (views, rows)
+    outermost: np.ndarray  # (2, views, rows): those that reach furthest before it, and after it
 
 
 @dataclass(frozen=True, init=False)
@@ -155,6 +162,11 @@ class Geometry:
     def rows_for(self, start: int, stop: int) -> range:
         """The detector's rows whose rays cross these slices of a volume."""
         return range(start, stop)
+
+    def crossing(self) -> Crossing:
+        some, size = self.rows_for(0, self.image_size[0]), self.sinogram_size[:2]
+        rows = np.broadcast_to(np.arange(size[1]), size)
+        return Crossing(np.isin(rows, some), np.stack([rows == some.start, rows == some.stop - 1]))
 
     def slab(self, start: int, stop: int) -> Self:
         """The same scan of these slices of a volume, by the rows of `rows_for`."""

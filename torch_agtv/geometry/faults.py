@@ -1,6 +1,7 @@
 """Refuses vectors that describe no scan of the image. Each error names a view and the cure."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -24,15 +25,16 @@ def width_of(axes: int) -> str:
     )
 
 
-def _refuse(sample: str, wrong: np.ndarray, fault: str, cure: str) -> None:
+def _refuse(sample: str, numbers: Any, wrong: np.ndarray, fault: str, cure: str) -> None:
     if len(views := np.flatnonzero(wrong)):
         more = f" (and in {len(views) - 1} more)" if len(views) > 1 else ""
-        raise ValueError(f"in view {views[0]}{sample}{more}, {fault}; {cure}")
+        view = views[0] if numbers is None else numbers[views[0]]
+        raise ValueError(f"in view {view}{sample}{more}, {fault}; {cure}")
 
 
-def check_rays(geometry: VectorGeometry, sample: str = "") -> None:
-    """That each view has rays. `sample` names the geometry within its batch."""
-    refuse = functools.partial(_refuse, sample)
+def check_rays(geometry: VectorGeometry, sample: str = "", numbers: Any = None) -> None:
+    """That each view has rays. `sample` and `numbers` name the geometry and its views."""
+    refuse = functools.partial(_refuse, sample, numbers)
     refuse(
         ~(np.abs(geometry.array()) < _FARTHEST * geometry.pixel_size).all(1),
         "the vectors hold NaN, infinite or enormous values",
@@ -58,10 +60,10 @@ def check_rays(geometry: VectorGeometry, sample: str = "") -> None:
     )
 
 
-def check(geometry: VectorGeometry, sample: str = "") -> None:
+def check(geometry: VectorGeometry, sample: str = "", numbers: Any = None) -> None:
     """That, and that they scan the image."""
-    check_rays(geometry, sample)
-    refuse, is_cone = functools.partial(_refuse, sample), geometry.beam == "cone"
+    check_rays(geometry, sample, numbers)
+    refuse, is_cone = functools.partial(_refuse, sample, numbers), geometry.beam == "cone"
     (first, _, by_bin, _), middle = geometry.parts, geometry.middle_rays
     size = f"{checks.by(geometry.image_size)} pixels of size {geometry.pixel_size:g}"
     units = f"measure from the centre of the volume, which has {size}, and in that unit"
@@ -91,7 +93,7 @@ def _strays(geometry: VectorGeometry) -> np.ndarray:
     """The views that miss, but for those by which a scan runs smoothly past the volume's end."""
     (first, centre, *steps), middle = geometry.parts, geometry.middle_rays
     bins, rows, depths = geometry.landing.of(geometry.corners())
-    misses = (depths <= 0).all(1)
+    misses: Any = (depths <= 0).all(1)
     for places, count in zip((rows, bins), geometry.pixels, strict=True):
         beside = (places.min(1) >= count / 2) | (places.max(1) <= -count / 2)
         misses |= beside & (depths > 0).all(1)

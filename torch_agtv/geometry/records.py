@@ -29,7 +29,9 @@ def as_record(geometry: AnyGeometry) -> dict[str, Any]:
 
 
 def from_record(record: dict[str, Any]) -> Any:
-    values = {name: tuple(v) if isinstance(v, list) else v for name, v in record.items()}
+    values: dict[str, Any] = {
+        name: tuple(v) if isinstance(v, list) else v for name, v in record.items()
+    }
     if (kind := _KINDS[values.pop("kind")]) is VectorGeometry:
         values["table"] = bytes.fromhex(values["table"])
     return unchecked(kind, values)

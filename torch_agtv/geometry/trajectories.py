@@ -53,7 +53,7 @@ def helix(
         heights += checks.finite("start", start) - heights[0]
     out, across, up = turned(turn)
     ends = _ends(out, source_distance, det_distance) + heights[:, None] * up
-    return _vectors(*ends, across, up, det_spacing, det_offset)
+    return _vectors(ends, across, up, det_spacing, det_offset)
 
 
 def laminography(
@@ -81,7 +81,7 @@ def laminography(
     out, across, up = turned(np.array(as_angles(angles, 2 * math.pi)))
     cos, sin = math.cos(tilt), math.sin(tilt)
     out, up = cos * out + sin * up, cos * up - sin * out
-    return _vectors(*_ends(out, source_distance, det_distance), across, up, det_spacing, det_offset)
+    return _vectors(_ends(out, source_distance, det_distance), across, up, det_spacing, det_offset)
 
 
 def tomosynthesis(
@@ -119,7 +119,7 @@ def tomosynthesis(
     out, (normal, across, up) = turned(turn)[0], turned(0 * turn)
     out = out / out[:, 1:2] if path == "line" else out
     source, centre = (_ends(each, source_distance, det_distance) for each in (out, normal))
-    return _vectors(source[0], centre[1], across, up, det_spacing, det_offset)
+    return _vectors(np.stack([source[0], centre[1]]), across, up, det_spacing, det_offset)
 
 
 def _ends(out: np.ndarray, source_distance: float | None, det_distance: float) -> np.ndarray:
@@ -130,17 +130,12 @@ def _ends(out: np.ndarray, source_distance: float | None, det_distance: float) -
 
 
 def _vectors(
-    first: np.ndarray,
-    foot: np.ndarray,
-    across: np.ndarray,
-    up: np.ndarray,
-    spacing: Pair,
-    offset: Pair,
+    ends: np.ndarray, across: np.ndarray, up: np.ndarray, spacing: Pair, offset: Pair
 ) -> Tensor:
     tall, wide = (
         checks.positive("det_spacing", v) for v in as_pair("det_spacing", spacing, spacing)
     )
     lift, aside = (checks.finite("det_offset", v) for v in as_pair("det_offset", offset, 0.0))
     by_bin, by_row = wide * across, tall * up
-    parts = first, foot - aside * by_bin - lift * by_row, by_bin, by_row
+    parts = ends[0], ends[1] - aside * by_bin - lift * by_row, by_bin, by_row
     return torch.tensor(np.hstack(parts), device="cpu")

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_agtv.geometry.circular import Crossing
 from torch_agtv.geometry.lines import ray_lines
 from torch_agtv.torch_internals import unobserved
 
@@ -148,6 +149,12 @@ class VectorGeometry:
         changed[..., 2] -= rise if self.beam == "cone" else 0
         return changed
 
+    def padded(self, before: int, after: int) -> Self:
+        """With more bins at the ends of a volume's flat detector."""
+        vectors, (rows, bins) = self.array().copy(), self.detector
+        vectors[:, 3:6] += (after - before) / 2 * vectors[:, 6:9]
+        return self.at(vectors, detector=(rows, bins + before + after))
+
     def slices(self, start: int, stop: int) -> Self:
         return self.moved(range(start, stop), range(self.detector[0]))
 
@@ -175,21 +182,32 @@ class VectorGeometry:
         low = np.where(counts, nearest - climb, np.inf).min(2)
         return np.stack([low, np.where(counts, nearest + climb, -np.inf).max(2)])
 
-    def crossing(self, start: int, stop: int) -> np.ndarray:
+    def crosses(self, start: int, stop: int) -> np.ndarray:
         """(views, rows): whether the row's rays cross these slices."""
         return (self.reach[1] > start - 1 + 1e-6) & (self.reach[0] < stop - 1e-6)
 
+    def crossing(self) -> Crossing:
+        """A helix's views each have their own outermost row: all within a row of it count."""
+        rows, (low, high) = self.crosses(0, self.image_size[0]), self.reach
+        beyond = np.where(rows, np.stack([-low, high - (self.image_size[0] - 1)]), -np.inf)
+        step = np.median(np.ptp(low + high, axis=1)) / 2 / max(self.pixels[0] - 1, 1)
+        furthest = beyond.max((1, 2), keepdims=True)
+        return Crossing(rows, (beyond >= furthest - 0.99 * step) & (beyond > 0))
+
     def rows_for(self, start: int, stop: int) -> range:
-        rows = np.flatnonzero(self.crossing(start, stop).any(0))
+        rows = np.flatnonzero(self.crosses(start, stop).any(0))
         return range(rows[0], rows[-1] + 1) if len(rows) else range(0)
 
-    def axial_padding(self) -> tuple[int, int]:
-        """None unless the detector's columns run roughly along the first axis."""
+    @functools.cached_property
+    def stands(self) -> bool:
+        """Whether the detector's columns run roughly along the first axis, as they do for a rod."""
         by_row = self.parts[3]
-        stands = np.median(norm(by_row[:, :2]) / norm(by_row)) < _LEVEL
-        if len(self.image_size) == 2 or not stands:
+        return bool(np.quantile(norm(by_row[:, :2]) / norm(by_row), 0.9) < _LEVEL)
+
+    def axial_padding(self) -> tuple[int, int]:
+        if len(self.image_size) == 2 or not self.stands:
             return 0, 0
-        low, high = self.reach[:, self.crossing(0, self.image_size[0])]
+        low, high = self.reach[:, self.crosses(0, self.image_size[0])]
         beyond = -low.min(initial=0), high.max(initial=0) - (self.image_size[0] - 1)
         before, after = (max(0, math.ceil(each - 1e-6)) for each in beyond)
         return before, after

@@ -6,7 +6,7 @@ the ray's side and `footprints` from the pixel's, so both directions can gather.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def joseph_rays(geometry: Geometry) -> Rays:
 
 
 def crossed_rows(
-    start: np.ndarray, slope: np.ndarray, size: tuple[int, ...]
+    start: np.ndarray, slope: np.ndarray, size: tuple[Any, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first and the last + 1 row in which each ray is within a pixel of the image."""
     rows, columns = size

@@ -14,7 +14,7 @@ from torch_agtv.kernels.cache import cached
 from torch_agtv.operators.coverage import on_detector
 
 orbit_of = cached(16)(orbits.orbit_of)
-_TAPERED = 0.3  # of the rows at each end of a helix's detector; Stierstorfer's Q is 0.7 or less
+_TAPERED = 0.4  # of a helix's rows, at each end; less harms a high pitch, and more a low one
 _AZIMUTHS, _DIRECTIONS = 180, 64  # at which densities are tabulated: round the axis, and in a view
 _MOST_NEIGHBOURS = 512  # views that stand for all in a density
 _PROBES = 1024  # directions by which a share of all is measured
@@ -66,7 +66,7 @@ class HelixShares:
         self.table = np.zeros((_AZIMUTHS, math.ceil(np.ptp(heights) / self.cell) + 2))
         grid = np.arange(_AZIMUTHS) * (2 * np.pi / _AZIMUTHS)
         for view, own in enumerate(heights):
-            cells = np.arange(self._cells(own.min()), self._cells(own.max()) + 1)
+            cells = np.arange(self._cell(own.min()), self._cell(own.max()) + 1)
             row = (self.lowest + cells * self.cell - self.foci[view]) * self.pace[view]
             away = (grid - self.azimuths[view] + np.pi) % (2 * np.pi) - np.pi
             near = np.exp(-((away / (0.7 * step)) ** 2) / 2)
@@ -77,8 +77,8 @@ class HelixShares:
     def _heights(self, views: slice) -> np.ndarray:
         return self.foci[views] + (self.rows - self.middles[views]) / self.pace[views]
 
-    def _cells(self, heights: np.ndarray) -> np.ndarray:
-        return np.round((heights - self.lowest) / self.cell).astype(int)
+    def _cell(self, height: float) -> int:
+        return round((height - self.lowest) / self.cell)
 
     def _density(self, azimuths: np.ndarray, heights: np.ndarray) -> np.ndarray:
         turn = np.round(azimuths * (_AZIMUTHS / (2 * np.pi))).astype(int) % _AZIMUTHS

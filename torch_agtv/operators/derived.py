@@ -13,6 +13,7 @@ from torch_agtv.geometry import Geometry, for_each
 from torch_agtv.kernels.constants import constant
 from torch_agtv.operators import maps, probing
 from torch_agtv.operators.custom import Operator
+from torch_agtv.operators.linear import is_stock
 from torch_agtv.operators.probing import Map
 from torch_agtv.operators.protocol import BaseOperator, call_fbp, view_axis
 from torch_agtv.operators.sampling import Sampling, ratio
@@ -33,7 +34,7 @@ class _Derived(BaseOperator):
             self.geometry = for_each(inner.geometry, change)
             sized = self._geometries()[0]
         self.image_size, self.sinogram_size = sized.image_size, sized.sinogram_size
-        self.batch_shape = inner.batch_shape
+        self.batch_shape, self.rows_first = inner.batch_shape, inner.rows_first
 
     def sampling(self, view_weights: ArrayLike | None = None) -> Sampling | None:
         return self.inner.sampling(view_weights)
@@ -45,7 +46,7 @@ class _Derived(BaseOperator):
         return as_image("image", image, self.image_size, self.batch_shape)
 
     def _sinogram(self, sinogram: Tensor) -> Tensor:
-        return as_sinogram(sinogram, self.sinogram_size, self.batch_shape)
+        return as_sinogram(sinogram, self.sinogram_size, self.batch_shape, self.rows_first)
 
 
 class Composed(_Derived):
@@ -96,6 +97,31 @@ class Composed(_Derived):
         _Derived.__init__(padded, self.inner.with_padding(before, after), None)
         padded.view_map, padded.inverse = self.view_map, self.inverse
         return padded
+
+
+class Swapped(_Derived):
+    """A volume's operator, with the views and the rows of its sinogram exchanged."""
+
+    def __init__(self, inner: BaseOperator) -> None:
+        super().__init__(inner, None)
+        first, second, bins = inner.sinogram_size
+        self.sinogram_size, self.rows_first = (second, first, bins), not inner.rows_first
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.inner(image).transpose(-3, -2).contiguous()
+
+    def adjoint(self, sinogram: Tensor) -> Tensor:
+        return self.inner.adjoint(self._sinogram(sinogram).transpose(-3, -2))
+
+    def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
+        return call_fbp(self.inner, self._sinogram(sinogram).transpose(-3, -2), filter)
+
+    def with_views_first(self) -> BaseOperator:
+        return (
+            self.inner
+            if self.rows_first and is_stock(self, Swapped)
+            else super().with_views_first()
+        )
 
 
 class ViewSubset(_Derived):

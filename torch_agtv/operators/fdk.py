@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv import kernels
-from torch_agtv.geometry import ConeBeam, Geometry
+from torch_agtv.geometry import AnyGeometry, ConeBeam
 from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.constants import constant, constants
 from torch_agtv.operators.coverage import coverage, ray_shares
@@ -37,7 +37,7 @@ def _shortfall(geometry: ConeBeam) -> str | None:
     return None
 
 
-def warn_if_short(geometry: Geometry) -> None:
+def warn_if_short(geometry: AnyGeometry) -> None:
     if isinstance(geometry, ConeBeam) and (reason := _shortfall(geometry)):
         message = f"some lines are in no view, so FDK is not exact: {reason}"
         warnings.warn(message, GeometryWarning, stacklevel=3)

@@ -47,6 +47,14 @@ def check_values(name: str, value: Tensor) -> None:
         checks.all_finite(name, value)
 
 
+def is_stock(module: Any, kind: Any) -> bool:
+    """Whether it is exactly that class, with no hook and no method replaced."""
+    return type(module) is kind and not (
+        torch_internals.has_forward_hooks(module)
+        or vars(module).keys() & {"forward", "adjoint", "fbp"}
+    )
+
+
 class LinearMap:
     """A map between the last dimensions of tensors, and its transpose.
 
@@ -120,11 +128,7 @@ class MapModule(nn.Module):
 
     @classmethod
     def is_stock(cls, module: Any) -> bool:
-        """Whether it is exactly this class, with no hook and no method replaced."""
-        return type(module) is cls and not (
-            torch_internals.has_forward_hooks(module)
-            or vars(module).keys() & {"forward", "adjoint", "fbp"}
-        )
+        return is_stock(module, cls)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_maps": None}
@@ -181,7 +185,7 @@ class _Rule(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, lines = ctx.saved_tensors if ctx.has_lines else (None, None)
+        x, lines = _saved(ctx)
         found: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
         if seed is not None and ctx.needs_input_grad[0]:
             found[0] = _Rule.apply(seed, ctx.recipe, not ctx.transpose, ctx.made, ctx.given, lines)
@@ -195,7 +199,7 @@ class _Rule(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor | None, *others: Any) -> Tensor:
-        x, lines = ctx.saved_tensors if ctx.has_lines else (None, None)
+        x, lines = _saved(ctx)
         parts, axis = [], -len(ctx.made) - 1
         if tangent is not None:
             parts.append(
@@ -217,6 +221,11 @@ class _Rule(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Tensor, int]:
         return _vmapped(_Rule.apply, info, dims, *arguments)
+
+
+def _saved(ctx: Any) -> Any:
+    """The input and the lines, which are kept only if there are lines."""
+    return ctx.saved_tensors if ctx.has_lines else (None, None)
 
 
 def _slopes(ctx: Any, x: Tensor, transpose: bool) -> Tensor:

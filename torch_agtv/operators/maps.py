@@ -29,8 +29,10 @@ def filtered_backprojection(geometry: Geometries, backend: str, *filter: Any) ->
     """`filter` is a window's name, and optionally a cutoff."""
     if isinstance(geometry, tuple):
         return PerSample(geometry, backend, *filter)
+    if isinstance(geometry, VectorGeometry):
+        return VectorFBP(geometry, backend, *filter)
     kind: Any = FDK if isinstance(geometry, ConeBeam) else FilteredBackprojection
-    return (VectorFBP if isinstance(geometry, VectorGeometry) else kind)(geometry, backend, *filter)
+    return kind(geometry, backend, *filter)
 
 
 class Projection(LinearMap):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torch_agtv import checks
-from torch_agtv.geometry import AnyGeometry, each_of
+from torch_agtv.geometry import AnyGeometry, Crossing, each_of
 from torch_agtv.operators import probing
 from torch_agtv.operators.sampling import (
     Sampling,
@@ -33,6 +33,8 @@ class BaseOperator(nn.Module):
     geometry: Any = None
     """A geometry, a tuple with one for each sample, or None."""
     backend: str = "auto"
+    rows_first: bool = False
+    """Whether a volume's sinogram is (rows, views, bins), as ASTRA's is."""
 
     def forward(self, image: Tensor) -> Tensor:
         """(..., *image_size) to (..., *sinogram_size)."""
@@ -93,10 +95,18 @@ class BaseOperator(nn.Module):
     def with_padding(self, before: int, after: int) -> "BaseOperator":
         """The same rays through this many more slices, for an object that is longer."""
         before, after = checks.whole("before", before, 0), checks.whole("after", after, 0)
+        if self.rows_first:
+            return _derived().Swapped(self.with_views_first().with_padding(before, after))
         return self._padded(before, after) if before or after else self
 
+    def with_views_first(self) -> "BaseOperator":
+        """The same map, to (views, rows, bins): the order of any geometry and sampling."""
+        return _derived().Swapped(self) if self.rows_first else self
+
     def view_subset(self, views: Iterable[int]) -> "BaseOperator":
-        """The operator of these views, which are the sinogram's first axis."""
+        """The operator of these views, which are the sinogram's first axis unless `rows_first`."""
+        if self.rows_first:
+            return _derived().Swapped(self.with_views_first().view_subset(views))
         count, chosen = self.sinogram_size[0], [checks.whole("a view", v, 0) for v in views]
         if not chosen or max(chosen) >= count or len(set(chosen)) < len(chosen):
             raise ValueError(f"views must name some of the views 0 to {count - 1}, each once")
@@ -112,8 +122,15 @@ class BaseOperator(nn.Module):
         rows = [each.rows_for(start, stop) for each in self._geometries()]
         return range(min(each.start for each in rows), max(each.stop for each in rows))
 
+    def crossing(self) -> Crossing:
+        """Which rows of which views cross the volume; they tell whether it needs padding."""
+        each = [geometry.crossing() for geometry in self._geometries()]
+        return Crossing(*(np.any(masks, 0) for masks in zip(*each, strict=True)))
+
     def slab(self, start: int, stop: int) -> "BaseOperator":
         """The operator from these slices to the rows of `rows_for`."""
+        if self.rows_first:
+            return _derived().Swapped(self.with_views_first().slab(start, stop))
         rows = self.rows_for(start, stop)
         if not rows or any(each.rows_for(start, stop) != rows for each in self._geometries()):
             raise ValueError(
@@ -141,7 +158,9 @@ class BaseOperator(nn.Module):
 
     def probe(self, like: Tensor) -> probing.Probe:
         """What calls in the dtype and on the device of `like` show. It refuses a wrong adjoint."""
-        return probing.probed(self, like)
+        return (
+            self.with_views_first().probe(like) if self.rows_first else probing.probed(self, like)
+        )
 
     # A subclass that has a quicker way to these three overrides them.
 

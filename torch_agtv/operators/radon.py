@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv import checks, kernels
-from torch_agtv.geometry import Geometries, Geometry, as_geometries, each_of, for_each
+from torch_agtv.geometry import AnyGeometry, Geometries, as_geometries, each_of, for_each
 from torch_agtv.operators import maps
 from torch_agtv.operators.fbp import WINDOWS
 from torch_agtv.operators.fdk import warn_if_short
@@ -15,6 +15,7 @@ from torch_agtv.operators.linear import LinearMap, MapModule, check_values
 from torch_agtv.operators.probing import Probe
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.shapes import as_image, checked_sinogram
+from torch_agtv.operators.vector_radon import VectorRadon
 
 Projection = maps.Projection  # where pickles of format 1 look for it
 
@@ -28,7 +29,9 @@ class Radon(MapModule, BaseOperator):
         backend: "auto" picks by the tensor's device; or "numba", "torch", "triton", "torch_radon".
     """
 
-    def __init__(self, geometry: Geometry | Sequence[Geometry], backend: str = "auto") -> None:
+    def __init__(
+        self, geometry: AnyGeometry | Sequence[AnyGeometry], backend: str = "auto"
+    ) -> None:
         checked = as_geometries(geometry)
         for each in each_of(checked):
             kernels.require(backend, each)
@@ -91,19 +94,24 @@ class Radon(MapModule, BaseOperator):
         own = self._changed(lambda geometry: geometry.slab(start, stop))
         return own or super()._of_slices(start, stop)
 
-    def _changed(self, change: Callable[[Geometry], Geometry]) -> "Radon | None":
+    def _changed(self, change: Callable[[Any], Any]) -> "Radon | None":
         is_stock = Radon.is_stock(self)
         return Radon(for_each(self.geometry, change), self.backend) if is_stock else None
 
     def extra_repr(self) -> str:
         first, *others = each_of(self.geometry)
         more = f" and {len(others)} more" if self._samples else ""
-        return f"{first}{more}, views={len(first.angles)}, backend={self.backend!r}"
+        return f"{first}{more}, views={first.sinogram_size[0]}, backend={self.backend!r}"
 
 
 def as_radon(value: Any) -> Radon:
-    """A `Radon` of one geometry, or the one behind an object of `torch_agtv.compat`."""
+    """A `Radon` of one geometry, or the one behind an object of `torch_agtv.compat`.
+
+    Of a `VectorRadon`, it has the vectors' present values.
+    """
     radon = value.as_radon() if hasattr(value, "as_radon") else value
+    if isinstance(radon, VectorRadon):
+        radon = Radon(radon.geometry, radon.backend)
     if not isinstance(radon, Radon):
         raise TypeError(f"radon is a {type(value).__name__}; pass Radon(geometry)")
     if radon.batch_shape:

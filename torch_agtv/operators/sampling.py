@@ -54,6 +54,11 @@ class Sampling(NamedTuple):
     side: int = 1
     missing_cone: Any = 0.0
 
+    @property
+    def widest_wedge(self) -> Any:
+        """As `missing`, where a cone counts as the wedge that opens as wide."""
+        return np.minimum(self.missing + np.arccos(1 - self.missing_cone) * (2 / np.pi), 1)
+
     @classmethod
     def stacked(cls, samples: Sequence["Sampling"], shape: tuple[int, ...]) -> "Sampling":
         """Those of a batch of that `shape`."""

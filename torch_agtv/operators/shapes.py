@@ -10,9 +10,12 @@ from torch_agtv.operators.linear import check_values
 Size = tuple[int, ...]
 
 
-def as_sinogram(sinogram: Tensor, size: Size, batch_shape: Size = ()) -> Tensor:
+def as_sinogram(
+    sinogram: Tensor, size: Size, batch_shape: Size = (), rows_first: bool = False
+) -> Tensor:
     """Check a sinogram's type and shape."""
     sinogram = checks.real_tensor("sinogram", sinogram, least=1)
+    axes = "rows, views, bins" if rows_first else "views, rows, bins"
     meaning = f"the geometry has {size[0]} views of {size[-1]} bins"
     meaning = meaning if len(size) == 2 else f"the operator gives {size}"
     given = tuple(sinogram.shape[-3:])
@@ -20,7 +23,9 @@ def as_sinogram(sinogram: Tensor, size: Size, batch_shape: Size = ()) -> Tensor:
         orders = itertools.permutations((-3, -2, -1))
         order = next(each for each in orders if tuple(given[axis] for axis in each) == size)
         cure = "transpose(-3, -2)" if order == (-2, -3, -1) else f"movedim({order}, (-3, -2, -1))"
-        meaning += f", which is (views, rows, bins), so pass sinogram.{cure}"
+        meaning += f", which is ({axes}), so pass sinogram.{cure}"
+    elif len(size) == 3:
+        meaning += f", which is ({axes})"
     checks.trailing_shape("sinogram", sinogram, size, meaning)
     _check_batch("sinogram", sinogram, size, batch_shape)
     return sinogram

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_agtv import checks, kernels
-from torch_agtv.geometry import Size, VectorGeometry, as_shape, faults
-from torch_agtv.geometry.arguments import as_pair
+from torch_agtv.geometry import Size, VectorGeometry, faults
+from torch_agtv.geometry.vector_arguments import as_vectors, check_shape, kind_of
 from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.constants import constant
 from torch_agtv.operators.fbp import WINDOWS
@@ -41,6 +41,7 @@ class VectorRadon(MapModule, BaseOperator):
     """
 
     vectors: Tensor
+    _is_part = False  # of a scan that was checked whole, so its own rays may all miss, say
 
     def __init__(
         self,
@@ -53,14 +54,8 @@ class VectorRadon(MapModule, BaseOperator):
         curved: bool = False,
         backend: str = "auto",
     ) -> None:
-        vectors = _as_vectors(vectors)
-        size = as_shape(image_size, None if np.ndim(image_size) else 2 + (vectors.shape[-1] != 6))
-        checks.one_of("beam", beam, ("cone", "parallel"))
-        if curved and beam == "parallel":
-            raise ValueError("a curved detector is a cylinder about a source; pass beam='cone'")
-        pixel_size, detector = checks.positive("pixel_size", pixel_size), _detector(det_count, size)
-        kind = VectorGeometry(size, detector, beam, pixel_size, bool(curved))
-        _check_shape(vectors, kind)
+        vectors = as_vectors(vectors)
+        kind = kind_of(image_size, vectors, det_count, beam, pixel_size, curved)
         kernels.require(backend, kind)
         super().__init__(kind, tuple(vectors.shape[:-1]), backend)
         self.vectors = vectors
@@ -76,12 +71,12 @@ class VectorRadon(MapModule, BaseOperator):
     def geometry(self) -> Any:
         """The vectors' present values, with the sizes; a flat tuple if each sample has its own."""
         kind, values = self._arguments[0], on_host(self._fitting_vectors().cpu().double())
-        return _geometries(kind, self.batch_shape, values.tobytes())
+        return _geometries(kind, self.batch_shape, values.tobytes(), not self._is_part)
 
     def _fitting_vectors(self) -> Tensor:
         vectors, (kind, shape, _) = self.vectors, self._arguments
         if vectors.shape != (*shape, 6 * len(kind.detector)):
-            _check_shape(vectors, kind)
+            check_shape(vectors, kind)
             raise ValueError(
                 f"vectors now has shape {tuple(vectors.shape)}, but this operator was built for "
                 f"{checks.by(shape)} views; build a new VectorRadon"
@@ -145,6 +140,8 @@ class VectorRadon(MapModule, BaseOperator):
 class _Part(VectorRadon):
     """Some views of another, or other slices and rows. It follows that one's vectors."""
 
+    _is_part = True
+
     def __init__(
         self, whole: VectorRadon, views: list[int] | None, extent: tuple[range, range] | None
     ) -> None:
@@ -164,59 +161,16 @@ class _Part(VectorRadon):
 
     @property
     def geometry(self) -> Any:
-        """Only the whole must be a sound scan: all rays of a part may miss, say."""
-        _ = self.whole.geometry
-        kind, values = self._arguments[0], on_host(self.vectors)
-        return _geometries(kind, self.batch_shape, values.tobytes(), False)
+        _ = self.whole.geometry  # which checks it
+        return super().geometry
 
     def _is_stock(self) -> bool:
         return _Part.is_stock(self)
 
 
 @cached(16)
-def _geometries(
-    kind: VectorGeometry, shape: tuple[int, ...], table: bytes, check: bool = True
-) -> Any:
+def _geometries(kind: VectorGeometry, shape: tuple[int, ...], table: bytes, check: bool) -> Any:
     found = tuple(map(kind.at, np.frombuffer(table).reshape(math.prod(shape), -1)))
     for index, each in zip(np.ndindex(shape), found if check else (), strict=False):
         faults.check(each, f" of sample {', '.join(map(str, index))}" if shape else "")
     return found if shape else found[0]
-
-
-def _as_vectors(vectors: Any) -> Tensor:
-    if not isinstance(vectors, Tensor):
-        try:
-            vectors = constant(np.asarray(vectors, np.float64), torch.device("cpu"), torch.float64)
-        except (TypeError, ValueError, RuntimeError):
-            raise TypeError(
-                f"vectors is a {type(vectors).__name__}; pass a tensor or an array with a row of "
-                "numbers for each view, such as geometry.vectors()"
-            ) from None
-    if vectors.is_complex() or vectors.dtype == torch.bool:
-        raise TypeError(f"vectors has the dtype {vectors.dtype}; give real numbers")
-    if vectors.ndim < 2 or not vectors.numel():
-        raise ValueError(
-            f"vectors has shape {tuple(vectors.shape)}; give a row for each view, and at least one"
-        )
-    return vectors if vectors.is_floating_point() else vectors.double()
-
-
-def _detector(det_count: Any, size: tuple[int, ...]) -> tuple[int, ...]:
-    if len(size) == 3:
-        return tuple(
-            checks.whole("det_count", n) for n in as_pair("det_count", det_count, det_count)
-        )
-    if np.size(det_count) != 1:
-        raise ValueError(f"det_count is {det_count!r}, but a slice has one row; give its bins")
-    return (checks.whole("det_count", np.ravel(det_count)[0] if np.ndim(det_count) else det_count),)
-
-
-def _check_shape(vectors: Tensor, kind: VectorGeometry) -> None:
-    axes, shape = len(kind.image_size), tuple(vectors.shape)
-    if shape[-1:] != (width := 6 * (axes - 1),):
-        cure = "; pass vectors.mT" if shape[-2:-1] == (width,) else ""
-        cure = "; pass vectors.flatten(-2)" if shape[-2:] == (axes + 1, axes) else cure
-        raise ValueError(
-            f"vectors has shape {shape}, but for an image of {checks.by(kind.image_size)} each "
-            f"view needs {faults.width_of(axes)}{cure}"
-        )

@@ -9,6 +9,9 @@ import torch
 from torch_agtv import migration
 from torch_agtv.solver.automatic.levels import Levels
 
+MARGIN = 0.2
+"""Of the width, added on each side of a truncated image."""
+
 
 class Outline(NamedTuple):
     center: float
@@ -30,6 +33,7 @@ class Choices:
     transforms: Sequence[Any] | None = None  # IMOD's, for the views that are used
     reverse: bool = False
     low_dose: dict[str, Any] | None = None  # the fields of its `Priors`
+    scanner_pose: bool = True  # whether the scanner's own row offset and tilt are applied
 
     @property
     def outline(self) -> Outline:

@@ -61,6 +61,8 @@ class Cone:
     det_distance: float
     det_spacing: float
     white_level: float
+    row_offset: float = 0.0  # of the central ray from the middle of the stored rows, in rows
+    lamino_angle: float = 0.0  # in degrees, for the rows as stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,7 @@ class Scan:
     axis_angle: The tilt axis, in degrees anticlockwise from the columns, by a header.
     drawn: "up" or "down", if viewers of the format agree on how its rows run.
     angles_given: Whether the user named the angles.
+    vectors: (views, 12), once those of the settings' file have been read.
     """
 
     stack: Stack
@@ -106,6 +109,7 @@ class Scan:
     angles_given: bool = False
     turn: Turn = Turn()
     cone: Cone | None = None
+    vectors: np.ndarray | None = field(default=None, repr=False)
 
     def noting(self, note: str, kind: type[AGTVWarning] = MetadataWarning) -> "Scan":
         return replace(self, notes=(*self.notes, Note(note, kind)))

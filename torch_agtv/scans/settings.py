@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_agtv import checks, migration
+from torch_agtv.geometry import as_shape
 from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.stack import LONGEST_SIDE
 from torch_agtv.solver import data_terms
@@ -16,6 +17,15 @@ DATA_TERMS = tuple(data_terms.NAMED)
 BEAMS = ("parallel", "fan", "cone")
 LAYOUTS = ("xz", "xy")
 STEEPEST_AXIS_TILT = 60  # degrees
+_NOT_WITH_VECTORS = (
+    "pitch",
+    "lamino_angle",
+    "source_distance",
+    "center",
+    "center_row",
+    "axis_tilt",
+    "reverse",
+)
 _TUNABLE = ("background", "strength")
 
 
@@ -82,6 +92,12 @@ class Settings:
             distances.
         center_row: The row that a cone's orbit meets; by default the middle one.
         reverse: Whether a cone's sample turns against its angles; detected from the data if None.
+        vectors: A text or .npy file with each view's vectors, as `VectorRadon` takes them. They
+            replace the angles and the distances, and `pixel_size` is then a voxel's side.
+        pitch: How far a helix's source moves toward later rows while the angles grow by a turn.
+        lamino_angle: In degrees, of the beam out of the plane in which a plate turns; positive if
+            the source is on the side of the later rows. `thickness` is then the plate's.
+        volume_shape: (slices, height, width) in voxels, with any of those three.
     """
 
     center: float | None = None
@@ -121,12 +137,17 @@ class Settings:
     reverse: bool | None = None
     data_term: str | None = None
     upper: float | None = None
+    vectors: str | None = None
+    pitch: float | None = None
+    lamino_angle: float | None = None
+    volume_shape: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         rules = {
             ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
             ("center", "background", "axis_tilt", "center_row", "upper"): checks.finite,
+            ("pitch", "lamino_angle"): checks.finite,
             (
                 "pixel_size",
                 "source_distance",
@@ -153,7 +174,7 @@ class Settings:
             raise ValueError("strength 'auto' tunes the automatic gamma; leave out one of the two")
         if self.unit is not None:
             checks.one_of("unit", self.unit, ANGSTROMS)
-        if self.unit is not None and self.pixel_size is None:
+        if self.unit is not None and self.pixel_size is None and self.vectors is None:
             raise ValueError("unit names the unit of pixel_size; give that too")
         if (self.source_distance is None) != (self.det_distance is None):
             raise ValueError("a fan or a cone needs both source_distance and det_distance")
@@ -162,6 +183,25 @@ class Settings:
             raise ValueError("a parallel beam has no source_distance; leave it out")
         self._check_model()
         self._check_tilt_series()
+        self._check_trajectory()
+
+    def _check_trajectory(self) -> None:
+        if not isinstance(self.vectors, str | os.PathLike | None):
+            raise TypeError("vectors names a file; write them with numpy.save, and give its path")
+        object.__setattr__(self, "vectors", self.vectors and os.fspath(self.vectors))
+        if self.volume_shape is not None:
+            object.__setattr__(self, "volume_shape", as_shape(self.volume_shape, 3))
+        if abs(self.lamino_angle or 0) >= 90:
+            raise ValueError(f"lamino_angle is {self.lamino_angle:g}; give degrees from -90 to 90")
+        unused = _NOT_WITH_VECTORS * (self.vectors is not None)
+        if given := [name for name in unused if getattr(self, name) is not None]:
+            raise ValueError(f"vectors describe the whole geometry; leave out {', '.join(given)}")
+        tilt_series = self.align or self.alignment or self.dose or self.low_dose
+        if self.has_trajectory and (tilt_series or self.dims == 2):
+            raise ValueError(
+                "vectors, pitch and lamino_angle cannot go with align, alignment, dose, low_dose "
+                "or dims 2; leave those out"
+            )
 
     def _check_model(self) -> None:
         checks.one_of("data_term", self.data_term or "l2", DATA_TERMS)
@@ -203,6 +243,11 @@ class Settings:
             )
 
     @property
+    def has_trajectory(self) -> bool:
+        """Whether the scan is other than a circle about the axis."""
+        return self.vectors is not None or bool(self.pitch or self.lamino_angle)
+
+    @property
     def lean(self) -> float | None:
         return self.axis_tilt
 
@@ -210,6 +255,7 @@ class Settings:
     def allows_low_dose(self) -> bool:
         own = self.lam is None and self.gamma is None and not self.nonnegative
         own = own and self.data_term in (None, "l2") and self.upper is None
+        own = own and not self.has_trajectory
         return own and self.model == "default" and self.dims == 3 and self.source_distance is None
 
 

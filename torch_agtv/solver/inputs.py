@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_agtv import checks
+from torch_agtv.kernels.constants import constant
 from torch_agtv.kernels.table import Table
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.shapes import as_sinogram
@@ -42,18 +43,21 @@ class Batch:
     """
 
     def __init__(self, operator: BaseOperator, sinogram: Tensor, ray_weights: Any) -> None:
-        self.operator, self.image_size, size = operator, operator.image_size, operator.sinogram_size
-        sinogram, axes = as_sinogram(sinogram, size, operator.batch_shape), len(self.image_size)
+        size, self.rows_first = operator.sinogram_size, operator.rows_first
+        sinogram = as_sinogram(sinogram, size, operator.batch_shape, self.rows_first)
         self.shape, self.dtype = tuple(sinogram.shape[: -len(size)]), sinogram.dtype
         self.count, self.sinogram_size = math.prod(self.shape), size
+        self.operator, self.image_size = operator.with_views_first(), operator.image_size
+        axes = len(self.image_size)
         padded = (1,) * axes + size
         shape = self.count, math.prod(padded[: 1 - axes]), *padded[1 - axes :]
         self.sinograms = sinogram.reshape(shape).to(checks.working_dtype(self.dtype))
-        if not sinogram.is_cpu:  # or every iteration would copy what is laid out like it
+        self.sinograms = self._swapped(self.sinograms)
+        if self.rows_first or not sinogram.is_cpu:  # or each iteration would copy what is like it
             self.sinograms = self.sinograms.contiguous()
         self.ray_weights = self._spread("ray_weights", ray_weights, size)
         if self.ray_weights is not None:
-            self.ray_weights = self.ray_weights.reshape(shape)
+            self.ray_weights = self._swapped(self.ray_weights.reshape(shape))
             checks.all_non_negative("ray_weights", self.ray_weights)
             if not (self.ray_weights > 0).flatten(1).any(1).all():
                 raise ValueError("ray_weights masks every ray of a sample; leave some above zero")
@@ -68,16 +72,28 @@ class Batch:
         """
         if not (self.count and any(padding := self.operator.axial_padding())):
             return
-        rows = self.operator.rows_for(0, self.image_size[0])
-        levels = self.sinograms.detach().mean((1, 3)).abs()
-        full = on_host((levels > _AIR * levels.amax(1, keepdim=True)).any(0)).tolist()
-        self.padding = padding[0] * full[rows[0]], padding[1] * full[rows[-1]]
-        self.operator = self.operator.with_padding(*self.padding)
+        crossing = self.operator.crossing()
+        levels = on_host(self.sinograms.detach().mean(3).abs())
+        fullest = levels.mean(1).max(1)
+        full = (
+            end.any() and (levels[:, end].mean(1) > _AIR * fullest).any()
+            for end in crossing.outermost
+        )
+        before, after = (count * int(is_full) for count, is_full in zip(padding, full, strict=True))
+        self.padding = before, after
+        self.operator = self.operator.with_padding(before, after)
         self.image_size = self.operator.image_size
-        if any(self.padding) and len(rows) < len(full):  # the other rows would need more still
-            ones = torch.ones_like(self.sinograms[:, :, rows.start : rows.stop])
-            mask = functional.pad(ones, (0, 0, rows.start, len(full) - rows.stop))
+        if any(self.padding) and not crossing.rows.all():  # the other rows would need more still
+            like = self.sinograms
+            mask = constant(crossing.rows[..., None], like.device, like.dtype).expand_as(like)
             self.ray_weights = mask if self.ray_weights is None else self.ray_weights * mask
+
+    def _swapped(self, sinograms: Tensor) -> Tensor:
+        return sinograms.transpose(1, 2) if self.rows_first else sinograms
+
+    def restore_rays(self, sinograms: Tensor) -> Tensor:
+        """Give (B, views, ...) the caller's layout and batch dimensions."""
+        return self.restore(self._swapped(sinograms))
 
     def cropped(self, images: Tensor) -> Tensor:
         """(B, *image_size) to the caller's slices."""

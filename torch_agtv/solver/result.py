@@ -70,7 +70,9 @@ class History:
         self, units: Units, ray_weights: Tensor, graphs: int, tolerance: float | None
     ) -> None:
         self.units, self.tolerance = units, tolerance
-        self.ray_weights = ray_weights.reshape(*units.batch.shape, *units.batch.sinogram_size)
+        self.ray_weights = units.batch.restore_rays(ray_weights).reshape(
+            *units.batch.shape, *units.batch.sinogram_size
+        )
         if self.progress:
             from tqdm.auto import tqdm  # warns in a notebook that has no widgets
 

@@ -49,7 +49,8 @@ class System:
         self.sampling = (sampling or Sampling()).flattened()
         self._response = operator.preconditioner(views)
         self.is_preconditioned = self._response is not None
-        self._filter_axes = np.ndim(self._response) - view_axis(operator, views) - 1
+        axes = 0 if self._response is None else self._response.ndim
+        self._filter_axes = max(axes - view_axis(operator, views) - 1, 1)
         follows = self.is_preconditioned and views is not None
         self.view_presence = self.presence.views.detach() if self.presence and follows else None
         factors = self.sampling.fbp_weights
@@ -95,7 +96,7 @@ class System:
         if (response := self._response) is None:
             return self._like.new_full((1,), 1 / self.squared_norms().max())
         if "response" not in (known := self._known(response.shape, hash(response.tobytes()))):
-            ramp = self._by_view(response, axes := max(self._filter_axes, 1))
+            ramp = self._by_view(response, axes := self._filter_axes)
             normal = functools.partial(self._normal, response=ramp)
             norms = probing.largest_eigenvalues(normal, self._ones(len(ramp)))
             each = np.reshape(norms, (*response.shape[: -axes - 1], *[1] * (axes + 1)))

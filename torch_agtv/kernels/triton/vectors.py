@@ -13,6 +13,7 @@ from torch_agtv.kernels.plain.vectors import tables
 from torch_agtv.kernels.triton.launch import kernel, launch, packed, place
 
 HALVINGS, TERMS, NEAREST = (tl.constexpr(v) for v in (facts.HALVINGS, facts.TERMS, facts.NEAREST))
+DOUBLED = tl.constexpr(2**facts.HALVINGS)
 
 
 @triton.jit
@@ -114,7 +115,7 @@ def _arctangent(tangent):
         series = (
             tl.full((), 1, series.dtype) / (2 * (TERMS - term) - 1) - tangent * tangent * series
         )
-    return series * tangent * (1 << HALVINGS)
+    return series * tangent * DOUBLED
 
 
 @triton.jit

@@ -154,10 +154,14 @@ def is_reversed(views: Views) -> bool | None:
 def find_center(views: Views, whole: bool) -> float:
     if (found := estimate(views, whole)) is not None:
         return found
+    warn_of_middle()
+    return (views.sinograms.shape[2] - 1) / 2
+
+
+def warn_of_middle() -> None:
     warnings.warn(
         "the rotation centre cannot be found, as no view has an opposite and the sample has no "
         "outline; the detector's middle is used. Pass --center if that is wrong",
         AlignmentWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
-    return (views.sinograms.shape[2] - 1) / 2

@@ -12,13 +12,18 @@ from torch_agtv.scans.choices import Outline
 from torch_agtv.scans.correcting.frames import borders
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
 from torch_agtv.scans.correcting.shear import AxisTilt
-from torch_agtv.scans.settings import STEEPEST_AXIS_TILT
+from torch_agtv.scans.settings import STEEPEST_AXIS_TILT, Settings
 from torch_agtv.warnings import AlignmentWarning, FlatFieldWarning
 
 _REFINEMENTS = 4
+_SLIGHT = 1.0  # degrees of laminography, up to which rays still meet their reverses
 
 
-def _views(preparation: Preparation, sinograms: np.ndarray) -> Views:
+def is_nearly_a_circle(settings: Settings) -> bool:
+    return not (settings.vectors or settings.pitch) and abs(settings.lamino_angle or 0) < _SLIGHT
+
+
+def views_of(preparation: Preparation, sinograms: np.ndarray) -> Views:
     settings, span = preparation.settings, math.inf
     if settings.source_distance is not None:
         span = settings.source_distance + (settings.det_distance or 0)
@@ -41,14 +46,19 @@ def _near_the_orbit(preparation: Preparation) -> Views:
         found = [each for _, each, _ in preparation.each_of(ranges)]
         if found and np.std(found) > least:
             break
-    return _views(preparation, np.concatenate(found or [preparation.sample().sinograms]))
+    return views_of(preparation, np.concatenate(found or [preparation.sample().sinograms]))
 
 
 def turning(preparation: Preparation) -> Preparation:
     """With a cone's direction. Scanners disagree on it, and the wrong one doubles every edge."""
     if preparation.settings.beam != "cone":
         return preparation
-    said, seen = preparation.settings.reverse, center.is_reversed(_near_the_orbit(preparation))
+    seen = center.is_reversed(_near_the_orbit(preparation))
+    return dataclasses.replace(preparation, reverse=direction(preparation.settings.reverse, seen))
+
+
+def direction(said: bool | None, seen: bool | None) -> bool:
+    """Whether it is reversed: the user's word stands."""
     if said is None and seen is None:
         warnings.warn(
             "the views do not show which way the sample turns; if its edges come out doubled, "
@@ -62,7 +72,7 @@ def turning(preparation: Preparation) -> Preparation:
             AlignmentWarning,
             stacklevel=3,
         )
-    return dataclasses.replace(preparation, reverse=bool(seen if said is None else said))
+    return bool(seen if said is None else said)
 
 
 def _extent(preparation: Preparation, sinograms: np.ndarray) -> tuple[bool, bool, bool]:
@@ -89,7 +99,7 @@ def _tilted(preparation: Preparation, slope: float) -> tuple[Preparation, Sample
 def _measured_slope(preparation: Preparation, rows: Sample) -> float:
     """In turned images each row cuts through many slices, so a first line is refined."""
     whole, n = _extent(preparation, rows.sinograms)[2], preparation.settings.binning
-    line = axis_tilt.measure(_views(preparation, rows.sinograms), rows.rows / n, whole)
+    line = axis_tilt.measure(views_of(preparation, rows.sinograms), rows.rows / n, whole)
     for _ in range(_REFINEMENTS):
         if line is None or not line.is_likely():
             return 0
@@ -104,7 +114,7 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
             return 0
         rows = _tilted(preparation, line.slope)[1]
         if (
-            rest := axis_tilt.measure(_views(preparation, rows.sinograms), rows.rows / n, whole)
+            rest := axis_tilt.measure(views_of(preparation, rows.sinograms), rows.rows / n, whole)
         ) is None:
             break
         line = rest._replace(
@@ -115,10 +125,11 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
     return line.slope if line and line.is_plain() else 0
 
 
-def upright(preparation: Preparation) -> tuple[Preparation, Sample]:
+def upright(preparation: Preparation, estimate: bool = True) -> tuple[Preparation, Sample]:
     """With the axis tilt. A given centre holds for all rows, unless that is given too."""
     settings, rows = preparation.settings, preparation.sample()
-    if preparation.series:  # the tilt axis's angle stands for it
+    # In a series, the tilt axis's angle stands for it.
+    if preparation.series or (settings.axis_tilt is None and not estimate):
         return preparation, rows
     if settings.axis_tilt is not None:
         slope = math.tan(math.radians(settings.axis_tilt))
@@ -133,7 +144,8 @@ def upright(preparation: Preparation) -> tuple[Preparation, Sample]:
     return _tilted(preparation, slope) if slope else (preparation, rows)
 
 
-def outline(preparation: Preparation, sinograms: np.ndarray) -> Outline:
+def outline(preparation: Preparation, sinograms: np.ndarray, axis: float | None = None) -> Outline:
+    """Off a circle, the centre is `axis`, or else the detector's middle."""
     settings, n = preparation.settings, preparation.settings.binning
     truncated, level, whole = _extent(preparation, sinograms)
     if level:  # a flat, wide sample looks the same, so the wider grid stays
@@ -143,8 +155,9 @@ def outline(preparation: Preparation, sinograms: np.ndarray) -> Outline:
             FlatFieldWarning,
             stacklevel=4,
         )
-    views = _views(preparation, sinograms)
-    aligned, axis = settings.align or settings.alignment is not None, settings.center
+    views = views_of(preparation, sinograms)
+    aligned = settings.align or settings.alignment is not None or not is_nearly_a_circle(settings)
+    axis = settings.center if axis is None else axis
     if not aligned:
         order.warn_if_unaligned(views, whole)
     if axis is None and aligned:

@@ -208,8 +208,12 @@ def inspect(
     flats: np.ndarray | None,
     darks: np.ndarray | None,
     absent: Sequence[int],
+    travels: bool = False,
 ) -> Frames:
-    """The `absent` views are left out already, so nothing is said of them."""
+    """The `absent` views are left out already, so nothing is said of them.
+
+    A scan that `travels` may run past the sample, so its views may show nothing.
+    """
     assert scan.angles is not None
     lit = signal != "integrals"
     flats, darks = (flats, darks) if signal == "counts" else (None, None)
@@ -220,6 +224,8 @@ def inspect(
         if frames is not None
     }
     sieve, cells, places, hit = sieves["views"], in_cells(views), None, []
+    if travels:
+        sieve.good[sieve.faults.pop("blank", [])] = True
     sieve.overlook(absent)
     dark: np.ndarray | float = 0.0
     if darks is not None and sieves["darks"].good.any():
@@ -241,7 +247,8 @@ def inspect(
         logs = np.log(brightest.clip(min=1e-30)), cells.mean((0, 2))
         top, mean = (_odd_levels(each, sieve.good, scan.angles) for each in logs)
         sieve.drop("exposure", top & mean)
-    _sift_empty(sieve, -cells if lit else cells)
+    if not travels:
+        _sift_empty(sieve, -cells if lit else cells)
     for role, each in sieves.items():
         share = np.percentile(each.clipped[each.good], 75, method="lower") if each.good.any() else 0
         if lit and share > 0.01:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,9 +18,10 @@ from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.stack import Stack
 
-_SURVEY_ROWS = 12
+_SURVEY_ROWS, _SURVEY_RAYS = 12, 2**20
 _RUNS, _RUN_ROWS, _RUN_RAYS = 10, 6, 2**22
 _FARTHEST_DONOR = 8
+_DENSE = 3  # stored views to one that is wanted
 
 
 class DeadRows(ValueError):
@@ -47,6 +48,7 @@ class Preparation:
         series: The views, if they had to be handled whole; rows then come from there.
         reverse: Whether the sample turns against its angles.
         folder: For temporary files; by default the system's.
+        only: The places, among the views that are used, of those that are read; all if None.
     """
 
     scan: Scan
@@ -60,6 +62,7 @@ class Preparation:
     series: Series | None = None
     reverse: bool = False
     folder: Path | None = None
+    only: np.ndarray | None = None
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -75,7 +78,15 @@ class Preparation:
         """Those that are used."""
         good = self.frames.kept("views", self.scan.stack.shape[0])
         good = np.setdiff1d(good, np.array(self.absent, int))
-        return good[good % self.settings.every == 0]
+        return self._own(good[good % self.settings.every == 0])
+
+    def _own(self, each: np.ndarray) -> np.ndarray:
+        """Of values for all views that are used."""
+        return each if self.only is None else each[self.only]
+
+    def of_views(self, places: np.ndarray) -> "Preparation":
+        """Reads only those among its views."""
+        return replace(self, only=places if self.only is None else self.only[places])
 
     @property
     def angles(self) -> np.ndarray:
@@ -94,6 +105,15 @@ class Preparation:
         """All frames, as (rows, frames, bins)."""
         values, level = stack.read(start, stop).transpose(1, 0, 2), self.settings.background
         return values - level if isinstance(level, float) else values
+
+    def _stored_views(self, start: int, stop: int) -> np.ndarray:
+        stack, views = self.scan.stack, self.views
+        if self.only is None:
+            return self.stored(stack, start, stop)[:, views]
+        is_dense = _DENSE * len(views) > np.ptp(views)  # then one long read is quicker than many
+        read = np.arange(views.min(), views.max() + 1) if is_dense else np.sort(views)
+        wanted = np.isin(np.arange(stack.shape[0]), read)
+        return self.stored(stack.only(wanted), start, stop)[:, read.searchsorted(views)]
 
     def kept(self, role: str) -> np.ndarray:
         """The flats or the darks that are used."""
@@ -129,16 +149,18 @@ class Preparation:
 
     def _integrals(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | int]:
         """Unbinned rows, (rows, views, bins), which values are of no use, and the zingers."""
-        values = self.stored(self.scan.stack, start, stop)[:, self.views]
+        values = self._stored_views(start, stop)
         bad = repair.stuck_pixels(values)
         zingers: np.ndarray | int = 0
         with np.errstate(all="ignore"):
             if self.signal == "counts":
                 values, zingers = self._transmission(values, start, stop)
             if self.signal in ("counts", "transmission"):
-                values = -np.log(values) - np.array(self.frames.air or [0], np.float32)[:, None]
+                air = self._own(np.array(self.frames.air, np.float32)) if self.frames.air else [0]
+                values = -np.log(values) - np.asarray(air, np.float32)[:, None]
             if self.signal == "bright-field":
-                values = (self.reference - values) / (self.reference if self.is_dose else 1)
+                means = self._own(self.reference) if np.ndim(self.reference) else self.reference  # type: ignore[arg-type]
+                values = (means - values) / (means if self.is_dose else 1)
         return np.ascontiguousarray(values, np.float32), bad | ~np.isfinite(values), zingers
 
     def _donor(self, row: int) -> np.ndarray:
@@ -186,6 +208,9 @@ class Preparation:
         repaired = repaired.reshape(rows, -1).sum(1)
         return self._finished(values.mean((1, 4))), repaired
 
+    def all_rows(self) -> np.ndarray:
+        return self.sinograms(0, self.slice_count * self.row_binning)[0]
+
     def _finished(self, values: np.ndarray) -> np.ndarray:
         """Resampling can swing below zero, where no count is."""
         values = values - np.float32(self.offset)
@@ -201,8 +226,11 @@ class Preparation:
 
     def sampled_rows(self) -> list[range]:
         """A few binned rows, from across the detector."""
-        step = self.row_binning
-        places = (np.arange(_SURVEY_ROWS) + 0.5) / _SURVEY_ROWS * (self.size[0] // step)
+        step, count = self.row_binning, _SURVEY_ROWS
+        if self.settings.pitch or self.settings.vectors:  # there may be any number of turns
+            views, _, bins = self.scan.stack.shape
+            count = min(max(_SURVEY_RAYS // (views * bins * step), 2), count)
+        places = (np.arange(count) + 0.5) / count * (self.size[0] // step)
         return [range(i * step, (i + 1) * step) for i in np.unique(places.astype(int)).tolist()]
 
     def run_rows(self) -> list[range]:

@@ -44,7 +44,8 @@ def _frames(preparation: Preparation, views: np.ndarray) -> Frames:
     flats, darks = (
         preparation.stored_sample(each) if each else None for each in (scan.flats, scan.darks)
     )
-    return frames.inspect(scan, signal, views, flats, darks, preparation.absent)
+    travels = bool(settings.pitch or settings.vectors)
+    return frames.inspect(scan, signal, views, flats, darks, preparation.absent, travels)
 
 
 def corrected(preparation: Preparation, known: Frames | None = None) -> Preparation:

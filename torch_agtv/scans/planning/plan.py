@@ -34,7 +34,7 @@ class Plan:
         self.strategy, self.parts, self.rows = strategy, parts, rows
         self.dose, self.sampled_repairs, self.preparation = dose, repairs, parts[0].preparation
         self.scan, self.settings = self.preparation.scan, self.preparation.settings
-        self.choices, self.geometry = strategy.choices, strategy.geometry.plane
+        self.choices, self.geometry = strategy.choices, strategy.plane
         self.dims, length, self._overlap = strategy.cut
         self._slices = self.preparation.binned(rows.start, rows[-1] + rows.step)
         self._offset = rows.start % rows.step
@@ -73,8 +73,10 @@ class Plan:
             stop = min(wanted.stop + self._overlap, limits.stop)
             return self.strategy.read(preparation, range(start, stop), self._offset)
 
+        # Binning from a later row may lose the last slice.
+        depth = (preparation.size[0] - self._offset) // self.rows.step
         try:
-            rows = within(range((preparation.size[0] - self._offset) // self.rows.step))
+            rows = within(range(depth if self._offset else self.strategy.geometry.image_size[0]))
         except DeadRows:  # they may lie outside the rows that were asked for
             rows = within(self._slices)
         if views is None:

@@ -11,8 +11,9 @@ from torch_agtv.scans import scratch
 from torch_agtv.scans.aligning import applying
 from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.images import upright_size
+from torch_agtv.scans.planning.vectors import with_vectors
 from torch_agtv.scans.reading import handedness
-from torch_agtv.scans.scan import Scan
+from torch_agtv.scans.scan import Cone, Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.models import knows_volumes
 
@@ -24,7 +25,11 @@ def requested(
     scan: Scan, settings: Settings, folder: Path | None
 ) -> tuple[Preparation, np.ndarray | None]:
     """The views that are asked for; and the transforms of all, if a file gives them."""
-    settings, scan = _with_beam(scan, settings), scratch.with_scratch(scan, folder)
+    if settings.vectors is None:
+        settings = _with_beam(scan, settings)
+    else:
+        scan, settings = with_vectors(scan, settings)
+    scan = scratch.with_scratch(scan, folder)
     views, transforms = scan.stack.shape[0], None
     if max(settings.exclude_views, default=0) > views:
         raise ValueError(
@@ -44,15 +49,21 @@ def requested(
     return Preparation(scan, settings, absent=tuple(sorted(absent)), folder=folder), transforms
 
 
-def wanted_rows(preparation: Preparation) -> range:
-    """The first stored row of each slice that is asked for."""
+def wanted_rows(preparation: Preparation, slices: int | None = None) -> range:
+    """The first stored row of each slice that is asked for.
+
+    A trajectory has its own number of `slices`, which are counted as if they were binned rows.
+    """
     settings, total, step = preparation.settings, preparation.size[0], preparation.row_binning
+    total = slices * step if slices and settings.has_trajectory else total
     start, stop = settings.rows[0] or 0, total if settings.rows[1] is None else settings.rows[1]
     if stop > total or stop - start < step:
         raise ValueError(
             f"rows {start}:{stop} must hold at least {step} of the scan's rows 0:{total}"
         )
-    if preparation.series or settings.beam == "cone":  # their rows are binned from the first
+    if (
+        preparation.series or settings.beam == "cone" or settings.has_trajectory
+    ):  # binned from row 0
         start -= start % step
     return range(start, stop - step + 1, step)
 
@@ -67,10 +78,19 @@ def _with_beam(scan: Scan, settings: Settings) -> Settings:
         if settings.source_distance is None:
             own |= {name: getattr(scan.cone, name) for name in ("source_distance", "det_distance")}
         settings = dataclasses.replace(settings, **({} if settings.pixel_size else own))  # type: ignore[arg-type]
+    if scan.cone and beam == "cone":
+        settings = _with_pose(scan, scan.cone, settings)
+    if settings.has_trajectory and beam == "fan":
+        raise ValueError(
+            "the rays of a helix or of laminography cross the slices; pass --beam cone"
+        )
+    if settings.has_trajectory and settings.source_distance is not None:
+        beam = "cone"
     if beam in ("fan", "cone") and settings.source_distance is None:
         raise ValueError(f"a {beam} beam needs --source-distance and --det-distance")
     if beam != "cone":
-        if settings.reverse is not None or settings.center_row is not None:
+        given = settings.reverse is not None or settings.center_row is not None
+        if given and not settings.has_trajectory:
             raise ValueError("--reverse and --center-row are for --beam cone; leave them out")
         return settings
     if (
@@ -84,10 +104,29 @@ def _with_beam(scan: Scan, settings: Settings) -> Settings:
     return dataclasses.replace(settings, beam=beam)
 
 
+def _with_pose(scan: Scan, cone: Cone, settings: Settings) -> Settings:
+    """Reversing the rows reverses both the scanner's offset and its tilt."""
+    sign, own = -1 if scan.stack.order[1] in scan.stack.flipped else 1, {}
+    if cone.row_offset and settings.center_row is None:
+        own["center_row"] = (scan.stack.shape[1] - 1) / 2 + sign * cone.row_offset
+    if cone.lamino_angle and settings.lamino_angle is None:
+        own["lamino_angle"] = sign * cone.lamino_angle
+    return dataclasses.replace(settings, **own)  # type: ignore[arg-type]
+
+
 def _check(scan: Scan, settings: Settings) -> None:
     views, bins = scan.stack.shape[0], upright_size(scan.stack.shape[1:], scan.turn.axis or 0)[1]
     if scan.angles is None:
         raise ValueError("the scan has no angles; pass --angles FILE or --angle-range FIRST LAST")
+    if settings.volume_shape and not settings.has_trajectory:
+        raise ValueError(
+            "--volume-shape is for --vectors, --pitch and --lamino-angle; leave it out"
+        )
+    if settings.has_trajectory and (scan.turn.axis is not None or not knows_volumes(settings)):
+        raise ValueError(
+            "--vectors, --pitch and --lamino-angle take the views as they are, and a model that "
+            "knows volumes; leave out --tilt-axis and --model"
+        )
     if len(range(0, views, settings.every)) < 2:
         raise ValueError(f"every {settings.every} of {views} views leaves fewer than 2; lower it")
     if not 4 <= bins // settings.binning <= WIDEST:

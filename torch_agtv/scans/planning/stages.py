@@ -1,5 +1,6 @@
 """Takes a scan through the stages, once and in order, up to a plan."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -22,6 +23,7 @@ from torch_agtv.scans.solving.cone import Cone
 from torch_agtv.scans.solving.low_dose import strategy as low_dose
 from torch_agtv.scans.solving.parallel import Parallel
 from torch_agtv.scans.solving.strategy import Strategy, Survey
+from torch_agtv.scans.solving.trajectory import Trajectory
 
 
 def planned(
@@ -38,6 +40,8 @@ def planned(
     folder: For temporary files; by default the system's.
     dry: Only look: align roughly, select no weights, and guess the slabs' overlap.
     """
+    if known and scan.cone and not known.scanner_pose:
+        scan = replace(scan, cone=replace(scan.cone, row_offset=0.0, lamino_angle=0.0))
     preparation, transforms = requested(scan, settings, folder)
     settings, sample = preparation.settings, None
     _prefetch(preparation, dry)
@@ -53,11 +57,12 @@ def planned(
         is_low_dose = known.low_dose is not None
 
     kind: type[Strategy] = Cone if settings.beam == "cone" else Parallel
+    kind = Trajectory if settings.has_trajectory else kind
     kind = low_dose.LowDose if is_low_dose else kind
     strategy = kind.of(preparation := kind.filtered(preparation), choices)
     preparation = _dose_weighted(preparation, dose)
     _prefetch(preparation, dry)  # an axis tilt takes more rows
-    rows = wanted_rows(preparation)
+    rows = wanted_rows(preparation, strategy.geometry.image_size[0])
     if sample is not None:
         slices = preparation.binned(rows.start, rows[-1] + rows.step)
         strategy = strategy.choose(Survey(preparation, sample, slices, device, dry))
@@ -75,7 +80,7 @@ def planned(
 def _prefetch(preparation: Preparation, dry: bool) -> None:
     """All the rows that will be read, so that compressed frames are inflated once."""
     everything = range(preparation.scan.stack.shape[1])
-    if preparation.scan.turn.axis is not None:
+    if preparation.scan.turn.axis is not None or preparation.settings.has_trajectory:
         return preparation.prefetch([everything])
     rows, ranges = wanted_rows(preparation), preparation.sampled_rows()
     if not dry:

@@ -74,9 +74,12 @@ def read(path: Path) -> Scan:
                 "DetectorPixelsX and Y, and the pixel's size if the files were binned"
             )
     angles, log = _angles(keys, count, notes)
-    for key, cure in (("DetectorOffsetY", "pass --center-row"), ("ObjectTilt", "expect blur")):
-        if value := keys.number(key, 0):
-            notes.append(f"{key} is {value:g}, and is not applied, as its sign is unknown; {cure}")
+    # As CIL reads them: the detector moves up, toward row 0, and the axis's top leans toward it.
+    lift = keys.number("DetectorOffsetY", 0) / keys.number("DetectorPixelSizeY")
+    if not abs(tilt := keys.number("ObjectTilt", 0)) < 90:
+        raise ValueError(
+            f"{path} has the ObjectTilt {tilt:g}; it must be between -90 and 90 degrees"
+        )
     scan = Scan(
         Stack(Joined(parts)),
         (path, *log, *files.values()),
@@ -85,7 +88,7 @@ def read(path: Path) -> Scan:
         own_angles=Angles(angles[np.array(list(files)) - 1], (*log, path)[0].name, "degrees"),
         places=np.array(list(files)) - 1 if missing else None,
         drawn="down",
-        cone=Cone(source, span - source, width, keys.number("WhiteLevel")),
+        cone=Cone(source, span - source, width, keys.number("WhiteLevel"), lift, tilt),
     )
     zoom, unit = span / source, keys.text("Units") or "mm"
     scan = units.with_pixel(

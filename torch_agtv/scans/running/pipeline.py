@@ -214,7 +214,7 @@ def dry_run(scan: Scan, output: PathLike | None = None, settings: Settings = Set
             record.warn_if_mirrored(scan, Path(output))
         plan = planned(scan, settings, dry=True)
     except (ValueError, MemoryError) as error:
-        if scan.angles is not None:
+        if scan.angles is not None or settings.vectors:
             warnings.warn(f"a reconstruction would stop: {error}", SettingWarning, stacklevel=2)
         return scan.describe()
     record.warn_of_repairs(plan.sampled_repairs, " in the rows that were sampled")

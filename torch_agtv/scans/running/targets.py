@@ -20,6 +20,7 @@ def _inputs(scan: Scan, settings: Settings) -> tuple[Path, ...]:
     named = [Path(settings.model)] * (settings.model not in MODELS) + dose_files(scan, settings)
     if settings.alignment is not None:
         named += [Path(settings.alignment), Path(settings.alignment).with_suffix(".tlt")]
+    named += [] if settings.vectors is None else [Path(settings.vectors)]
     named += [] if isinstance(settings.halves, bool) else map(Path, settings.halves)
     return *scan.files, *(each for each in named if each.is_file())
 

@@ -7,8 +7,6 @@ import dataclasses
 import math
 from typing import Any
 
-import torch
-
 from torch_agtv import checks
 from torch_agtv.geometry import ConeBeam, Geometry
 from torch_agtv.scans.correcting.preparation import Preparation
@@ -61,14 +59,8 @@ class Cone(Parallel):
         least = min(sizes[0], 1 if memory else _FEWEST_SLICES)
         kept = next(n for n in sizes if n <= least or solved(n) * per_slice <= room)
         what = f"a slab of {checks.by((solved(kept), *plane))} voxels"
-        size = solved(kept) * per_slice
         cure = "raise --bin, or keep to --rows near the orbit"
-        if memory and size > room:
-            raise MemoryError(
-                f"{what} needs about {memory + (size - room) / 1e9:,.2f} GB of memory, but "
-                f"--memory is {memory:g}; raise it, {cure}"
-            )
-        checks.fits_in_memory(what, size, torch.device("cpu"), cure)
+        slabs.require(what, solved(kept) * per_slice, memory, cure)
         return slabs.Cut(3, kept, overlap)
 
     def facts(self) -> dict[str, str]:

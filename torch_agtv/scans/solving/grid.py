@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torch_agtv.geometry import FanBeam, Geometry, ParallelBeam
 from torch_agtv.operators.radon import Radon
-from torch_agtv.scans.choices import Outline
+from torch_agtv.scans.choices import MARGIN, Outline
 from torch_agtv.scans.correcting.preparation import Preparation
-
-_MARGIN = 0.2  # of the width, added on each side of a truncated image
 
 
 def geometry_of(
@@ -37,7 +35,7 @@ def geometry_of(
     ):  # its views are high-passed, so what lies further out only adds to the noise
         kept, more = (low_dose_height, width), [0, round(0.4 * min(low_dose_height, width / 2))]
     elif outline.truncated:  # room for what lies outside the field, which would pile up at its rim
-        more = [round(_MARGIN * width)] * 2
+        more = [round(MARGIN * width)] * 2
         if settings.thickness:  # a slab: tilted rays cross it far to the side
             slant = max(float(np.abs(np.cos(angles)).min()), 0.4)
             more = [
@@ -87,7 +85,13 @@ def extended(geometry: Geometry, sinograms: Tensor, outline: Outline) -> tuple[R
         geometry, sinograms = _mirrored(geometry, sinograms)
     if not outline.truncated:
         return Radon(geometry), sinograms
-    more = max(1, round(_MARGIN * geometry.det_count))
+    more, sinograms = faded(sinograms)
+    return Radon(geometry.padded(more, more)), sinograms
+
+
+def faded(sinograms: Tensor) -> tuple[int, Tensor]:
+    """How many bins are added at each end, in which the views fall to zero; and those views."""
+    more = max(1, round(MARGIN * sinograms.shape[-1]))
     fade = torch.linspace(0, math.pi / 2, more, device=sinograms.device).sin().square()
     parts = sinograms[..., :1] * fade, sinograms, sinograms[..., -1:] * fade.flip(0)
-    return Radon(geometry.padded(more, more)), torch.cat(parts, -1)
+    return more, torch.cat(parts, -1)

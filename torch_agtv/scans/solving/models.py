@@ -7,21 +7,19 @@ from typing import Any
 import torch
 
 from torch_agtv import migration
-from torch_agtv.geometry import Geometry
-from torch_agtv.operators.radon import Radon
+from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.solver.module import AGTVReconstructor
 
 
 def build_model(
-    geometry: Geometry, settings: Settings, signed: bool, constants: int
+    radon: BaseOperator, settings: Settings, signed: bool, constants: int
 ) -> AGTVReconstructor:
     names = ("strength", "lam", "gamma", "nonnegative", "data_term")
     options: dict[str, Any] = {"nonnegative": False} if signed else {}
     options |= {name: value for name in names if (value := getattr(settings, name)) is not None}
     if settings.strength == "auto":
         del options["strength"]
-    radon = Radon(geometry)
     if settings.model == "paper" and settings.strength is not None:
         raise ValueError("the paper's model has fixed weights; set lam and gamma, not strength")
     if settings.model in ("default", "pretrained") and constants < migration.CONSTANTS:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.fitting.tuning import search_strength
-from torch_agtv.geometry import Geometry, stacked
+from torch_agtv.geometry import AnyGeometry, Geometry, stacked
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import Preparation
@@ -45,7 +45,7 @@ class Parallel(Strategy):
     def of(cls, preparation: Preparation, choices: Choices) -> Self:
         plane, kept = grid.geometry_of(preparation, choices.outline)
         signed = preparation.signal == "bright-field"
-        model = models.build_model(plane, preparation.settings, signed, choices.constants)
+        model = models.build_model(Radon(plane), preparation.settings, signed, choices.constants)
         return cls(
             cls._volume(preparation, plane),
             kept,
@@ -72,12 +72,8 @@ class Parallel(Strategy):
     def choose(self, survey: Survey) -> Self:
         settings, sample = survey.preparation.settings, survey.sample.sinograms
         model, depth = self._model(self.geometry.plane), self.geometry.image_size[0]
-        if model.nonnegative:
-            fullest = np.square(sample, dtype=float).sum((1, 2)).argmax()
-            row = torch.from_numpy(sample[None, fullest])
-            statistics = data_terms.choose(model.data_term)
-            measured = measure(system := System(model.radon, row), row, statistics=statistics)
-            warn_if_signed(system, measured, "--no-nonnegative")
+        fullest = np.square(sample, dtype=float).sum((1, 2)).argmax()
+        self._warn_if_signed(model, torch.from_numpy(sample[None, fullest]))
         joins = settings.dims == 3 and depth > 1 and models.knows_volumes(settings)
         tunes = settings.strength == "auto" and not survey.dry
         runs = _runs(survey) if tunes or (joins and not survey.dry) else []
@@ -91,17 +87,32 @@ class Parallel(Strategy):
         chosen = self.with_choices(levels=levels, cut=cut)
         return chosen.with_choices(tuning=chosen._tuning(runs, survey.device)) if tunes else chosen
 
+    @staticmethod
+    def _warn_if_signed(model: AGTVReconstructor, sinograms: Tensor) -> None:
+        if model.nonnegative:
+            statistics = data_terms.choose(model.data_term)
+            measured = measure(
+                system := System(model.radon, sinograms), sinograms, statistics=statistics
+            )
+            warn_if_signed(system, measured, "--no-nonnegative")
+
     def reconstruct(self, rows: Rows, device: str) -> Tensor:
-        joined, levels = self.cut.dims == 3, self.choices.shared_levels()
+        joined = self.cut.dims == 3
         geometry = self.operator(rows.slices).geometry if joined else self.geometry.plane
         as_tensor = by_view if joined else torch.from_numpy
-        sinograms, model = as_tensor(rows.sinograms).to(device), self._model(geometry).to(device)
+        sinograms = as_tensor(rows.sinograms).to(device)
         weights = None if rows.weights is None else as_tensor(rows.weights)
         if weights is not None and not weights.flatten(0 if joined else 1).any(-1).all():
             weights = weights + _LEAST_WEIGHT
         initial = self._fbp(geometry, sinograms) if self._is_extended else None
+        return self._solved(geometry, sinograms, weights, initial)
+
+    def _solved(
+        self, geometry: Any, sinograms: Tensor, weights: Tensor | None, initial: Tensor | None
+    ) -> Tensor:
+        model, levels = self._model(geometry).to(sinograms.device), self.choices.shared_levels()
         model.strength = self.choices.strength or model.strength
-        if joined:
+        if self.cut.dims == 3:
             rule = Rule(Constants.of(model, levels.noise), model.radon.sampling(), levels)
             model.iterations = budget.shared(model.iterations, rule)
             if model.graph.distant is None and rule.coupling is not None and rule.coupling > 0:
@@ -116,7 +127,7 @@ class Parallel(Strategy):
     def _is_extended(self) -> bool:
         return self.choices.truncated or self.choices.half_acquisition
 
-    def _model(self, geometry: Geometry) -> AGTVReconstructor:
+    def _model(self, geometry: AnyGeometry) -> AGTVReconstructor:
         return AGTVReconstructor.from_state_dict(Radon(geometry), self.state)
 
     def _posed(self, rows: np.ndarray, dims: int) -> tuple[Geometry, Tensor]:
@@ -127,27 +138,33 @@ class Parallel(Strategy):
 
     def _levels(self, runs: list[np.ndarray], dims: int) -> tuple[float, ...]:
         """One set for the volume, in which rows count by how much of the sample they hold."""
-        found = []
-        for rows in runs:
-            geometry, sinograms = self._posed(rows, dims)
-            levels = self._model(geometry).levels(sinograms)
-            if self._is_extended:
-                wide, whole = grid.extended(geometry, sinograms, self.choices.outline)
-                levels = self._model(wide.geometry).levels(whole)._replace(noise=levels.noise)
-            found.append([float(each) for each in levels.named().values()])
+        found = [self._levels_of(*self._posed(rows, dims)) for rows in runs]
         weights = [np.square(rows, dtype=float).sum() + 1e-300 for rows in runs]
         return tuple(np.average(found, 0, weights).tolist()) if runs else ()
+
+    def _levels_of(self, geometry: Any, sinograms: Tensor) -> list[float]:
+        levels = self._model(geometry).levels(sinograms)
+        if self._is_extended:
+            wide, whole = self._extended(geometry, sinograms)
+            levels = self._model(wide.geometry).levels(whole)._replace(noise=levels.noise)
+        return [float(each) for each in levels.named().values()]
 
     def _tuning(self, runs: list[np.ndarray], device: str) -> list[tuple[float, float]]:
         """On a few adjacent rows from the fullest part of the sample."""
         run = max(runs, key=lambda rows: np.square(rows, dtype=float).mean())
         count = min(len(run), self.cut.rows + 2 * self.cut.overlap, _TUNING_ROWS)
         geometry, sinograms = self._posed(run[(len(run) - count) // 2 :][:count], self.cut.dims)
+        return self._tuned(geometry, sinograms, device)
+
+    def _tuned(
+        self, geometry: Any, sinograms: Tensor, device: str, weights: Tensor | None = None
+    ) -> list[tuple[float, float]]:
         with _sign_was_checked():
             tuning = search_strength(
                 self._model(geometry).to(device),
                 sinograms.to(device),
                 folds=2,
+                ray_weights=weights,
                 levels=self.choices.shared_levels(),
                 upper=self.upper,
                 start=self._fbp if self._is_extended else None,

@@ -49,6 +49,16 @@ def room(memory: float | None) -> float:
     return ((memory or _USUAL_MEMORY) - _PROGRAM) * 1e9
 
 
+def require(what: str, size: float, memory: float | None, cure: str) -> None:
+    """That a slab of `size` bytes fits in `memory`, and in the machine's."""
+    if memory and size > room(memory):
+        raise MemoryError(
+            f"{what} needs about {_PROGRAM + size / 1e9:,.2f} GB of memory, but --memory is "
+            f"{memory:g}; raise it, {cure}"
+        )
+    checks.fits_in_memory(what, size, torch.device("cpu"), cure)
+
+
 def joined(
     volume: tuple[int, ...],
     rows: int,

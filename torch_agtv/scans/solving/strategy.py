@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.geometry import Geometry
+from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
@@ -26,10 +27,16 @@ class Rows(NamedTuple):
     sinograms: np.ndarray  # (rows, views, bins)
     repaired: np.ndarray  # in each row
     weights: np.ndarray | None
+    views: Any = None  # their places among those that are used, unless they are all
 
     def of_views(self, views: np.ndarray) -> "Rows":
-        weights = None if self.weights is None else self.weights[:, views]
-        return self._replace(sinograms=self.sinograms[:, views], weights=weights)
+        if self.views is not None:
+            views = np.flatnonzero(np.isin(self.views, views))
+        return self._replace(
+            sinograms=self.sinograms[:, views],
+            weights=None if self.weights is None else self.weights[:, views],
+            views=None if self.views is None else self.views[views],
+        )
 
 
 class Survey(NamedTuple):
@@ -79,6 +86,11 @@ class Strategy(ABC):
         """All of `rows.slices`."""
 
     @property
+    def plane(self) -> Geometry:
+        """The scan of one slice, or the circular one that is nearest to it."""
+        return self.geometry.plane
+
+    @property
     def cut(self) -> slabs.Cut:
         if self.choices.cut:
             return slabs.Cut(*self.choices.cut)
@@ -105,17 +117,23 @@ class Strategy(ABC):
 
     @torch.no_grad()
     def solve(self, rows: Rows, wanted: range, device: str) -> Slab:
-        """Slabs may share rows, so each counts the repairs of those at its own slices' height."""
         images = self.reconstruct(rows, device)[wanted.start - rows.slices.start :][: len(wanted)]
-        return self._cropped(images), int(rows.repaired[np.isin(rows.rows, wanted)].sum())
+        return self._cropped(images), self._repairs(rows, wanted)
+
+    def _repairs(self, rows: Rows, wanted: range) -> int:
+        """Slabs may share rows, so each counts those at its own slices' height."""
+        return int(rows.repaired[np.isin(rows.rows, wanted)].sum())
 
     def fbp(self, rows: Rows) -> np.ndarray:
         geometry = self.operator(rows.slices).geometry
         return self._cropped(self._fbp(geometry, by_view(rows.sinograms), "ramp"))
 
-    def _fbp(self, geometry: Geometry, sinograms: Tensor, window: str = "hann") -> Tensor:
-        radon, sinograms = grid.extended(geometry, sinograms, self.choices.outline)
+    def _fbp(self, geometry: Any, sinograms: Tensor, window: str = "hann") -> Tensor:
+        radon, sinograms = self._extended(geometry, sinograms)
         return radon.fbp(sinograms, window)
+
+    def _extended(self, geometry: Any, sinograms: Tensor) -> tuple[BaseOperator, Tensor]:
+        return grid.extended(geometry, sinograms, self.choices.outline)
 
     def _cropped(self, images: Tensor) -> np.ndarray:
         (top, left), (height, width) = np.subtract(images.shape[1:], self.kept) // 2, self.kept

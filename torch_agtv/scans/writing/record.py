@@ -11,6 +11,7 @@ from torch_agtv import checks
 from torch_agtv.scans.images import axis_of
 from torch_agtv.scans.planning.plan import Plan
 from torch_agtv.scans.scan import Scan, listed
+from torch_agtv.scans.solving.trajectory import Trajectory
 from torch_agtv.scans.writing import layout, writers
 from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.version import __version__
@@ -39,11 +40,22 @@ def warn_if_mirrored(scan: Scan, output: Path) -> None:
 
 def _voxel(plan: Plan) -> tuple[tuple[float, ...], str | None]:
     scan, settings = plan.scan, plan.settings
-    width = plan.geometry.pixel_size * (1.0 if settings.pixel_size else scan.pixel_size or 1.0)
-    depth = width * scan.aspect * plan.rows.step / settings.binning
-    return layout.reordered(
-        plan, (depth, width, width)
-    ), settings.unit if settings.pixel_size else scan.unit
+    is_given = settings.pixel_size or settings.vectors
+    width = plan.strategy.geometry.pixel_size * (1.0 if is_given else scan.pixel_size or 1.0)
+    depth = (
+        width
+        if settings.has_trajectory
+        else width * scan.aspect * plan.rows.step / settings.binning
+    )
+    return layout.reordered(plan, (depth, width, width)), settings.unit if is_given else scan.unit
+
+
+def _first_slice(plan: Plan) -> float | None:
+    """Its height on a trajectory's axis, from the vectors' origin or the middle of the path."""
+    if not isinstance(plan.strategy, Trajectory):
+        return None
+    place = plan.slabs[0].start - (plan.strategy.geometry.image_size[0] - 1) / 2
+    return (plan.strategy.height / plan.strategy.geometry.pixel_size + place) * _voxel(plan)[0][2]
 
 
 def _axis(plan: Plan) -> float | None:
@@ -96,13 +108,14 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "axes": scan.stack.order,
         "rows": scan.facts()["rows"],
         "angles_from": scan.angles_from,
-        "degrees": np.degrees(plan.geometry.angles).round(6).tolist(),
+        "degrees": np.degrees(preparation.angles).round(6).tolist(),
         "views": (preparation.views + 1).tolist(),
         "tilt_axis": _axis(plan),
         "transforms": choices.transforms and np.round(choices.transforms, 6).tolist(),
         "doses": plan.dose and plan.dose.totals.tolist(),
         "low_dose": choices.low_dose,
         "reverse": choices.reverse,
+        "first_slice": _first_slice(plan),
     }
 
 
@@ -132,7 +145,7 @@ def facts(plan: Plan) -> dict[str, str]:
     sizes = " x ".join(f"{each:.6g}" for each in voxel)
     return found | {
         "views": f"{len(preparation.views)} are used",
-        "centre": f"{choices.center:.2f}" + origin(settings.center),
+        "centre": f"{choices.center:.2f}" + origin(settings.vectors or settings.center),
         "axis tilt": tilted + origin(settings.axis_tilt) if tilt.slope else "none",
         "sample": field + origin(settings.truncated),
         "volume": f"{checks.by(shape)} voxels of {sizes} {unit or 'bins'}",

@@ -93,7 +93,7 @@ def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
     if options.outer or options.tolerance is not None or not most:
         return options
     is_hard = rule.descriptors["narrow"] > 0 or rule.descriptors["dense"] > 0.2
-    more = 3 * bool(rule.scan.missing > WEDGE) + 5 * bool(is_hard)
+    more = 3 * bool(rule.scan.widest_wedge > WEDGE) + 5 * bool(is_hard)
     least = int(_least_graphs(rule.image_noise, rule.scan, most))
     return dataclasses.replace(options, outer=min(most, least + more))
 
@@ -109,11 +109,11 @@ def budget(
     limits = limits if options.tolerance is None else Limits()
     graphs = _least_graphs(noise, scan, limits.graphs)
     graphs = torch.full_like(graphs, options.outer) if options.outer else graphs
-    inner = 10 + 75 * np.minimum(scan.missing, 0.5)
+    inner = 10 + 75 * np.minimum(scan.widest_wedge, 0.5)
     if not system.is_preconditioned:  # no filter evens out the singular values
         inner = np.minimum(25 * np.sqrt(system.squared_norms().max() / scan.rays_per_pixel), 200)
     inner = np.round(options.inner or inner).astype(int)
-    settles = limits.settling and not options.inner and scan.missing > WEDGE
+    settles = limits.settling and not options.inner and scan.widest_wedge > WEDGE
     unit = noise.clamp(max=1).sqrt()
     return Budget(
         graphs=graphs,

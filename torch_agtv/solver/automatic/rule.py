@@ -39,7 +39,7 @@ class Rule:
         one = torch.ones_like(self.ray_noise)
         rays, self.missing = (
             per_sample(scan.rays_per_pixel, one) * density,
-            per_sample(scan.missing, one),
+            per_sample(scan.widest_wedge, one),
         )
         self.image_noise, log_rays = (
             self.ray_noise / rays.sqrt(),
@@ -72,9 +72,10 @@ class Rule:
                 "gap_noise": gap * noise,
             }
         cos, sin = (per_sample(f(2 * scan.mean_view), one) for f in (np.cos, np.sin))
+        in_slices = per_sample(scan.missing, one)  # only that has a direction to favour
         told = (self.image_noise / 0.1).log() / 2, log_rays / 2
-        self._conditions = *told, 3 * self.missing * cos, 3 * self.missing * sin
-        power = self.descriptors["wedge"] * (self.missing > _LEAST_WEDGE)
+        self._conditions = *told, 3 * in_slices * cos, 3 * in_slices * sin
+        power = (3 * in_slices).clamp(max=1.5) * (in_slices > _LEAST_WEDGE)
         self._wedge = (
             Wedge(power, cos, scan.mean_view) if np.max(scan.missing) > _LEAST_WEDGE else None
         )

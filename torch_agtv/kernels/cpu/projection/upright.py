@@ -43,9 +43,9 @@ class Paths(NamedTuple):
 def _table(geometry: VectorGeometry) -> np.ndarray:
     """`Paths` as (views, bins, 9), with the rows in the order in which they rise."""
     (table, favours, _), (slices, height, width) = lines_of(geometry), geometry.volume
-    x, y, z, dx, dy, dz = table[..., :-1].swapaxes(0, 1)
+    x, y, z, dx, dy, dz = (table[:, part, :-1] for part in range(6))
     lift, rise = table[:, 2::3, -1:].swapaxes(0, 1) * (-1 if _hangs(geometry) else 1)
-    steep = np.abs(dy) * favours[1] > np.abs(dx) * favours[0]
+    steep: np.ndarray = np.abs(dy) * favours[1] > np.abs(dx) * favours[0]
     planes, across = np.where(steep, height, width), np.where(steep, width, height)
     pace = 1 / np.where(steep, dy, dx)
     time, way = ((1 - planes) / 2 - np.where(steep, y, x)) * pace, np.where(steep, dx, dy)
@@ -123,7 +123,7 @@ def _sweep(
                     stretch(pixels, line, rows, hat, ramp, voxels, to, (low, high))
                     continue
                 nears, fars = simd.splat(column, near), simd.splat(column, far)
-                for k in range(low, high, LANES):
+                for k in range(low - 2, high + 2, LANES):  # or stale values would sway the rounding
                     blend = nears * simd.load(voxels, one + k) + fars * simd.load(voxels, two + k)
                     simd.store(column, BEFORE + k, blend)
                 hat, to = (origin, step, 1.0, 1.0), (line + BEFORE, 0, 1.0, 0.0)

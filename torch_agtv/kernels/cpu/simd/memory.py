@@ -141,13 +141,12 @@ def _lane_addresses(context: Any, builder: Any, signature: Any, args: Any) -> li
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     """Four vectors, as a 4 x 4 matrix in each half of their lanes."""
 
-    def shuffled(a: Any, b: Any, places: list[int]) -> Any:
-        return builder.shuffle_vector(a, b, INDEX(places + [each + 4 for each in places]))
+    def shuffled(pair: list[Any], *places: int) -> Any:
+        return builder.shuffle_vector(*pair, INDEX([*places, *(each + 4 for each in places)]))
 
-    low, high = (
-        [shuffled(*vectors[i : i + 2], [k, k + 8, k + 1, k + 9]) for i in (0, 2)] for k in (0, 2)
-    )
-    return [shuffled(*pair, [k, k + 1, k + 8, k + 9]) for pair in (low, high) for k in (0, 2)]
+    halves = vectors[:2], vectors[2:]
+    low, high = ([shuffled(pair, k, k + 8, k + 1, k + 9) for pair in halves] for k in (0, 2))
+    return [shuffled(pair, k, k + 1, k + 8, k + 9) for pair in (low, high) for k in (0, 2)]
 
 
 @intrinsic
