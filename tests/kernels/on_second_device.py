@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from scripts.benchmarks import count_launches as counts
+from tests.cones import rolled
 from tests.helpers import brief, distance, small_case, small_volume
 from torch_agtv import (
     AGTVReconstructor,
@@ -17,6 +18,7 @@ from torch_agtv import (
     IterationOptions,
     Operator,
     Radon,
+    VectorRadon,
     WaveletTransform,
     baselines,
     doctor,
@@ -24,6 +26,7 @@ from torch_agtv import (
     metrics,
     scans,
     simulate,
+    trajectories,
 )
 from torch_agtv.graph.neighbours import neighbours
 from torch_agtv.graph.search import Search
@@ -121,6 +124,23 @@ def _cone():
     return radon, simulate.gaussian_noise(radon(small_volume((6, 12, 12))[2]), 0.03)
 
 
+def _helix():
+    vectors = trajectories.helix(12, pitch=4, turns=1.5, source_distance=30, det_distance=9)
+    radon = VectorRadon(
+        (6, 12, 12), rolled(vectors, 25), det_count=(8, 20), beam="cone", curved=True
+    )
+    return radon, simulate.gaussian_noise(radon(small_volume((6, 12, 12))[2]), 0.03)
+
+
+def test_vectors_on_the_host_get_their_gradient_from_a_device():
+    (radon, views), found = _helix(), []
+    radon.vectors.requires_grad_()
+    for device in ("cpu", DEVICE):
+        loss = radon(radon.adjoint(views.to(device))).square().sum()
+        found += torch.autograd.grad(loss, radon.vectors)
+    assert distance(*found) < 1e-3
+
+
 def _fan():
     radon = Radon(FanBeam(20, torch.arange(12) / 8, source_distance=40, det_distance=9))
     return radon, simulate.gaussian_noise(radon(simulate.torso(20)), 0.03)
@@ -152,6 +172,7 @@ def _reloaded(radon, **options):
         (small_volume, AGTVReconstructor.pretrained, {}),
         (small_volume, AGTVReconstructor, {"graph": GraphOptions(penalty="tv")}),
         (_cone, AGTVReconstructor, {}),
+        (_helix, AGTVReconstructor, {}),
         (_fan, AGTVReconstructor, {}),
     ],
 )

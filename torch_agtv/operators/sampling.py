@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_agtv.geometry import AnyGeometry, ConeBeam, Geometry, VectorGeometry
+from torch_agtv.geometry.orbit import as_circular
 from torch_agtv.geometry.vectors import norm
 from torch_agtv.kernels.cache import cached
 from torch_agtv.operators import density
@@ -19,7 +20,7 @@ from torch_agtv.operators.fbp import LEAST_2D_LENGTH, fft_length
 
 _MOST_THRESHOLDS = 16  # each costs a pass over the rays; more would change no choice
 _LEAST_SHARE = 1e-3  # of the largest; where FBP all but ignores a ray, it is not made to count
-_SHARED_FIELDS = "slice_spacing", "side"  # of a `Sampling`, by all samples
+_SHARED_FIELDS = "slice_spacing", "side", "steady_rows"  # of a `Sampling`, by all samples
 _UPRIGHT = math.cos(math.radians(30))  # a wedge about an axis that leans more is not in the slices
 _ROLLED = math.radians(20)  # from here on, a filter along the bins preconditions poorly
 
@@ -27,8 +28,8 @@ _ROLLED = math.radians(20)  # from here on, a filter along the bins precondition
 class Sampling(NamedTuple):
     """How a scan covers the image. The defaults are those of a middling scan.
 
-    Where samples differ, all but `slice_spacing` and `side` are arrays that start with the
-    batch's dimensions.
+    Where samples differ, all but `slice_spacing`, `side` and `steady_rows` are arrays that start
+    with the batch's dimensions.
 
     Attributes:
         rays_per_pixel: How many rays pass through a pixel near the axis.
@@ -42,6 +43,7 @@ class Sampling(NamedTuple):
         side: The longer one of a slice, in pixels.
         missing_cone: The further share of a volume's spatial frequencies that no view holds, and
             that is no wedge within the slices, such as laminography's missing cone.
+        steady_rows: Whether each row sees much the same matter from view to view, as on a circle.
     """
 
     rays_per_pixel: Any = 60.0
@@ -53,6 +55,7 @@ class Sampling(NamedTuple):
     slice_spacing: float = 1.0
     side: int = 1
     missing_cone: Any = 0.0
+    steady_rows: bool = True
 
     @property
     def widest_wedge(self) -> Any:
@@ -166,6 +169,7 @@ def _of_vectors(geometry: VectorGeometry, view_weights: np.ndarray | None) -> Sa
         view_ranks=np.argsort(orbit.plane.angles, kind="stable").argsort(),
         fbp_weights=fbp_weights,
         missing_cone=cone,
+        steady_rows=as_circular(geometry) is not None,
     )
 
 

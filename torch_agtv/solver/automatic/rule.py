@@ -21,6 +21,9 @@ _CHANCE_DRIFT = 0.3  # white noise in a few dozen views reaches this logarithm
 _ALIKE, _UNRELATED = 0.3, 0.75  # the gaps between which slices let go of each other
 _THICK = 10.0  # slices this many pixels apart are joined half as much
 _LEAST_WEDGE = 0.01  # of the directions; a smaller one favours no edge
+# A missing cone takes more of γ than a wedge that opens as wide, up to one of this share. Both are
+# from scans of the training volumes at tilts of 15 to 55 degrees.
+_CONE_GAIN, _WIDE_CONE = 0.7, 0.3
 _IN_SPREADS = ("width", "image_width", "broad_width", "slope_width", "step")
 
 
@@ -73,6 +76,7 @@ class Rule:
             }
         cos, sin = (per_sample(f(2 * scan.mean_view), one) for f in (np.cos, np.sin))
         in_slices = per_sample(scan.missing, one)  # only that has a direction to favour
+        cone = self.missing - in_slices
         told = (self.image_noise / 0.1).log() / 2, log_rays / 2
         self._conditions = *told, 3 * in_slices * cos, 3 * in_slices * sin
         power = (3 * in_slices).clamp(max=1.5) * (in_slices > _LEAST_WEDGE)
@@ -82,6 +86,7 @@ class Rule:
         steady = self._settings(0 * one)
         backprojected_noise = self.ray_noise * rays.sqrt()  # which the priors must balance
         self.lam, self.gamma = (steady[name] * backprojected_noise for name in ("lam", "gamma"))
+        self.gamma = self.gamma * (1 + _CONE_GAIN * (cone / _WIDE_CONE).clamp(max=1))
         self.emphasis = steady["emphasis"]
 
     def scales(self, outer: float, kernel_factor: Tensor | float) -> tuple[GraphScales, StepScales]:
