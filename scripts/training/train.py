@@ -4,10 +4,13 @@ python -m scripts.training.train rule --data DATA --out torch_agtv/solver/automa
 python -m scripts.training.train denoiser --data DATA \\
     --out torch_agtv/solver/automatic/denoiser.json
 python -m scripts.training.train network --data DATA --out torch_agtv/solver/learning/pretrained.pt
+python -m scripts.training.train cone --data DATA --out torch_agtv/solver/automatic/rule.json
+python -m scripts.training.train network-cone --data DATA \\
+    --out torch_agtv/solver/learning/pretrained.pt
 
 The result depends on the seed and the steps alone, and the same command resumes a stopped run.
-None starts from the file that it writes: the denoiser starts from the default's constants, and the
-others from their models of format 1.
+The denoiser starts from the default's constants, and the rule and the network from their models of
+format 1. The last two commands learn a missing cone's columns from zero, and keep all else.
 """
 
 import argparse
@@ -19,6 +22,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from scripts.training import cones
 from scripts.training.denoising import denoising_loss, first_denoiser
 from scripts.training.network import Replay, grown
 from scripts.training.scans import Sources, random_scans
@@ -26,9 +30,10 @@ from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon,
 from torch_agtv.graph import regions
 from torch_agtv.solver.automatic.constants import NAMES, Limits
 
-STEPS = {"rule": 2200, "denoiser": 1800, "network": 1000}
+STEPS = {"rule": 2200, "denoiser": 1800, "network": 1000, "cone": 300, "network-cone": 200}
 RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
 NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
+CONE_RATE = 0.025
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
 LONG_RUNS = 0.05  # the share of small scans that get many graphs, so that more never hurt
 ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
@@ -64,6 +69,15 @@ def first_model(what):
     if what == "network":
         model.graph_net = grown(model.graph_net)
     return model
+
+
+def without_cone(what):
+    """The shipped model, and which of its volume rule's columns are learned."""
+    build = AGTVReconstructor if what == "cone" else AGTVReconstructor.pretrained
+    model = build(Radon(ParallelBeam(64, 8)))
+    learned = torch.tensor([name in cones.COLUMNS for name in NAMES["volume_rule"][1]])
+    model.limits, model.volume_rule[:, learned] = TRAINING_LIMITS, 0
+    return model, learned
 
 
 def save(model, path):
@@ -129,6 +143,11 @@ class Training:
         torch.manual_seed(seed)
         self.settings, self.losses = (what, seed, steps), []
         self.denoiser = first_denoiser() if what == "denoiser" else None
+        if what.endswith("cone"):
+            self.model, learned = without_cone(what)
+            self.model.volume_rule.requires_grad_().register_hook(lambda slope: slope * learned)
+            self.descents, self.replay = [Descent([([self.model.volume_rule], CONE_RATE)])], None
+            return
         self.model = first_model(what) if self.denoiser is None else self.denoiser.model
         groups = [([getattr(self.model, n).requires_grad_()], rate) for n, rate in RATES.items()]
         if (network := self.model.graph_net) is None:
@@ -139,17 +158,18 @@ class Training:
             self.descents = [Descent(groups), Descent([(parameters, GUESS_RATE)])]
 
     def step(self, sources):
-        (_, seed, steps), done = self.settings, len(self.losses)
+        (what, seed, steps), done = self.settings, len(self.losses)
         rng = np.random.default_rng([seed, done])
         share = min(1, 0.05 + done / 40) * min(1, 1.6 * (1 - done / steps))
         if self.denoiser is None:
-            loss = scan_loss(self.model, random_scans(rng, sources), rng, self.replay)
+            scans = cones.random_cones if what.endswith("cone") else random_scans
+            loss = scan_loss(self.model, scans(rng, sources), rng, self.replay)
         else:
             loss = denoising_loss(self.denoiser, rng, sources)
         self.descents[0].step(loss, share)
         with torch.no_grad():
-            self.model.rule[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
-            self.model.volume_rule[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
+            for table in () if what.endswith("cone") else (self.model.rule, self.model.volume_rule):
+                table[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
         for _ in range(GUESS_STEPS if self.replay and self.replay.seen else 0):
             self.descents[1].step(self.replay.loss(rng), share)
         self.losses.append(loss.item())

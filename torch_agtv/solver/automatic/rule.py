@@ -21,9 +21,7 @@ _CHANCE_DRIFT = 0.3  # white noise in a few dozen views reaches this logarithm
 _ALIKE, _UNRELATED = 0.3, 0.75  # the gaps between which slices let go of each other
 _THICK = 10.0  # slices this many pixels apart are joined half as much
 _LEAST_WEDGE = 0.01  # of the directions; a smaller one favours no edge
-# A missing cone takes more of γ than a wedge that opens as wide, up to one of this share. Both are
-# from scans of the training volumes at tilts of 15 to 55 degrees.
-_CONE_GAIN, _WIDE_CONE = 0.7, 0.3
+_USUAL_CONE = 0.4  # as a wedge's share; that of laminography at 36 degrees
 _IN_SPREADS = ("width", "image_width", "broad_width", "slope_width", "step")
 
 
@@ -44,6 +42,7 @@ class Rule:
             per_sample(scan.rays_per_pixel, one) * density,
             per_sample(scan.widest_wedge, one),
         )
+        in_slices = per_sample(scan.missing, one)  # only that has a direction to favour
         self.image_noise, log_rays = (
             self.ray_noise / rays.sqrt(),
             (rays / Sampling().rays_per_pixel).log(),
@@ -73,10 +72,10 @@ class Rule:
                 "gap": gap,
                 "gap_squared": gap.square() / 2,
                 "gap_noise": gap * noise,
+                "cone": (cone := ((self.missing - in_slices) / _USUAL_CONE).clamp(max=1.5)),
+                "cone_noise": cone * noise,
             }
         cos, sin = (per_sample(f(2 * scan.mean_view), one) for f in (np.cos, np.sin))
-        in_slices = per_sample(scan.missing, one)  # only that has a direction to favour
-        cone = self.missing - in_slices
         told = (self.image_noise / 0.1).log() / 2, log_rays / 2
         self._conditions = *told, 3 * in_slices * cos, 3 * in_slices * sin
         power = (3 * in_slices).clamp(max=1.5) * (in_slices > _LEAST_WEDGE)
@@ -86,7 +85,6 @@ class Rule:
         steady = self._settings(0 * one)
         backprojected_noise = self.ray_noise * rays.sqrt()  # which the priors must balance
         self.lam, self.gamma = (steady[name] * backprojected_noise for name in ("lam", "gamma"))
-        self.gamma = self.gamma * (1 + _CONE_GAIN * (cone / _WIDE_CONE).clamp(max=1))
         self.emphasis = steady["emphasis"]
 
     def scales(self, outer: float, kernel_factor: Tensor | float) -> tuple[GraphScales, StepScales]:
@@ -112,7 +110,11 @@ class Rule:
     def _settings(self, early: Tensor) -> dict[str, Tensor]:
         """`early` falls from one toward zero with each graph."""
         known = self.descriptors | {"early": early, "earliest": early**3}
-        known |= {f"early_{name}": early * known[name] for name in ("wedge", "dense")}
+        known |= {
+            f"early_{name}": early * known[name]
+            for name in ("wedge", "dense", "cone")
+            if name in known
+        }
 
         def logarithms(table: str) -> Tensor:
             columns = torch.stack([known[name] for name in NAMES[table][1]], -1)
