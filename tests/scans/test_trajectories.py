@@ -10,7 +10,7 @@ import torch
 from tests.cones import blob_views, blob_volume, vector_rays
 from tests.helpers import distance
 from tests.scans.cases import quietly
-from tests.scans.test_cone_files import KEYS, nikon
+from tests.scans.test_cone_files import KEYS, nikon, scene
 from torch_agtv import trajectories
 from torch_agtv.cli import main
 from torch_agtv.scans import Settings, dry_run, open_scan, reconstruct
@@ -59,6 +59,16 @@ def test_a_pitch_of_the_wrong_sign_is_named():
     settings = Settings(pitch=-8, pixel_size=2, **CONE)
     facts, said = quietly(dry_run, open_scan(views.numpy(), angles=degrees), None, settings)
     assert "fit --pitch 8 better" in said and "over 24 voxels" in facts
+
+
+def test_a_pitch_in_another_unit_is_refused():
+    views, degrees, _ = helical(1)
+    with pytest.raises(ValueError, match="over only 5.4 degrees"):
+        reconstruct(
+            open_scan(views.numpy(), angles=degrees),
+            None,
+            Settings(pitch=800, pixel_size=2, **CONE),
+        )
 
 
 @pytest.mark.slow
@@ -217,3 +227,21 @@ def test_wrong_vectors_are_refused(vectors, options, message, tmp_path):
     views = blob_views(vector_rays(wobbling(), (16, 24), "cone"), scattered(4, 2, 4))
     with pytest.raises(ValueError, match=message):
         quietly(reconstruct, open_scan(views.numpy()), None, Settings(vectors=path, **options))
+
+
+@pytest.mark.slow
+def test_a_nikon_run_that_format_4_began_keeps_its_geometry(tmp_path):
+    """That release ignored the tilt, so the slabs that it left must not meet tilted ones."""
+    keys = KEYS.replace("Units", "ObjectTilt=0.5\nUnits")
+    scan, output = open_scan(nikon(tmp_path, scene()[0], keys)), tmp_path / "v.npy"
+    stopped = mock.patch("torch_agtv.scans.running.pipeline._record", side_effect=KeyboardInterrupt)
+    with stopped, pytest.raises(KeyboardInterrupt):
+        reconstruct(scan, output, settings := Settings(binning=2))
+    record = json.loads((path := tmp_path / "v.npy.partial/record.json").read_text())
+    del (
+        record["choices"]["scanner_pose"],
+        record["identity"]["vectors"],
+        record["identity"]["pitch"],
+    )
+    path.write_text(json.dumps(record | {"format": 4}))
+    assert reconstruct(scan, output, settings).record["settings"]["lamino_angle"] is None

@@ -30,7 +30,7 @@ def as_geometries(value: Any) -> Geometries:
         if not isinstance(each, AnyGeometry):
             raise TypeError(
                 f"{name} is a {type(each).__name__}; pass ParallelBeam(image_size, angles), a "
-                "FanBeam, a ParallelBeam3D or a ConeBeam"
+                "FanBeam, a ParallelBeam3D or a ConeBeam; vectors go to VectorRadon"
             )
         for (what, own), first in zip(_sizes(each).items(), _sizes(given[0]).values(), strict=True):
             if own != first:

@@ -58,7 +58,9 @@ class HelixShares:
         self.pace = np.where(np.abs(self.pace) < 1e-3, 1e-3, self.pace)
         self.foci = (orbit.foci @ orbit.axis)[:, None]
         self.cell = 1 / (2 * np.median(np.abs(self.pace)))
-        heights = self._heights(slice(None))
+        # Backprojection interpolates the rows, so a view fades out over one more at each end.
+        ends, profile = np.arange(rows + 2) - (rows + 1) / 2, np.pad(self.taper, 1)
+        heights = self.foci + (ends - self.middles) / self.pace
         self.lowest = heights.min()
         seen = np.sort(self.azimuths[typical_views(geometry)] % (2 * np.pi))
         gaps = np.diff(seen)[np.diff(seen) > 1e-4]
@@ -71,7 +73,9 @@ class HelixShares:
             away = (grid - self.azimuths[view] + np.pi) % (2 * np.pi) - np.pi
             near = np.exp(-((away / (0.7 * step)) ** 2) / 2)
             near /= near.sum() * (2 * np.pi / _AZIMUTHS)
-            self.table[:, cells] += np.outer(near, _taper((row + self.middles[view]) / (rows / 2)))
+            self.table[:, cells] += np.outer(
+                near, np.interp(row + self.middles[view], ends, profile)
+            )
         self.least = _LEAST_DENSITY / step
 
     def _heights(self, views: slice) -> np.ndarray:

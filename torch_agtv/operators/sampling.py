@@ -168,7 +168,7 @@ def _of_vectors(geometry: VectorGeometry, view_weights: np.ndarray | None) -> Sa
         mean_view=circle.mean_view * math.copysign(1, orbit.axis[2]),
         view_ranks=np.argsort(orbit.plane.angles, kind="stable").argsort(),
         fbp_weights=fbp_weights,
-        missing_cone=cone,
+        missing_cone=float(cone),
         steady_rows=as_circular(geometry) is not None,
     )
 

@@ -15,20 +15,29 @@ def as_sinogram(
 ) -> Tensor:
     """Check a sinogram's type and shape."""
     sinogram = checks.real_tensor("sinogram", sinogram, least=1)
-    axes = "rows, views, bins" if rows_first else "views, rows, bins"
+    if (given := tuple(sinogram.shape[-len(size) :])) != size:
+        checks.trailing_shape("sinogram", sinogram, size, _meaning(given, size, rows_first))
+    _check_batch("sinogram", sinogram, size, batch_shape)
+    return sinogram
+
+
+def _meaning(given: Size, size: Size, rows_first: bool) -> str:
+    """Of the wanted size, with the likely cure."""
+    if len(size) not in (2, 3):
+        return f"the operator gives {size}"
     meaning = f"the geometry has {size[0]} views of {size[-1]} bins"
-    meaning = meaning if len(size) == 2 else f"the operator gives {size}"
-    given = tuple(sinogram.shape[-3:])
-    if len(size) == 3 and given != size and sorted(given) == sorted(size):
+    if len(size) == 3:
+        axes = "rows, views, bins" if rows_first else "views, rows, bins"
+        meaning = f"the operator gives {size}, which is ({axes})"
+    if len(size) == 3 and sorted(given) == sorted(size):
         orders = itertools.permutations((-3, -2, -1))
         order = next(each for each in orders if tuple(given[axis] for axis in each) == size)
         cure = "transpose(-3, -2)" if order == (-2, -3, -1) else f"movedim({order}, (-3, -2, -1))"
-        meaning += f", which is ({axes}), so pass sinogram.{cure}"
-    elif len(size) == 3:
-        meaning += f", which is ({axes})"
-    checks.trailing_shape("sinogram", sinogram, size, meaning)
-    _check_batch("sinogram", sinogram, size, batch_shape)
-    return sinogram
+        return f"{meaning}, so pass sinogram.{cure}"
+    differing = [axis for axis, (a, b) in enumerate(zip(given, size, strict=False)) if a != b]
+    if len(given) == len(size) and differing == [rows_first]:
+        return f"{meaning}; give an angle or vectors for each of the {given[rows_first]} views"
+    return meaning
 
 
 def checked_sinogram(sinogram: Tensor, size: Size, batch_shape: Size = ()) -> Tensor:

@@ -13,12 +13,14 @@ from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.images import upright_size
 from torch_agtv.scans.planning.vectors import with_vectors
 from torch_agtv.scans.reading import handedness
-from torch_agtv.scans.scan import Cone, Scan
+from torch_agtv.scans.scan import Cone, Scan, warn
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.models import knows_volumes
+from torch_agtv.warnings import GeometryWarning
 
 WIDEST = 2**14
 """No detector may have more bins after binning."""
+_LEAST_ARC = 60  # degrees; a helix that sees less of each point has its pitch in another unit
 
 
 def requested(
@@ -46,6 +48,7 @@ def requested(
     if scan.turn.axis is not None and abs(scan.aspect - 1) > 0.01:
         raise ValueError(f"the pixels are {scan.aspect:g} times as tall as wide; make them square")
     _check(scan, settings)
+    _check_pitch(scan, settings)
     return Preparation(scan, settings, absent=tuple(sorted(absent)), folder=folder), transforms
 
 
@@ -139,3 +142,18 @@ def _check(scan: Scan, settings: Settings) -> None:
     pixels = width * (settings.thickness or bins) // settings.binning
     size = 400 * pixels + 100 * views * bins
     checks.fits_in_memory(f"a slice {width} wide", size, torch.device("cpu"), "raise --bin")
+
+
+def _check_pitch(scan: Scan, settings: Settings) -> None:
+    zoom = 1 + (settings.det_distance or 0) / (settings.source_distance or 1)
+    height = scan.stack.shape[1] * scan.aspect * (settings.pixel_size or 1) / zoom
+    if not settings.pitch or (degrees := 360 * height / abs(settings.pitch)) >= 180:
+        return
+    text = (
+        f"the detector sees {height:.4g} of the axis, so at a pitch of {settings.pitch:g} it sees "
+        f"each point over only {degrees:.3g} degrees; give the rise in a turn, in the unit of "
+        "--pixel-size"
+    )
+    if degrees < _LEAST_ARC:
+        raise ValueError(text)
+    warn(text, GeometryWarning)
