@@ -323,6 +323,25 @@ def test_trajectories_put_the_source_where_they_say():
         trajectories.laminography(8, tilt=35)
 
 
+def test_gradients_reach_what_a_trajectory_is_made_from():
+    def vectors(angles, length, tilt):
+        options = {"source_distance": 9 * length, "det_distance": 2, "det_offset": (length, 1)}
+        return (
+            trajectories.helix(angles, pitch=length, **options),
+            trajectories.laminography(angles, tilt=tilt, det_spacing=length),
+            trajectories.tomosynthesis(angles, path="line", **options),
+        )
+
+    values = ([0.1, 0.5, 1.2], 2.0, 0.4)
+    assert gradcheck(vectors, [torch.tensor(each).double().requires_grad_() for each in values])
+
+
+def test_a_helix_may_have_many_turns_but_warns_of_degrees():
+    assert len(trajectories.helix(np.linspace(0, 50, 333), pitch=1, **CONE)) == 333
+    with pytest.warns(UserWarning, match="looks like degrees"):
+        trajectories.helix(np.arange(0, 1800, 3), pitch=1, **CONE)
+
+
 def test_the_plot_draws_the_source_of_any_scan_even_a_refused_one():
     described = {"image_size": 32, "det_count": 36, "beam": "cone"}
     for figure, sources in (

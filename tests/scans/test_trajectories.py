@@ -63,7 +63,7 @@ def test_a_pitch_of_the_wrong_sign_is_named():
 
 def test_a_pitch_in_another_unit_is_refused():
     views, degrees, _ = helical(1)
-    with pytest.raises(ValueError, match="over only 5.4 degrees"):
+    with pytest.raises(ValueError, match=r"over only 5\.4 degrees"):
         reconstruct(
             open_scan(views.numpy(), angles=degrees),
             None,
@@ -148,11 +148,14 @@ def wobbling(views=36):
     return vectors + np.random.default_rng(1).normal(size=vectors.shape) * np.repeat([1.5, 0.05], 6)
 
 
-@pytest.mark.parametrize("name", ["v.txt", "v.csv", "v.npy"])
+@pytest.mark.parametrize("name", ["v.txt", "v.csv", "v.npy", "named.csv"])
 def test_vectors_are_read_as_people_save_them(name, tmp_path):
     vectors, path = wobbling(), tmp_path / name
     if name == "v.npy":
         np.save(path, vectors.reshape(-1, 4, 3))
+    elif name == "named.csv":
+        names = [f"{vector}{axis} (mm)" for vector in ("src", "det_", "u", "v") for axis in "XYZ"]
+        np.savetxt(path, vectors[:, ::-1], delimiter=";", header=";".join(names[::-1]), comments="")
     elif name == "v.txt":
         np.savetxt(path, vectors, header="source, detector, u, v")
     else:

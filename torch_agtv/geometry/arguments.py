@@ -15,11 +15,12 @@ Size = int | Sequence[int]
 Angles = int | Sequence[float] | np.ndarray | Tensor
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_WIDEST_STEP = 0.45  # radians; fourteen views in a turn of a helix
 _MOST_VIEWS = 10_000_000
 
 
 def as_pair(name: str, value: Any, for_rows: Any) -> tuple[Any, Any]:
-    if np.ndim(value) == 0:
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return for_rows, value
     if len(value) != 2:
         raise ValueError(f"{name} is {value!r}; give one number, or (rows, bins)")
@@ -45,7 +46,8 @@ def as_shape(image_size: Any, axes: int | None = None) -> tuple[int, ...]:
     return size
 
 
-def as_angles(angles: Any, period: float) -> tuple[float, ...]:
+def as_angles(angles: Any, period: float, many_turns: bool = False) -> tuple[float, ...]:
+    """A count spreads over the `period`."""
     for each in angles if isinstance(angles, list | tuple) else [angles]:
         checks.no_gradient("angles", each)
     angles = angles.tolist() if isinstance(angles, Tensor) else angles
@@ -61,7 +63,7 @@ def as_angles(angles: Any, period: float) -> tuple[float, ...]:
         raise ValueError("angles holds NaN or infinite values; remove those views")
     if values.size > 1 and np.ptp(values) == 0:
         raise ValueError(f"all {values.size} angles equal {values[0]:g}; give each view's angle")
-    if _look_like_degrees(values):
+    if _look_like_degrees(values, many_turns):
         warnings.warn(
             f"angles run from {values.min():g} to {values.max():g}, which looks like degrees; "
             "they are read as radians, so pass numpy.radians(angles)",
@@ -71,12 +73,17 @@ def as_angles(angles: Any, period: float) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _look_like_degrees(angles: np.ndarray) -> bool:
-    """Many turns in radians, unless the step divides a turn or is a golden angle."""
-    if np.ptp(angles) <= 8 * math.pi or np.abs(angles).max() > 720:
+def _look_like_degrees(angles: np.ndarray, many_turns: bool) -> bool:
+    """Many turns in radians, unless the step divides a turn or is a golden angle.
+
+    Where `many_turns` are expected, only a wide step speaks for degrees.
+    """
+    if np.ptp(angles) <= 8 * math.pi or (np.abs(angles).max() > 720 and not many_turns):
         return False
     step = float(np.median(np.diff(np.unique(angles))))
     per_turn = 2 * math.pi / step
     golden = math.pi * np.array([_GOLDEN, 1 - _GOLDEN, 2 * _GOLDEN, 2 - 2 * _GOLDEN])
     divides = per_turn > 2.5 and abs(per_turn - round(per_turn)) < 1e-2
-    return not (divides or np.abs(golden - step).min() < 1e-3)
+    return not (
+        divides or (many_turns and step < _WIDEST_STEP) or np.abs(golden - step).min() < 1e-3
+    )

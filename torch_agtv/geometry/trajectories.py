@@ -1,11 +1,13 @@
 """Vectors for `VectorRadon`, each (views, 12) in float64, for scans that are not a plain circle.
 
 All lengths are in the unit of `pixel_size`, and all angles in radians. At angle 0 the source is on
-the +y side, the bins run along +x and the rows along +z, as for a `ConeBeam`.
+the +y side, the bins run along +x and the rows along +z, as for a `ConeBeam`. Angles and
+lengths may be tensors, and then get gradients.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,21 +15,21 @@ from torch import Tensor
 
 from torch_agtv import checks
 from torch_agtv.geometry.arguments import Angles, as_angles, as_pair
-from torch_agtv.geometry.circular import turned
 
-Pair = float | Sequence[float]
+Number = float | Tensor
+Pair = Number | Sequence[Number]
 
 
 def helix(
     angles: Angles,
     *,
-    pitch: float,
-    source_distance: float,
-    det_distance: float,
+    pitch: Number,
+    source_distance: Number,
+    det_distance: Number,
     det_spacing: Pair = 1.0,
     det_offset: Pair = 0.0,
     turns: float | None = None,
-    start: float | None = None,
+    start: Number | None = None,
 ) -> Tensor:
     """A cone whose source and detector rise along the volume's first axis as they turn.
 
@@ -42,16 +44,16 @@ def helix(
         turns: One by default; only with a count of angles.
         start: The first view's height. By default the path is centred on the volume.
     """
-    if turns is not None and np.ndim(angles):
+    if turns is not None and not _is_count(angles):
         raise ValueError("turns spreads a count of angles; give a count, or leave turns out")
     arc = 2 * math.pi * (1 if turns is None else checks.positive("turns", turns))
-    turn = np.array(as_angles(angles, arc))
-    heights = checks.finite("pitch", pitch) * turn / (2 * math.pi)
+    turn = _angles(angles, arc, many_turns=True)
+    heights = _number("pitch", pitch) * turn / (2 * math.pi)
     if start is None:
-        heights -= (heights.min() + heights.max()) / 2
+        heights = heights - (heights.min() + heights.max()) / 2
     else:
-        heights += checks.finite("start", start) - heights[0]
-    out, across, up = turned(turn)
+        heights = heights - heights[0] + _number("start", start)
+    out, across, up = _turned(turn)
     ends = _ends(out, source_distance, det_distance) + heights[:, None] * up
     return _vectors(ends, across, up, det_spacing, det_offset)
 
@@ -59,9 +61,9 @@ def helix(
 def laminography(
     angles: Angles,
     *,
-    tilt: float,
-    source_distance: float | None = None,
-    det_distance: float = 0.0,
+    tilt: Number,
+    source_distance: Number | None = None,
+    det_distance: Number = 0.0,
     det_spacing: Pair = 1.0,
     det_offset: Pair = 0.0,
 ) -> Tensor:
@@ -76,19 +78,18 @@ def laminography(
         det_spacing: See `helix`.
         det_offset: See `helix`.
     """
-    if not abs(checks.finite("tilt", tilt)) < math.pi / 2:
+    if not (tilt := _number("tilt", tilt)).abs() < math.pi / 2:
         raise ValueError(f"tilt is {tilt:g}; give radians, between -π/2 and π/2")
-    out, across, up = turned(np.array(as_angles(angles, 2 * math.pi)))
-    cos, sin = math.cos(tilt), math.sin(tilt)
-    out, up = cos * out + sin * up, cos * up - sin * out
+    out, across, up = _turned(_angles(angles, 2 * math.pi))
+    out, up = tilt.cos() * out + tilt.sin() * up, tilt.cos() * up - tilt.sin() * out
     return _vectors(_ends(out, source_distance, det_distance), across, up, det_spacing, det_offset)
 
 
 def tomosynthesis(
     angles: Angles,
     *,
-    source_distance: float,
-    det_distance: float,
+    source_distance: Number,
+    det_distance: Number,
     det_spacing: Pair = 1.0,
     det_offset: Pair = 0.0,
     arc: float | None = None,
@@ -106,36 +107,66 @@ def tomosynthesis(
         path: "arc", about the volume's centre; or "line", parallel to the detector.
     """
     checks.one_of("path", path, ("arc", "line"))
-    if (arc is None) != bool(np.ndim(angles)):
+    if (arc is None) == _is_count(angles):
         raise ValueError("give either the angles, or a count of them and the arc that they span")
-    turn = np.array(as_angles(angles, 1.0))
+    turn = _angles(angles, 1.0)
     if arc is not None:
-        turn = (turn - turn.mean()) / (np.ptp(turn) or 1) * checks.positive("arc", arc)
-    if np.abs(turn).max() >= math.pi / 2:
+        turn = (turn - turn.mean()) / (turn[-1] or 1) * checks.positive("arc", arc)
+    if turn.abs().max() >= math.pi / 2:
         raise ValueError(
-            f"the source reaches {np.abs(turn).max():g}, which is level with the volume or beyond; "
+            f"the source reaches {turn.abs().max():g}, which is level with the volume or beyond; "
             "give radians from the detector's normal, between -π/2 and π/2"
         )
-    out, (normal, across, up) = turned(turn)[0], turned(0 * turn)
+    out, (normal, across, up) = _turned(turn)[0], _turned(0 * turn)
     out = out / out[:, 1:2] if path == "line" else out
     source, centre = (_ends(each, source_distance, det_distance) for each in (out, normal))
-    return _vectors(np.stack([source[0], centre[1]]), across, up, det_spacing, det_offset)
+    return _vectors(torch.stack([source[0], centre[1]]), across, up, det_spacing, det_offset)
 
 
-def _ends(out: np.ndarray, source_distance: float | None, det_distance: float) -> np.ndarray:
-    """The sources, or the rays' directions, and where the central rays meet the detector."""
-    source = -1 if source_distance is None else checks.positive("source_distance", source_distance)
-    detector = checks.positive("det_distance", det_distance, or_zero=True)
-    return np.stack([source * out, -detector * out])
+def _is_count(angles: Any) -> bool:
+    return np.ndim(angles) == 0
 
 
-def _vectors(
-    ends: np.ndarray, across: np.ndarray, up: np.ndarray, spacing: Pair, offset: Pair
-) -> Tensor:
-    tall, wide = (
-        checks.positive("det_spacing", v) for v in as_pair("det_spacing", spacing, spacing)
+def _angles(angles: Any, period: float, many_turns: bool = False) -> Tensor:
+    is_tensor = isinstance(angles, Tensor) and angles.ndim > 0
+    checked = as_angles(angles.detach() if is_tensor else angles, period, many_turns)
+    return (
+        angles.cpu().double()
+        if is_tensor
+        else torch.tensor(checked, dtype=torch.float64, device="cpu")
     )
-    lift, aside = (checks.finite("det_offset", v) for v in as_pair("det_offset", offset, 0.0))
+
+
+def _number(
+    name: str, value: Any, check: Callable[..., float] = checks.finite, **allowed: Any
+) -> Tensor:
+    if isinstance(value, Tensor):
+        check(name, value.detach(), **allowed)
+        return value.cpu().double().reshape(())
+    return torch.tensor(check(name, value, **allowed), dtype=torch.float64, device="cpu")
+
+
+def _turned(angles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Unit vectors, (views, 3): toward the source, along the bins, and along the axis."""
+    sin, cos, zero = angles.sin(), angles.cos(), torch.zeros_like(angles)
+    parts = [sin, cos, zero], [cos, -sin, zero], [zero, zero, zero + 1]
+    out, across, up = (torch.stack(each, 1) for each in parts)
+    return out, across, up
+
+
+def _ends(out: Tensor, source_distance: Number | None, det_distance: Number) -> Tensor:
+    """The sources, or the rays' directions, and where the central rays meet the detector."""
+    detector = _number("det_distance", det_distance, checks.positive, or_zero=True)
+    if source_distance is None:
+        return torch.stack([-out, -detector * out])
+    return torch.stack(
+        [_number("source_distance", source_distance, checks.positive) * out, -detector * out]
+    )
+
+
+def _vectors(ends: Tensor, across: Tensor, up: Tensor, spacing: Pair, offset: Pair) -> Tensor:
+    spacings, offsets = as_pair("det_spacing", spacing, spacing), as_pair("det_offset", offset, 0.0)
+    tall, wide = (_number("det_spacing", each, checks.positive) for each in spacings)
+    lift, aside = (_number("det_offset", each) for each in offsets)
     by_bin, by_row = wide * across, tall * up
-    parts = ends[0], ends[1] - aside * by_bin - lift * by_row, by_bin, by_row
-    return torch.tensor(np.hstack(parts), device="cpu")
+    return torch.cat([ends[0], ends[1] - aside * by_bin - lift * by_row, by_bin, by_row], 1)

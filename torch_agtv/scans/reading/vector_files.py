@@ -1,6 +1,7 @@
 """Files of vectors: a line of text for each view, or a .npy array."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from torch_agtv.geometry import faults
 from torch_agtv.scans.reading.angle_files import numbers_in, read_text
 from torch_agtv.scans.scan import Scan
+
+_NAMES = "s|src|source|r|ray|dir|direction", "d|det|detector|c|cent(er|re)", "u|bin|col", "v|row"
 
 
 def load_vectors(path: Path, scan: Scan) -> np.ndarray:
@@ -47,8 +50,10 @@ def _array(path: Path) -> np.ndarray:
 
 
 def _table(text: str) -> np.ndarray:
-    lines, _ = numbers_in(text, "a finite number")
+    lines, heading = numbers_in(text, "a finite number")
     places, rows = zip(*lines, strict=True)
+    if (columns := _named(heading)) and all(len(row) == len(heading) for row in rows):
+        return np.array(rows)[:, columns]
     counted = [row[0] - rows[0][0] for row in rows] == list(range(len(rows)))
     if counted and {len(row) for row in rows} in ({13}, {7}):  # the first column is an index
         rows = tuple(row[1:] for row in rows)
@@ -60,3 +65,18 @@ def _table(text: str) -> np.ndarray:
                 f"{faults.width_of(2 + (width == 12))}"
             )
     return np.array(rows)
+
+
+def _named(heading: list[str]) -> list[int]:
+    """The vectors' columns, if the heading names each once, as in "srcX" or "u_z"; else none."""
+    words = [re.sub(r"[\W_]", "", re.sub(r"[(\[].*", "", name)).lower() for name in heading]
+    for names, axes in ((_NAMES, "xyz"), (_NAMES[:3], "xy")):
+        found = [
+            [column for column, word in enumerate(words) if re.fullmatch(f"({name}){axis}", word)]
+            for name in names
+            for axis in axes
+        ]
+        is_whole = len(axes) == 3 or not any(word.endswith("z") for word in words)
+        if is_whole and all(len(each) == 1 for each in found):
+            return [each[0] for each in found]
+    return []

@@ -133,8 +133,8 @@ def measure(
     if levels is None:
         drift = view_drift(sinograms, ray_noise, scan.view_ranks, views)
         if not scan.steady_rows and sinograms.ndim == 4:  # matter that changes rows is no flicker
-            whole = (each.sum(2, keepdim=True) for each in (sinograms, ray_noise))
-            drift = drift.minimum(view_drift(*whole, scan.view_ranks, views))
+            whole, its_noise = (each.sum(2, keepdim=True) for each in (sinograms, ray_noise))
+            drift = drift.minimum(view_drift(whole, its_noise, scan.view_ranks, views))
         drift = drift ** (density**_INTACT * intact**2)
         levels = Levels(contrast / dense * peak, typical.sqrt() * peak, extent, detail, drift)
     if levels.dense is None:
