@@ -25,7 +25,6 @@ _EXACT = 1e-12  # of the largest number in the vectors
 class Orbit(NamedTuple):
     """In voxels. The axis runs through the volume's centre."""
 
-    plane: Geometry  # across the axis; it has one bin if the detector's rows run along the axis
     axis: np.ndarray
     foci: np.ndarray  # (views, 3): the point of the axis that each view looks at
     rays: np.ndarray  # (views, 3): the direction of the ray through it
@@ -33,6 +32,7 @@ class Orbit(NamedTuple):
     steps: np.ndarray  # (views, 2, 3): how its bin and its row change as it moves
     is_scattered: bool  # no one circle is near the rays' directions
     rises: bool  # views see different parts of the axis, as in a helix
+    plane: Any = None  # the `Geometry` across the axis; of one bin if the rows run along the axis
 
     @property
     def tangents(self) -> np.ndarray:
@@ -47,7 +47,7 @@ class Orbit(NamedTuple):
 
 def orbit_of(geometry: VectorGeometry) -> Orbit:
     (first, centre, by_bin, by_row), middle = geometry.parts, unit(geometry.middle_rays)
-    is_cone, (rows, bins) = geometry.beam == "cone", geometry.pixels
+    is_cone, rows = geometry.beam == "cone", geometry.pixels[0]
     axis = _axis(middle, unit(by_row)) if len(geometry.image_size) == 3 else by_row[0]
     axis = axis if np.median(dot(np.cross(axis, middle), by_bin)) >= 0 else -axis
     climbs = middle @ axis
@@ -63,21 +63,25 @@ def orbit_of(geometry: VectorGeometry) -> Orbit:
     steps = np.stack([(each[:, 1:4] - each[:, 4:]) / 0.02 for each in places], 1)
     depths = np.hypot(depths[:, 0], depths[:, 0] * np.tan(places[0][:, 0] * geometry.landing.step))
     rays = unit(foci - first) if is_cone else middle
-    orbit: Any = Orbit(None, axis, foci, rays, depths, steps, is_scattered, rises)  # type: ignore[arg-type]
+    orbit = Orbit(axis, foci, rays, depths, steps, is_scattered, rises)
+    return orbit._replace(plane=_plane(geometry, orbit, float(np.median(places[0][:, 0]))))
+
+
+def _plane(geometry: VectorGeometry, orbit: Orbit, offset: float) -> Geometry:
     has_bins = np.median(orbit.rolls) < math.pi / 4
-    zoom = 1 / np.median(depths)
-    radius = np.median(norm(np.cross(first, axis)))
+    zoom = 1 / float(np.median(orbit.depths))
+    radius = max(float(np.median(norm(np.cross(geometry.parts[0], orbit.axis)))), 1.0)
     values = {
         "image_size": geometry.image_size[-2:],
-        "angles": tuple(_azimuths(-rays, axis).tolist()),
-        "det_count": bins if has_bins else 1,
-        "det_spacing": float(zoom / max(np.median(norm(orbit.tangents)), 1e-3)),
-        "det_offset": float(np.median(places[0][:, 0])) if has_bins else 0.0,
+        "angles": tuple(_azimuths(-orbit.rays, orbit.axis).tolist()),
+        "det_count": geometry.pixels[1] if has_bins else 1,
+        "det_spacing": zoom / max(float(np.median(norm(orbit.tangents))), 1e-3),
+        "det_offset": offset if has_bins else 0.0,
         "pixel_size": 1.0,
-        "source_distance": max(float(radius), 1.0),
-        "det_distance": max(float(radius), 1.0) * float(zoom - 1),
+        "source_distance": radius,
+        "det_distance": radius * (zoom - 1),
     }
-    return orbit._replace(plane=unchecked(FanBeam if is_cone else ParallelBeam, values))
+    return unchecked(FanBeam if geometry.beam == "cone" else ParallelBeam, values)
 
 
 def _axis(rays: np.ndarray, columns: np.ndarray) -> np.ndarray:

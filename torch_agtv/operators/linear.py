@@ -155,12 +155,9 @@ def by_recipe(
 ) -> Tensor:
     """As `LinearMap.apply`, for a recipe that holds vectors."""
     given, made = sizes[:: -1 if transpose else 1]
-    watched = _watched(x, recipe, transpose, given, made, lines)
-    return (
-        _evaluate(x, recipe, transpose, len(made), *(1, 1, *made)[-3:])
-        if watched is None
-        else watched
-    )
+    if (watched := _watched(x, recipe, transpose, given, made, lines)) is not None:
+        return watched
+    return _rebuilt_at_vectors(recipe.numpy().tobytes()).evaluate(x, transpose, given, made)
 
 
 class _Rule(torch.autograd.Function):
@@ -190,32 +187,21 @@ class _Rule(torch.autograd.Function):
         if seed is not None and ctx.needs_input_grad[0]:
             found[0] = _Rule.apply(seed, ctx.recipe, not ctx.transpose, ctx.made, ctx.given, lines)
         if seed is not None and ctx.has_lines and ctx.needs_input_grad[-1]:
-            image, data = (
-                each.to(lines.dtype) for each in ((seed, x) if ctx.transpose else (x, seed))
-            )
-            gradient = slopes.to_lines(_slopes(ctx, image, False), data, len(ctx.made))
+            image, data = (seed, x) if ctx.transpose else (x, seed)
+            found_slopes = _slopes(ctx, image.to(lines.dtype), False)
+            gradient = slopes.to_lines(found_slopes, data.to(lines.dtype), len(ctx.made))
             found[-1] = gradient.sum_to_size(lines.shape) + slopes.Final.apply(lines)
         return tuple(found)
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor | None, *others: Any) -> Tensor:
-        x, lines = _saved(ctx)
-        parts, axis = [], -len(ctx.made) - 1
+        (x, lines), parts = _saved(ctx), []
         if tangent is not None:
-            parts.append(
-                _Rule.apply(tangent, ctx.recipe, ctx.transpose, ctx.given, ctx.made, lines)
-            )
+            call = ctx.recipe, ctx.transpose, ctx.given, ctx.made, lines
+            parts.append(_Rule.apply(tangent, *call))
         if (change := others[-1]) is not None:
-            size = ctx.given if ctx.transpose else ctx.made
-            change, own = (
-                slopes.to_rays(change + slopes.Final.apply(lines), size),
-                x.to(lines.dtype),
-            )
-            if ctx.transpose:
-                moved = _slopes(ctx, (change * own.unsqueeze(axis)).flatten(axis, axis + 1), True)
-            else:
-                moved = (_slopes(ctx, own, False).unflatten(axis + 1, (6, -1)) * change).sum(axis)
-            parts.append(moved.to(x.dtype))
+            change = change + slopes.Final.apply(lines)
+            parts.append(_moved(ctx, x.to(lines.dtype), change).to(x.dtype))
         return functools.reduce(Tensor.add, parts)
 
     @staticmethod
@@ -235,6 +221,17 @@ def _slopes(ctx: Any, x: Tensor, transpose: bool) -> Tensor:
     return _Rule.apply(x, slopes.for_slopes(ctx.recipe), transpose, given, made, None)
 
 
+def _moved(ctx: Any, x: Tensor, change: Tensor) -> Tensor:
+    """How the result of that call follows a change of its lines."""
+    axis, by_ray = (
+        -len(ctx.made) - 1,
+        slopes.to_rays(change, ctx.given if ctx.transpose else ctx.made),
+    )
+    if ctx.transpose:
+        return _slopes(ctx, (by_ray * x.unsqueeze(axis)).flatten(axis, axis + 1), True)
+    return (_slopes(ctx, x, False).unflatten(axis + 1, (6, -1)) * by_ray).sum(axis)
+
+
 def _vmapped(
     call: Any, info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any
 ) -> tuple[Tensor, int]:
@@ -245,9 +242,8 @@ def _vmapped(
 
     def own(sample: int) -> Tensor:
         pairs = zip(rest, dims[1:], strict=False)
-        return call(
-            x[sample], *(v.select(d, sample) if isinstance(d, int) else v for v, d in pairs)
-        )
+        chosen = (value.select(d, sample) if isinstance(d, int) else value for value, d in pairs)
+        return call(x[sample], *chosen)
 
     return torch.stack([own(sample) for sample in range(info.batch_size)]), 0
 

@@ -87,8 +87,8 @@ def geometry_of(
     aside = 2 * round(abs(orbit.plane.det_offset)) * outline.half_acquisition
     width, tall = _like(bins, (bins + aside) / pace[0]), _like(rows, rows / pace[1])
     thickness = settings.thickness and max(1, settings.thickness // settings.binning)
-    sine, lowest, highest = abs(np.mean(orbit.rays[:, 2])), *_range(orbit.foci[:, 2])
-    is_plate = settings.lamino_angle is not None or (settings.vectors and not geometry.stands)
+    lowest, highest = orbit.foci[:, 2].min(), orbit.foci[:, 2].max()
+    is_plate = settings.lamino_angle or (settings.vectors and not geometry.stands)
     depth, middle = tall + 2 * round(max(-lowest, highest)), 0
     if settings.volume_shape:
         depth, height, width = settings.volume_shape
@@ -99,11 +99,12 @@ def geometry_of(
         depth, height = thickness or depth, width
     else:
         height, middle = thickness or width, round((lowest + highest) / 2)
-        middle *= 2 * abs(middle) > _UNSEEN * depth
+        middle = middle if 2 * abs(middle) > _UNSEEN * depth else 0
         depth -= 2 * abs(middle)
     margin = MARGIN * outline.truncated * width
     if margin and is_plate and thickness:
-        reach = math.hypot(width, (tall + thickness) / max(sine, 1e-3)) / 2
+        sine = max(abs(np.mean(orbit.rays[:, 2])), 1e-3)
+        reach = math.hypot(width, (tall + thickness) / sine) / 2
         margin = np.clip(reach - width / 2, margin, _WIDEST_MARGIN * width)
     size = depth, height + 2 * round(margin), width + 2 * round(margin)
     geometry = geometry.at(geometry.array(), image_size=size).slices(middle, middle + depth)
@@ -113,7 +114,3 @@ def geometry_of(
 def _like(count: int, length: float) -> int:
     """The nearest whole number with the parity of `count`, so that voxels line up with pixels."""
     return max(1, count + 2 * round((length - count) / 2))
-
-
-def _range(values: np.ndarray) -> tuple[float, float]:
-    return float(values.min()), float(values.max())
