@@ -88,7 +88,7 @@ def agreement(data, out):
     vectors[:, 3:6] += 7.3 * vectors[:, 6:9] - 4.6 * vectors[:, 9:]
     ours = VectorRadon(128, vectors, **DESCRIBED)(volume := blobs(128))
     theirs = RTKByVectors(vectors).project(volume), diffct_for(vectors).project(volume).mT
-    row = [f"{(ours - each).norm() / each.norm():.3%}" for each in theirs]
+    row = [f"{(ours - each).norm() / each.norm():.4%}" for each in theirs]
     table("Views on a tilted and offset detector, off by", ["RTK's", "diffct's"], [row])
 
 

@@ -9,7 +9,7 @@ from scripts.training.scans import Scans
 from scripts.training.volumes import phantom, specimen
 from torch_agtv import VectorRadon, trajectories
 
-COLUMNS = ["cone", "early_cone", "cone_noise"]
+COLUMNS = ["cone", "early_cone", "cone_noise", "narrow_cone"]
 SIDES = {28: 0.4, 32: 0.35, 40: 0.25}
 EMBEDDED, PLATES, CONE_BEAMS = 0.4, 0.4, 0.35  # shares of the scans
 
@@ -39,7 +39,7 @@ def random_cones(rng, sources):
     beam, distances = "parallel", {}
     if rng.random() < CONE_BEAMS:
         beam, distances = "cone", {"source_distance": side * rng.uniform(2, 5)}
-    views, tilt = round(side * log_uniform(rng, 0.5, 2.5)), np.radians(rng.uniform(10, 60))
+    views, tilt = round(side * log_uniform(rng, 0.5, 2.5)), np.radians(rng.uniform(4, 80))
     vectors, fine = (
         trajectories.laminography(views, tilt=tilt, **distances),
         _sample(rng, sources, size),

@@ -104,6 +104,7 @@ def test_sampling_knows_the_missing_cone_the_wedge_and_a_helixs_share():
     assert wedge.missing == pytest.approx(1 - 9 / 8 / np.pi, abs=0.01) and wedge.missing_cone < 0.02
     assert helix.rays_per_pixel == pytest.approx(160 / 3 * 16 / 14, rel=0.03)
     assert helix.missing == helix.missing_cone == 0
+    assert cone.upright and wedge.upright and not scan("leaning axis")[0].sampling().upright
 
 
 @settings(max_examples=25)

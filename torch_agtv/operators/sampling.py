@@ -21,7 +21,7 @@ from torch_agtv.operators.fbp import LEAST_2D_LENGTH, fft_length
 _MOST_THRESHOLDS = 16  # each costs a pass over the rays; more would change no choice
 _LEAST_SHARE = 1e-3  # of the largest; where FBP all but ignores a ray, it is not made to count
 _SHARED_FIELDS = "slice_spacing", "side", "steady_rows"  # of a `Sampling`, by all samples
-_UPRIGHT = math.cos(math.radians(30))  # a wedge about an axis that leans more is not in the slices
+_UPRIGHT = math.cos(math.radians(30))  # of the axis; see `Sampling`
 _ROLLED = math.radians(20)  # from here on, a filter along the bins preconditions poorly
 
 
@@ -41,8 +41,10 @@ class Sampling(NamedTuple):
             as far as it has weight; None if all have their full weight.
         slice_spacing: In pixels.
         side: The longer one of a slice, in pixels.
-        missing_cone: The further share of a volume's spatial frequencies that no view holds, and
-            that is no wedge within the slices, such as laminography's missing cone.
+        missing_cone: The further share of a volume's spatial frequencies that no view holds, as in
+            laminography.
+        upright: Whether the scan turns about the first axis, so that a missing wedge lies in the
+            slices, and a missing cone stands across them.
         steady_rows: Whether each row sees much the same matter from view to view, as on a circle.
     """
 
@@ -55,6 +57,7 @@ class Sampling(NamedTuple):
     slice_spacing: float = 1.0
     side: int = 1
     missing_cone: Any = 0.0
+    upright: Any = True
     steady_rows: bool = True
 
     @property
@@ -159,7 +162,7 @@ def _of_vectors(geometry: VectorGeometry, view_weights: np.ndarray | None) -> Sa
     rays, missing, cone = circle.rays_per_pixel, circle.missing, 0.0
     if len(geometry.image_size) == 3:
         rays *= np.median(norm(np.cross(*orbit.steps.swapaxes(0, 1)))) / circle.bins_per_pixel
-        missing *= abs(orbit.axis[2]) > _UPRIGHT and not orbit.is_scattered
+        missing = 0.0 if orbit.is_scattered else missing
         cone = max(0.0, density.missing_share(orbit.rays[views], own) - missing)
     return circle._replace(
         rays_per_pixel=float(rays),
@@ -169,6 +172,7 @@ def _of_vectors(geometry: VectorGeometry, view_weights: np.ndarray | None) -> Sa
         view_ranks=np.argsort(orbit.plane.angles, kind="stable").argsort(),
         fbp_weights=fbp_weights,
         missing_cone=float(cone),
+        upright=bool(abs(orbit.axis[2]) > _UPRIGHT),
         steady_rows=as_circular(geometry) is not None,
     )
 

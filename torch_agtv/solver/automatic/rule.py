@@ -42,7 +42,10 @@ class Rule:
             per_sample(scan.rays_per_pixel, one) * density,
             per_sample(scan.widest_wedge, one),
         )
-        in_slices = per_sample(scan.missing, one)  # only that has a direction to favour
+        # The constants that favour a direction were learned about an upright axis.
+        wedge = np.multiply(scan.missing, scan.upright)
+        in_slices = per_sample(wedge, one)
+        across = per_sample(np.multiply(scan.widest_wedge, scan.upright) - wedge, one)
         self.image_noise, log_rays = (
             self.ray_noise / rays.sqrt(),
             (rays / Sampling().rays_per_pixel).log(),
@@ -72,16 +75,15 @@ class Rule:
                 "gap": gap,
                 "gap_squared": gap.square() / 2,
                 "gap_noise": gap * noise,
-                "cone": (cone := ((self.missing - in_slices) / _USUAL_CONE).clamp(max=1.5)),
+                "cone": (cone := (across / _USUAL_CONE).clamp(max=1.5)),
                 "cone_noise": cone * noise,
+                "narrow_cone": (6 * across - 3).clamp(0, 2),
             }
         cos, sin = (per_sample(f(2 * scan.mean_view), one) for f in (np.cos, np.sin))
         told = (self.image_noise / 0.1).log() / 2, log_rays / 2
         self._conditions = *told, 3 * in_slices * cos, 3 * in_slices * sin
         power = (3 * in_slices).clamp(max=1.5) * (in_slices > _LEAST_WEDGE)
-        self._wedge = (
-            Wedge(power, cos, scan.mean_view) if np.max(scan.missing) > _LEAST_WEDGE else None
-        )
+        self._wedge = Wedge(power, cos, scan.mean_view) if np.max(wedge) > _LEAST_WEDGE else None
         steady = self._settings(0 * one)
         backprojected_noise = self.ray_noise * rays.sqrt()  # which the priors must balance
         self.lam, self.gamma = (steady[name] * backprojected_noise for name in ("lam", "gamma"))
