@@ -1,6 +1,7 @@
 """Differentiable tomographic reconstruction by Adaptive Graph Total Variation."""
 
-from torch_agtv import trajectories
+from torch_agtv import terms, trajectories
+from torch_agtv.fitting.calibration.calibrating import Calibration, calibrate
 from torch_agtv.fitting.training import FitHistory, fit
 from torch_agtv.fitting.tuning import tune_strength
 from torch_agtv.geometry import ConeBeam, FanBeam, ParallelBeam, ParallelBeam3D
@@ -23,6 +24,7 @@ __all__ = [
     "AGTVDenoiser",
     "AGTVReconstructor",
     "BaseOperator",
+    "Calibration",
     "ConeBeam",
     "FanBeam",
     "FitHistory",
@@ -40,9 +42,11 @@ __all__ = [
     "VectorRadon",
     "WaveletTransform",
     "__version__",
+    "calibrate",
     "fit",
     "grid_graph",
     "knn_graph",
+    "terms",
     "trajectories",
     "tune_strength",
 ]

@@ -7,6 +7,7 @@ __all__ = [
     "AGTVWarning",
     "AlignmentWarning",
     "BadDataWarning",
+    "CalibrationWarning",
     "FlatFieldWarning",
     "GeometryWarning",
     "HandednessWarning",
@@ -43,6 +44,10 @@ class BadDataWarning(AGTVWarning):
 
 class AlignmentWarning(AGTVWarning):
     """The centre, the axis tilt, the direction of turning or the views' alignment is in doubt."""
+
+
+class CalibrationWarning(AGTVWarning):
+    """A calibration did not converge, or met something that may be either a flaw or the object."""
 
 
 class HandednessWarning(AGTVWarning):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_agtv.geometry.circular import Crossing
+from torch_agtv.geometry.circular import Crossing, FanStack, Geometry
 from torch_agtv.geometry.lines import ray_lines
 from torch_agtv.torch_internals import unobserved
 
@@ -53,8 +53,7 @@ class VectorGeometry:
     pixel_size: float
     curved: bool
     table: bytes = dataclasses.field(default=b"", repr=False)  # the vectors, in float64
-
-    thickness = 1.0
+    thickness: float = dataclasses.field(default=1.0, repr=False)  # of a slice, for the priors
 
     def at(self, vectors: np.ndarray, **changes: Any) -> Self:
         """The same kind of scan, with these vectors."""
@@ -211,6 +210,15 @@ class VectorGeometry:
         beyond = -low.min(initial=0), high.max(initial=0) - (self.image_size[0] - 1)
         before, after = (max(0, math.ceil(each - 1e-6)) for each in beyond)
         return before, after
+
+
+def by_vectors(geometry: Geometry | VectorGeometry) -> VectorGeometry | None:
+    """The same scan; None for a stack of fans, whose slices each have their own source."""
+    if isinstance(geometry, VectorGeometry | FanStack):
+        return None if isinstance(geometry, FanStack) else geometry
+    sizes = geometry.image_size, geometry.sinogram_size[1:]
+    kind = VectorGeometry(*sizes, geometry.beam, geometry.pixel_size, False)
+    return kind.at(geometry.vectors().numpy(), thickness=geometry.thickness)
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -92,11 +92,18 @@ class Composed(_Derived):
     def axial_padding(self) -> tuple[int, int]:
         return self.inner.axial_padding()
 
+    def with_vectors(self, vectors: Tensor) -> BaseOperator | None:
+        inner = self.inner.with_vectors(vectors)
+        return None if inner is None else self._after(inner)
+
     def _padded(self, before: int, after: int) -> BaseOperator:
-        padded = Composed.__new__(Composed)  # the map has been checked
-        _Derived.__init__(padded, self.inner.with_padding(before, after), None)
-        padded.view_map, padded.inverse = self.view_map, self.inverse
-        return padded
+        return self._after(self.inner.with_padding(before, after))
+
+    def _after(self, inner: BaseOperator) -> BaseOperator:
+        composed = Composed.__new__(Composed)  # the map has been checked
+        _Derived.__init__(composed, inner, None)
+        composed.view_map, composed.inverse = self.view_map, self.inverse
+        return composed
 
 
 class Swapped(_Derived):
@@ -115,6 +122,10 @@ class Swapped(_Derived):
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         return call_fbp(self.inner, self._sinogram(sinogram).transpose(-3, -2), filter)
+
+    def with_vectors(self, vectors: Tensor) -> BaseOperator | None:
+        inner = self.inner.with_vectors(vectors)
+        return None if inner is None else Swapped(inner)
 
     def with_views_first(self) -> BaseOperator:
         return (

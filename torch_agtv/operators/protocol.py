@@ -156,6 +156,10 @@ class BaseOperator(nn.Module):
         """
         return _derived().Composed(self, view_map, adjoint, inverse)
 
+    def with_vectors(self, vectors: Tensor) -> "BaseOperator | None":
+        """The same operator on other vectors, as `calibrate` needs it; None if it has none."""
+        return None
+
     def probe(self, like: Tensor) -> probing.Probe:
         """What calls in the dtype and on the device of `like` show. It refuses a wrong adjoint."""
         return (

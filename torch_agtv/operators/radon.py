@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_agtv import checks, kernels
 from torch_agtv.geometry import AnyGeometry, Geometries, as_geometries, each_of, for_each
+from torch_agtv.geometry.vectors import by_vectors
 from torch_agtv.operators import maps
 from torch_agtv.operators.fbp import WINDOWS
 from torch_agtv.operators.fdk import warn_if_short
@@ -81,6 +82,11 @@ class Radon(MapModule, BaseOperator):
         if not Radon.is_stock(self) or self.backend == "torch_radon":
             return super().probe(like)
         return Probe(each_of(self.geometry)[0].pixel_size, (self.geometry, self.backend))
+
+    def with_vectors(self, vectors: Tensor) -> BaseOperator | None:
+        kind = by_vectors(each_of(self.geometry)[0]) if Radon.is_stock(self) else None
+        backend = "auto" if self.backend == "torch_radon" else self.backend
+        return None if kind is None else VectorRadon.like(kind, vectors, backend)
 
     def _padded(self, before: int, after: int) -> BaseOperator:
         own = self._changed(lambda geometry: geometry.with_padding(before, after))

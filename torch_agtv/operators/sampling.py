@@ -171,6 +171,7 @@ def _of_vectors(geometry: VectorGeometry, view_weights: np.ndarray | None) -> Sa
         mean_view=circle.mean_view * math.copysign(1, orbit.axis[2]),
         view_ranks=np.argsort(orbit.plane.angles, kind="stable").argsort(),
         fbp_weights=fbp_weights,
+        slice_spacing=geometry.thickness,
         missing_cone=float(cone),
         upright=bool(abs(orbit.axis[2]) > _UPRIGHT),
         steady_rows=as_circular(geometry) is not None,

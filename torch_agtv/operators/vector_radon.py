@@ -61,6 +61,15 @@ class VectorRadon(MapModule, BaseOperator):
         self.vectors = vectors
         self._checked_vectors()
 
+    @staticmethod
+    def like(geometry: VectorGeometry, vectors: Tensor, backend: str = "auto") -> "VectorRadon":
+        """With the sizes of that geometry, and these vectors."""
+        radon, kind = VectorRadon.__new__(VectorRadon), geometry.at(np.zeros(0))
+        check_shape(vectors, kind)
+        MapModule.__init__(radon, kind, tuple(vectors.shape[:-1]), backend)
+        radon.vectors = vectors
+        return radon
+
     def _build(self, kind: VectorGeometry, shape: tuple[int, ...], backend: str) -> Any:
         self.image_size, self.sinogram_size = kind.image_size, (shape[-1], *kind.detector)
         self.batch_shape, self.backend = shape[:-1], backend
@@ -117,6 +126,9 @@ class VectorRadon(MapModule, BaseOperator):
             return super().probe(like)
         fingerprint = self.geometry, self.backend
         return Probe(self._arguments[0].pixel_size, fingerprint, learns=self.vectors.requires_grad)
+
+    def with_vectors(self, vectors: Tensor) -> BaseOperator | None:
+        return self.like(self._arguments[0], vectors, self.backend) if self._is_stock() else None
 
     def _padded(self, before: int, after: int) -> BaseOperator:
         if not self._is_stock() or len(self.image_size) == 2:

@@ -1,0 +1,1 @@
+"""Fits the scanner along with the image."""

@@ -1,0 +1,108 @@
+"""The terms of one sinogram: fit them all, keep those that earn their place, and fit those."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_agtv.fitting.calibration.fit import Fit, K
+from torch_agtv.fitting.calibration.selection import FEWEST_VIEWS, HeldOutErrors
+from torch_agtv.fitting.terms import Center, Shifts, Term
+from torch_agtv.operators.protocol import BaseOperator
+from torch_agtv.warnings import CalibrationWarning
+
+
+class Rounds(NamedTuple):
+    """They stop between `least` and `most`, once `Fit.last_move` is under the `tolerance`."""
+
+    least: int
+    most: int
+    tolerance: float
+
+    def run(self, fit: Fit) -> None:
+        for done in range(1, self.most + 1):
+            fit.round()
+            if done >= self.least and not fit.last_move > self.tolerance:
+                return
+
+
+_ALL, _KEPT = Rounds(4, 12, 0.2), Rounds(2, 6, 0.05)
+_UNSETTLED = 0.5  # a last move of more is no convergence
+
+
+class Estimate(NamedTuple):
+    """Attributes:
+    terms: Those that were kept, by name, in the order in which they apply.
+    gain: The share of the held-out views' rms error that they remove.
+    converged: If not, the terms are only a first guess.
+    doubts: For some terms' names, a sentence on what they left in the image.
+    """
+
+    terms: dict[str, Term]
+    gain: float
+    converged: bool = True
+    doubts: tuple[str, ...] = ()
+
+    def settled(self) -> "Estimate":
+        """Gives its warnings, and drops a fit that did not converge."""
+        for doubt in self.doubts:
+            warnings.warn(doubt, CalibrationWarning, stacklevel=3)
+        if self.converged:
+            return self
+        warnings.warn(
+            "the calibration did not converge, so nothing is changed; check the angles and the "
+            "geometry, align the views roughly first, or name fewer terms",
+            CalibrationWarning,
+            stacklevel=3,
+        )
+        return Estimate({}, 0.0, False)
+
+
+@torch.no_grad()
+def estimate(
+    operator: BaseOperator,
+    sinogram: Tensor,
+    ray_weights: Tensor | None,
+    kinds: Sequence[type[Term]],
+    *,
+    has_air: bool,
+    required: bool = False,
+    rounds: tuple[Rounds, Rounds] = (_ALL, _KEPT),
+) -> Estimate:
+    """`kinds` are the candidates. If they are `required`, the scan must be able to have each."""
+    fit = Fit(operator, sinogram, ray_weights, has_air)
+    if len(fit.views) < FEWEST_VIEWS:
+        raise ValueError(
+            f"calibration holds out views, so it needs at least {FEWEST_VIEWS}, but there are "
+            f"{len(fit.views)}; reconstruct without it"
+        )
+    candidates = {kind: kind.of(fit.scan) for kind in kinds}
+    if required and (absent := [k.name for k, term in candidates.items() if term is None]):
+        raise ValueError(
+            f"this scan cannot have the terms {', '.join(absent)}: they need a geometry with "
+            "vectors, and some need rows or a cone; leave them out"
+        )
+    if Shifts in candidates and Center not in candidates:  # it holds their common part
+        candidates[Center] = Center.of(fit.scan)
+    fit.take(term for term in candidates.values() if term is not None)
+    rounds[0].run(fit)
+    if not fit.is_sound:
+        return Estimate({}, 0.0, False)
+    errors = HeldOutErrors(fit)
+    kept = errors.best()
+    gain = 1 - (errors.error(kept) / errors.error([])) ** 0.5
+    shifts, center = candidates.get(Shifts), candidates.get(Center)
+    fit.take(t for t in fit.terms if t in kept or (t is center and shifts in kept))
+    if kept:
+        rounds[1].run(fit)
+    if isinstance(shifts, Shifts) and shifts in kept and center is not None:
+        stays = Center in kinds and shifts.tells(center, fit.scan)
+        if not stays:
+            shifts.absorb(center, fit.scan)
+        kept = [term for term in fit.terms if stays or term is not center]
+    doubts = tuple(term.doubt(mask) for term, mask in fit.protected.items() if term in kept)
+    converged = not kept or (fit.is_sound and fit.last_move < _UNSETTLED)
+    K["rounds"]=fit.rounds, round(fit.last_move,3), round(fit.excess,1)
+    return Estimate({term.name: term for term in kept}, gain, converged, doubts)

@@ -1,0 +1,47 @@
+"""The curve from measured values to line integrals."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_agtv import checks
+from torch_agtv.fitting.terms.term import Scanned, SinogramTerm
+
+
+class Response(SinogramTerm):
+    """Beam hardening, or any other bend: a cubic from zero to `peak`, and straight beyond.
+
+    With t = p / peak, a value p loses peak * t * (a + b (1 - t) + c (1 - t) (1 - 2 t)).
+    """
+
+    name = "response"
+
+    def __init__(self, sinogram_size: tuple[int, ...], peak: float = 1.0) -> None:
+        super().__init__(sinogram_size)
+        self.peak = checks.positive("peak", peak)
+
+    def shape(self) -> tuple[int, ...]:
+        return self.for_scan(3)
+
+    @classmethod
+    def of(cls, scan: Scanned) -> Self | None:
+        views = scan.sinogram.flatten(1)
+        peak = views.topk(min(3, views.shape[1])).values[:, -1].max()  # past stray rays
+        return cls(scan.sinogram.shape, float(peak)) if peak > 0 else None
+
+    def flaw(self, sinogram: Tensor, values: Tensor) -> Tensor:
+        (a, b, c), t = values, (sinogram / self.peak).clamp(0, 1)
+        slope = a + (1 - 2 * t) * b + (1 - 6 * t * (1 - t)) * c
+        within = self.peak * t * (a + (1 - t) * (b + (1 - 2 * t) * c))
+        return within + slope * (sinogram - self.peak * t)
+
+    def unseen(self, scan: Scanned) -> Tensor:
+        """The scale: the sum of all rays stays as it is, and with it the image's mean."""
+        each = torch.eye(3).to(scan.sinogram)
+        sums = torch.stack([self.flaw(scan.sinogram, values).sum() for values in each])
+        return sums.to(self.values).view(1, *self.values.shape)
+
+    def summary(self) -> str:
+        a, b, c = self.values.flatten().tolist()
+        return f"its slope goes from {1 - a - b - c:.3f} to {1 - a + b - c:.3f}"

@@ -1,0 +1,54 @@
+"""Each view's shift on the detector."""
+
+import torch
+from torch import Tensor
+
+from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, Term, View, has_rows
+
+_BY_CHANCE = 3.0  # standard errors
+
+
+class Shifts(GeometryTerm):
+    """Jitter, drift or a slip: how many bins, and then rows, further on each view has landed."""
+
+    name = "shifts"
+
+    def shape(self) -> tuple[int, ...]:
+        return self.for_views(1 + has_rows(self.sinogram_size))
+
+    def moved(self, view: View, values: Tensor) -> View:
+        steps = zip(values, (view.by_bin, view.by_row), strict=False)
+        return view._replace(centre=view.centre - sum(count * step for count, step in steps))
+
+    def _translations(self, scan: Scanned) -> Tensor:
+        """The shifts that a move of the object along x, y and z would cause."""
+        assert scan.orbit is not None
+        patterns = torch.from_numpy(scan.orbit.steps).permute(2, 1, 0)[:, : len(self.values)]
+        return patterns.reshape(-1, *self.values.shape)
+
+    def _common(self) -> Tensor:
+        common = torch.zeros_like(self.values)
+        common[0] = 1
+        return common
+
+    def unseen(self, scan: Scanned) -> Tensor:
+        """A move of the object, and a shift of all views along the bins, which is the centre's."""
+        return torch.cat([self._translations(scan), self._common()[None]])
+
+    def _of_the_centre(self, scan: Scanned) -> Tensor:
+        """What a bin of the centre does that no move of the object can; little on a half turn."""
+        moves, common = self._translations(scan).flatten(1).T, self._common()
+        return common - (moves @ moves.pinverse(1e-6) @ common.flatten()).view_as(common)
+
+    def tells(self, center: Term, scan: Scanned) -> bool:
+        """Whether the centre is further off than this much jitter would put it by chance."""
+        size = center.values.abs() * self._of_the_centre(scan).norm()
+        return bool(size > _BY_CHANCE * self.rms()[0])
+
+    def absorb(self, center: Term, scan: Scanned) -> None:
+        """Take the centre as chance, which leaves the object in its mean place."""
+        self.values.data += center.values * self._of_the_centre(scan)
+
+    def summary(self) -> str:
+        sizes = zip(self.rms(), ("bins", "rows"), strict=False)
+        return " and ".join(f"{size:.2f} {unit}" for size, unit in sizes) + " rms"

@@ -1,0 +1,146 @@
+"""What the fit knows of a term."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_agtv import checks
+from torch_agtv.geometry import VectorGeometry
+from torch_agtv.geometry.orbit import Orbit
+
+
+class Scanned(NamedTuple):
+    """A scan that is to be calibrated. It has no geometry if its operator has no vectors."""
+
+    sinogram: Tensor
+    geometry: VectorGeometry | None
+    orbit: Orbit | None
+
+
+class Term(nn.Module):
+    """One kind of flaw. Its `values` are zero for a perfect scanner.
+
+    They are (components, *shape), where the shape broadcasts to a sinogram's. So each ray depends
+    on one number of each component, and the fit finds the whole Jacobian from the module's calls.
+
+    Args:
+        sinogram_size: (views, bins) or (views, rows, bins).
+    """
+
+    name: ClassVar[str]
+    is_sparse: ClassVar[bool] = False
+    """Whether most values are near zero, and a few are large."""
+
+    def __init__(self, sinogram_size: tuple[int, ...]) -> None:
+        super().__init__()
+        self.sinogram_size = tuple(checks.whole("sinogram_size", n) for n in sinogram_size)
+        if len(self.sinogram_size) not in (2, 3):
+            raise ValueError(
+                f"sinogram_size is {self.sinogram_size}; give (views, bins) or (views, rows, bins)"
+            )
+        self.values = nn.Parameter(torch.zeros(self.shape(), dtype=torch.float64))
+
+    def shape(self) -> tuple[int, ...]:
+        """That of the values."""
+        return self.for_scan(1)
+
+    def for_scan(self, components: int) -> tuple[int, ...]:
+        return components, *[1] * len(self.sinogram_size)
+
+    def for_views(self, components: int) -> tuple[int, ...]:
+        return components, self.sinogram_size[0], *[1] * (len(self.sinogram_size) - 1)
+
+    @classmethod
+    def of(cls, scan: Scanned) -> Self | None:
+        """The term for this scan; None if it cannot have that flaw."""
+        return cls(scan.sinogram.shape)
+
+    def unseen(self, scan: Scanned) -> Tensor | None:
+        """Patterns of values, (patterns, *values.shape), that no data could tell from zero."""
+        return None
+
+    def protected(self, scan: Scanned) -> Tensor | None:
+        """A mask of the present values that are likelier the object's than the scanner's."""
+        return None
+
+    def doubt(self, protected: Tensor) -> str:
+        """A warning that names those values."""
+        return f"{int(protected.sum())} values of {self.name} are left as the object's"
+
+    def summary(self) -> str:
+        """How large the flaw is, in a few words."""
+        raise NotImplementedError(f"{type(self).__name__} must define summary")
+
+    def rms(self) -> list[float]:
+        """Of each component."""
+        return self.values.detach().flatten(1).square().mean(1).sqrt().tolist()
+
+    def extra_repr(self) -> str:
+        return self.summary()
+
+
+class SinogramTerm(Term):
+    """Takes measured sinograms, and gives them without its flaw."""
+
+    def forward(self, sinogram: Tensor) -> Tensor:
+        sinogram = checks.real_tensor("sinogram", sinogram)
+        checks.trailing_shape("sinogram", sinogram, self.sinogram_size, "the term's sinogram_size")
+        return sinogram - self.flaw(sinogram, self.values.to(sinogram))
+
+    def flaw(self, sinogram: Tensor, values: Tensor) -> Tensor:
+        """What the scanner has added."""
+        return values[0]
+
+
+class GeometryTerm(Term):
+    """Takes the nominal vectors of `VectorRadon`, and gives those that the scanner really had."""
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        views, axes = self.sinogram_size[0], len(self.sinogram_size)
+        vectors = checks.real_tensor("vectors", vectors)
+        checks.trailing_shape("vectors", vectors, (views, axes * (axes + 1)), "the term's scan")
+        parts = vectors.unflatten(-1, (axes + 1, axes))
+        parts = nn.functional.pad(parts, (0, 3 - axes, 0, 3 - axes))
+        if axes == 2:
+            parts = parts + torch.diag(parts.new_ones(1), -3)[:, :1] * parts.new_tensor([0, 0, 1])
+        values = self.values.to(vectors).flatten(1).unsqueeze(-1)
+        moved = torch.broadcast_tensors(*self.moved(View(*parts.unbind(-2)), values))
+        return torch.stack(moved, -2)[..., : axes + 1, :axes].flatten(-2)
+
+    def moved(self, view: "View", values: Tensor) -> "View":
+        """`values` are (components, views or 1, 1)."""
+        raise NotImplementedError(f"{type(self).__name__} must define moved")
+
+    @classmethod
+    def of(cls, scan: Scanned) -> Self | None:
+        return None if scan.geometry is None else cls(scan.sinogram.shape)
+
+
+class View(NamedTuple):
+    """Each is (..., views, 3). A slice has one row, which is a unit tall."""
+
+    source: Tensor  # or the rays' direction
+    centre: Tensor
+    by_bin: Tensor
+    by_row: Tensor
+
+
+def turned(vectors: Tensor, axis: Tensor, degrees: Any) -> Tensor:
+    """Anticlockwise about the axis, by Rodrigues's formula."""
+    axis, angle = nn.functional.normalize(axis, dim=-1).expand_as(vectors), degrees.deg2rad()
+    along = axis * (axis * vectors).sum(-1, keepdim=True)
+    return along + angle.cos() * (vectors - along) + angle.sin() * axis.cross(vectors, -1)
+
+
+def has_rows(sinogram_size: tuple[int, ...]) -> bool:
+    """Whether there are enough to show a movement along them."""
+    return len(sinogram_size) == 3 and sinogram_size[1] >= 8
+
+
+def applied(terms: Iterable[Term], kind: type[Term], values: Tensor) -> Tensor:
+    """Vectors or sinograms, through those of the terms that are of that kind."""
+    for term in terms:
+        values = term(values) if isinstance(term, kind) else values
+    return values
