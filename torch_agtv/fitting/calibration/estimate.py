@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.fitting.calibration.fit import Fit, K
-from torch_agtv.fitting.calibration.selection import FEWEST_VIEWS, HeldOutErrors
+from torch_agtv.fitting.calibration.selection import FEWEST_VIEWS, select
 from torch_agtv.fitting.terms import Center, Shifts, Term
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.warnings import CalibrationWarning
@@ -20,15 +20,16 @@ class Rounds(NamedTuple):
     least: int
     most: int
     tolerance: float
+    sharpen: bool = True
 
     def run(self, fit: Fit) -> None:
         for done in range(1, self.most + 1):
-            fit.round()
+            fit.round(self.sharpen)
             if done >= self.least and not fit.last_move > self.tolerance:
                 return
 
 
-_ALL, _KEPT = Rounds(4, 12, 0.2), Rounds(2, 6, 0.05)
+_COARSE, _ALL, _KEPT = Rounds(1, 12, 0.05, False), Rounds(3, 8, 0.2), Rounds(2, 6, 0.002)
 _UNSETTLED = 0.5  # a last move of more is no convergence
 
 
@@ -72,6 +73,7 @@ def estimate(
     rounds: tuple[Rounds, Rounds] = (_ALL, _KEPT),
 ) -> Estimate:
     """`kinds` are the candidates. If they are `required`, the scan must be able to have each."""
+    K['rounds']=0,
     fit = Fit(operator, sinogram, ray_weights, has_air)
     if len(fit.views) < FEWEST_VIEWS:
         raise ValueError(
@@ -86,15 +88,17 @@ def estimate(
         )
     if Shifts in candidates and Center not in candidates:  # it holds their common part
         candidates[Center] = Center.of(fit.scan)
-    fit.take(term for term in candidates.values() if term is not None)
+    terms = [term for term in candidates.values() if term is not None]
+    fit.take(term for term in terms if term.is_coarse)
+    if fit.terms:
+        _COARSE.run(fit)
+    fit.take(terms)
     rounds[0].run(fit)
     if not fit.is_sound:
         return Estimate({}, 0.0, False)
-    errors = HeldOutErrors(fit)
-    kept = errors.best()
-    gain = 1 - (errors.error(kept) / errors.error([])) ** 0.5
+    gain, kept = select(fit), fit.terms
     shifts, center = candidates.get(Shifts), candidates.get(Center)
-    fit.take(t for t in fit.terms if t in kept or (t is center and shifts in kept))
+    fit.take(t for t in terms if t in kept or (t is center and shifts in kept))
     if kept:
         rounds[1].run(fit)
     if isinstance(shifts, Shifts) and shifts in kept and center is not None:

@@ -1,6 +1,7 @@
 """Rounds of Gauss-Newton steps, between which all weights and priors are estimated again."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torch_agtv.fitting.calibration.joint import Block, Joint
 from torch_agtv.fitting.calibration.prior import Prior, K
+from torch_agtv.fitting.calibration.steadying import Steadying
 from torch_agtv.fitting.terms import Outliers
 from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, SinogramTerm, Term, applied
 from torch_agtv.geometry.vectors import by_vectors
@@ -20,13 +22,13 @@ from torch_agtv.solver.automatic.noise import local_mean
 from torch_agtv.solver.system import System
 
 _ITERATIONS = 20  # of conjugate gradients, in a round
+_FAR_OFF = 0.3
 _NUDGE = 0.05  # bins or degrees, for a finite difference that float32 can hold
 _SMOOTHINGS = 6  # local means, which make a Gaussian of 3.5 bins
 _NOISE_FLOOR = 0.3  # of the mean variance, so that quiet air does not rule
 _EDGE_ERROR = 0.1  # bins, by which a grid of pixels misplaces an edge
 _TRUSTED, _OUTLYING = 4.0, 6.0  # standard deviations, from which a ray counts less, and is flagged
 _MEDIAN_SQUARE = 0.455  # of a standard normal
-_SPARSE_FLOOR = 0.3  # of a sparse term's mean square, which each of its values may always have
 _FEW_VALUES = 100.0  # a component of one value is well determined, so its prior opens this wider
 
 
@@ -42,7 +44,7 @@ class Fit:
     def __init__(
         self, operator: BaseOperator, sinogram: Tensor, ray_weights: Tensor | None, has_air: bool
     ) -> None:
-        self.nominal, self.has_air = operator, has_air
+        self.nominal, self.ray_weights, self.has_air = operator, ray_weights, has_air
         weights = None if ray_weights is None else ray_weights[None]
         system = System(operator, sinogram[None], weights)
         measured = measure(system, sinogram[None], statistics=data_terms.choose("huber"))
@@ -59,13 +61,18 @@ class Fit:
         self.scan = Scanned(
             measured.data[0] * self.contrast, geometry, geometry and orbit_of(geometry)
         )
+        self._steadying = geometry and Steadying(geometry)
         # Slopes at the noisy values would let a term lower the misfit by shrinking the noise.
         self._smooth = measured.filled * self.contrast
         for _ in range(_SMOOTHINGS):
             self._smooth = local_mean(self._smooth)
-        self.rounds, self.last_move = 0, 0.0
+        self.rounds, self._sharpness, self.last_move = 0, 0, 0.0
         self.protected: dict[Term, Tensor] = {}
         self.terms: list[Term] = []
+        self._ages: Counter[Term] = Counter()
+        self._update()
+        self.round()
+        self._sharpness = 0
 
     def take(self, terms: Iterable[Term]) -> None:
         """These from now on, with their present values."""
@@ -80,22 +87,35 @@ class Fit:
     def _continuous(self) -> list[Term]:
         return [term for term in self.terms if not isinstance(term, Outliers)]
 
-    def _operator(self) -> BaseOperator:
-        if self.scan.geometry is None or not any(isinstance(t, GeometryTerm) for t in self.terms):
+    def operator_with(self, terms: list[Term], motion: np.ndarray | None = None) -> BaseOperator:
+        """`motion` is that of `Steadying`; by default the one that suits these terms."""
+        if self._steadying is None or not any(isinstance(term, GeometryTerm) for term in terms):
             return self.nominal
-        vectors = applied(self.terms, GeometryTerm, self.scan.geometry.vectors())
+        vectors = self._steadying.moved(self._vectors(terms), self._motion(terms) if motion is None else motion)
         return self.nominal.with_vectors(vectors) or self.nominal
 
+    def _vectors(self, terms: list[Term]) -> Tensor:
+        assert self.scan.geometry is not None
+        return applied(terms, GeometryTerm, self.scan.geometry.vectors())
+
+    def _motion(self, terms: list[Term]) -> np.ndarray | None:
+        return self._steadying and self._steadying.motion(self._vectors(terms))
+
+    def corrected(self, terms: list[Term], sinogram: Tensor) -> Tensor:
+        return applied(terms, SinogramTerm, sinogram) / self.contrast
+
     def _update(self) -> None:
-        self.operator = self._operator()
+        self.operator = self.operator_with(self.terms)
         self.predicted = self.operator(self.image) / self.pixel_size
-        data = applied(self._continuous, SinogramTerm, self.scan.sinogram) / self.contrast
+        data = self.corrected(self._continuous, self.scan.sinogram)
         self.residual = (data - self.predicted) * self._is_present
         edges = torch.gradient(self.predicted, dim=-1)[0]
         precisions = self._presence / (self._variances + (_EDGE_ERROR * edges).square())
         squares = precisions * self.residual.square()
         self.excess = max(float(squares[self._is_present].median()) / _MEDIAN_SQUARE, 1)
-        self.plain_weights, squares = precisions / self.excess, squares / self.excess
+        squares = squares / self.excess
+        # FBP's misfit, as with a missing wedge, tells nothing of the data.
+        self.plain_weights = precisions / (self.excess if self.rounds else 1)
         self.weights = self.plain_weights * (_TRUSTED**2 / squares).clamp(max=1)
         self.is_outlying = squares > _OUTLYING**2
         for term in self.terms:
@@ -103,34 +123,38 @@ class Fit:
                 term.values[0] = self.residual * self.contrast * self.is_outlying
 
     def prior(self) -> Prior:
-        return Prior.about(self.image, self.rounds, self.has_air)
+        return Prior.about(self.image, self._sharpness, self.has_air)
 
-    def _misfit(self, term: Term) -> Tensor:
-        """The part of the prediction less the data that depends on this term."""
+    def slopes(self, term: Term) -> Tensor:
+        """(components, *sinogram): how each ray's residual falls with its own value."""
         if isinstance(term, GeometryTerm):
-            return self._operator()(self.image) / self.pixel_size
-        return applied(self._continuous, SinogramTerm, self._smooth[0].double()) / -self.contrast
+            motion, nudge = self._motion(self.terms) if term.is_by_view else None, _NUDGE
 
-    def _slopes(self, term: Term) -> Tensor:
-        is_geometry = isinstance(term, GeometryTerm)
-        found, now = [], self.predicted if is_geometry else self._misfit(term)
-        nudge = _NUDGE if is_geometry else _NUDGE**3
+            def misfit() -> Tensor:
+                return self.operator_with(self.terms, motion)(self.image) / self.pixel_size
+
+            now = self.predicted
+        else:
+
+            def misfit() -> Tensor:
+                return -self.corrected(self._continuous, self._smooth[0].double())
+
+            now, nudge = misfit(), _NUDGE**3
+        found = []
         for component in term.values:
             kept = component.clone()
             component += nudge
-            found.append(((self._misfit(term) - now) / nudge).to(self.predicted))
+            found.append(((misfit() - now) / nudge).to(self.predicted))
             component.copy_(kept)
         return torch.stack(found)
 
     def _block(self, term: Term) -> Block:
         """Each component's prior is as wide as its values are, so one that is not needed fades."""
-        slopes, values = self._slopes(term), term.values.to(self.predicted)
+        slopes, values = self.slopes(term), term.values.to(self.predicted)
         axes = tuple(range(1, values.ndim))
-        variances = values.square().mean(axes, keepdim=True)
-        if term.is_sparse and self.rounds > 1:
-            variances = (values.square() + _SPARSE_FLOOR * variances) / (1 + _SPARSE_FLOOR)
+        variances = term.variances().to(values)
         usual = (self.weights * slopes.square()).mean(axes, keepdim=True) + 1e-20
-        opening = max(0.1**self.rounds, 1e-6) * (1 if values[0].numel() > 1 else _FEW_VALUES)
+        opening = max(0.1 ** self._ages[term], 1e-6) * (1 if values[0].numel() > 1 else _FEW_VALUES)
         precisions = (1 / (variances + opening / usual)).expand_as(values)
         if term in self.protected:
             precisions = torch.where(self.protected[term].to(values.device), 1e6 * usual, precisions)
@@ -140,27 +164,34 @@ class Fit:
             unseen = rows[sizes > 1e-3 * sizes[0]].to(values)
         return Block(slopes, values, precisions, unseen)
 
-    def effect(self, term: Term) -> Tensor:
-        """What it has taken out of the residual."""
+    def size(self, term: Term) -> float:
+        """The square of what it has taken out of the residual, over that of the rest."""
         values = term.values.to(self.predicted)
-        if isinstance(term, Outliers):
-            return values[0] / self.contrast
-        return (self._slopes(term) * values).sum(0)
+        slopes = 1 / self.contrast if isinstance(term, Outliers) else self.slopes(term)
+        taken, left = self.plain_weights * (slopes * values).sum(0).square(), self.residual.square()
+        return float(taken.sum() / ((self.weights * left).sum() + 1e-30))
 
-    def round(self) -> None:
+    def round(self, sharpen: bool = True) -> None:
         blocks = {term: self._block(term) for term in self._continuous}
         joint = Joint(self.operator, self.pixel_size, self.weights, self.prior())
         change, *changes = joint.step(self.image, self.residual, [*blocks.values()], K.get("its",_ITERATIONS))
+        if (w := K.get('w', 1)) != 1 and self.last_move < 0.3 and blocks and min(self._ages[t] for t in blocks) > 0:
+            change, changes = change * w, [c * w for c in changes]
         effects = (block.effect(own) for block, own in zip(blocks.values(), changes, strict=True))
         moved = sum(effects, torch.zeros_like(self.residual))
-        self.last_move = float((self.weights * moved.square()).mean() + 0 * change.sum())
+        self.last_move = float((self.plain_weights * moved.square()).mean() + 0 * change.sum())
         if not self.is_sound:
             return
         self.image = self.image + change
         for term, change in zip(blocks, changes, strict=True):
             term.values += change.to(term.values)
+            term.limit()
             if (mask := term.protected(self.scan)) is not None and mask.any():
                 self.protected[term] = mask | self.protected.get(term, False)
                 term.values.masked_fill_(mask, 0)
+        if self.last_move < K.get('far',_FAR_OFF):
+            self._sharpness += sharpen or not self._sharpness
+        self._ages.update(list(blocks) if self.last_move < K.get('far',_FAR_OFF) else [])
+        if K.get('v',0)>1: print('        ',round(self.last_move,3),round(self.excess,1),[t.summary() for t in self.terms])
         self.rounds += 1
         self._update()

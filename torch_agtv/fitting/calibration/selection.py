@@ -1,67 +1,89 @@
-"""Which terms earn their place on held-out views.
+"""Which terms earn their place: the default model must predict held-out views better with them."""
 
-With the prior's weights frozen, the image is linear in the data. So one batched solve on the kept
-views tells the held-out error of every subset of the terms.
-"""
+import math
+import warnings
 
-import itertools
-
-import numpy as np
 import torch
+from torch import Tensor
 
-from torch_agtv.fitting.calibration.fit import Fit
-from torch_agtv.fitting.calibration.joint import Joint
+from torch_agtv.fitting.calibration.fit import Fit, K
 from torch_agtv.fitting.held_out import fold
 from torch_agtv.fitting.terms import Outliers, Term
+from torch_agtv.solver.module import AGTVReconstructor
+from torch_agtv.solver.options import IterationOptions
+from torch_agtv.warnings import AGTVWarning
 
 FEWEST_VIEWS = 8
 """So that two are held out."""
-_PERIOD, _ITERATIONS = 4, 20
-_PRICE = 0.05  # of the squared error; on sound simulated scans, no term gained more than 0.04
+_PERIOD = 4
+_PRICE = 0.03  # of the squared error
 _PRICE_OF_A_VALUE = 2.0  # over the number of rays, as in Akaike's criterion
-_BATCH_PIXELS = 2**19
+_SLIGHT = 0.03  # of the residual's square; a term that does less is dropped untried
+_FELT = 1.0  # after dropping one that did more than this, the others are fitted again
+_NUDGE = 1e-3  # of the contrast
 
 
-class HeldOutErrors:
-    """Mean squared errors on the held-out views, in units of the rays' variances.
+class HeldOut:
+    """Scores some of a fit's terms, by the error on the measured values of one view in four.
 
-    A held-out view's own shift or level cannot be predicted, so the terms keep the values that all
-    views gave them, and pay for each. Outliers can gain only through the image.
+    A held-out view's own shift, angle and level cannot be predicted. They are fitted to it whatever
+    the terms, which can therefore gain only by a better image. So can outliers.
     """
 
     def __init__(self, fit: Fit) -> None:
         sampling = fit.nominal.sampling()
         assert sampling is not None and sampling.view_ranks is not None
         places = fold(sampling.view_ranks[fit.views], _PERIOD, 1)
-        kept, held_out = (fit.views[each].tolist() for each in places)
-        joint = Joint(
-            fit.operator.view_subset(kept), fit.pixel_size, fit.plain_weights[kept], fit.prior()
-        )
-        predict, weights = fit.operator.view_subset(held_out), fit.plain_weights * ~fit.is_outlying
+        self._fit = fit
+        self._kept, self._held_out = (fit.views[each].tolist() for each in places)
+        kept = fit.nominal.view_subset(self._kept)
+        self._model = AGTVReconstructor(kept, nonnegative=fit.has_air, iterations=IterationOptions(**K.get("io",{}))).to(fit.image.device)
+        self._predict = fit.nominal.view_subset(self._held_out)
+        self._roots = (fit.plain_weights * ~fit.is_outlying)[self._held_out].sqrt()
+        own = [fit.slopes(term)[:, self._held_out] for term in fit.terms if term.is_by_view]
+        self._own = (torch.cat(own) * self._roots).flatten(2).permute(1, 2, 0) if own else None
 
-        def misses(sinograms: torch.Tensor, start: torch.Tensor) -> torch.Tensor:
-            starts = start.expand(len(sinograms), *start.shape).contiguous()
-            images = joint.images(sinograms[:, kept], starts, _ITERATIONS)
-            return sinograms[:, held_out] - predict(images) / fit.pixel_size
+    def error(self, terms: list[Term]) -> float:
+        """The logarithm of the squared error."""
+        fit, measured = self._fit, self._fit.scan.sinogram
+        data = fit.corrected(terms, measured)
+        gain = (fit.corrected(terms, measured + _NUDGE * fit.contrast) - data) / _NUDGE
+        # The image carries the views over to the nominal geometry, whose kernels are faster.
+        data = data - (fit.operator_with(terms)(fit.image) - fit.nominal(fit.image)) / fit.pixel_size
+        weights = None if fit.ray_weights is None else fit.ray_weights[self._kept]
+        with warnings.catch_warnings(action="ignore", category=AGTVWarning):
+            image = self._model(data[self._kept], ray_weights=weights)
+        misses = (data[self._held_out] - self._predict(image)) / gain[self._held_out]
+        return math.log(float(self._unexplained(misses * self._roots).square().sum()) + 1e-30)
 
-        found = [misses((fit.predicted + fit.residual * ~fit.is_outlying)[None], fit.image)]
-        count = max(1, _BATCH_PIXELS // fit.image.numel())
-        for first in range(0, len(fit.terms), count):
-            effects = torch.stack([fit.effect(term) for term in fit.terms[first : first + count]])
-            found.append(misses(effects, torch.zeros_like(fit.image)))
-        rows = (torch.cat(found) * weights[held_out].sqrt()).flatten(1).cpu().double().numpy()
-        self._products = rows @ rows.T / max(int(weights[held_out].count_nonzero()), 1)
-        self._terms, self._rays = fit.terms, int(weights.count_nonzero())
+    def _unexplained(self, misses: Tensor) -> Tensor:
+        if (own := self._own) is None:
+            return misses
+        misses = misses.flatten(1).unsqueeze(2)
+        inverse = torch.linalg.pinv((own.mT @ own).cpu().double(), 1e-9, hermitian=True).to(own)
+        return misses - own @ (inverse @ (own.mT @ misses))
 
-    def error(self, kept: list[Term]) -> float:
-        left = np.array([1, *(term not in kept for term in self._terms)], float)
-        return max(float(left @ self._products @ left), 1e-12)
 
-    def _price(self, term: Term) -> float:
-        values = 0 if isinstance(term, Outliers) else term.values.numel()
-        return _PRICE + _PRICE_OF_A_VALUE * values / self._rays
-
-    def best(self) -> list[Term]:
-        counts = range(len(self._terms) + 1)
-        subsets = (list(each) for n in counts for each in itertools.combinations(self._terms, n))
-        return min(subsets, key=lambda kept: np.log(self.error(kept)) + sum(map(self._price, kept)))
+def select(fit: Fit) -> float:
+    """Drops terms from the fit, the weakest first. Gives the share of the rms error that is gone."""
+    held_out, rays = HeldOut(fit), int(fit.weights.count_nonzero())
+    sizes = {term: fit.size(term) for term in fit.terms}
+    if K.get("v"): print("   ",{t.name:round(s,3) for t,s in sizes.items()})
+    fit.take(term for term in fit.terms if sizes[term] > _SLIGHT)
+    if not fit.terms:
+        return 0.0
+    plain, best = held_out.error([]), held_out.error(fit.terms)
+    for term in sorted(fit.terms, key=sizes.__getitem__):
+        others = [each for each in fit.terms if each is not term]
+        error = held_out.error(others) if others else plain
+        values = 0 if term.is_by_view or isinstance(term, Outliers) else term.values.numel()
+        if K.get("v"): print("     ",term.name,round(error-best,3), round(plain-best,3))
+        if error < best + _PRICE + _PRICE_OF_A_VALUE * values / rays:
+            fit.take(others)
+            best = error
+            if others and sizes[term] > _FELT:
+                fit.round(); fit.round()
+                best = held_out.error(others)
+    if not best < plain - _PRICE:
+        fit.take([])
+    return 1 - math.exp((best - plain) / 2) if fit.terms else 0.0

@@ -15,7 +15,7 @@ def _is_cone(scan: Scanned) -> bool:
 class Center(GeometryTerm):
     """The centre of rotation: how many bins further on the axis lands."""
 
-    name = "center"
+    name, is_coarse = "center", True
 
     def moved(self, view: View, values: Tensor) -> View:
         return view._replace(centre=view.centre - values[0] * view.by_bin)
@@ -27,7 +27,7 @@ class Center(GeometryTerm):
 class AxisTilt(GeometryTerm):
     """The detector's roll in degrees, positive if the axis's bin rises with the row."""
 
-    name = "axis_tilt"
+    name, is_coarse = "axis_tilt", True
 
     @classmethod
     def of(cls, scan: Scanned) -> Self | None:

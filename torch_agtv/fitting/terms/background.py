@@ -1,9 +1,14 @@
 """A smooth level across the detector."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
-from torch_agtv.fitting.terms.term import SinogramTerm, has_rows
+from torch_agtv.fitting.terms.term import Scanned, SinogramTerm, has_rows
+from torch_agtv.solver.automatic.noise import local_mean
+
+_AIR = 0.2  # of the range of the values; flicker and noise keep the ends above the lowest
 
 
 class Background(SinogramTerm):
@@ -18,10 +23,17 @@ class Background(SinogramTerm):
     def shape(self) -> tuple[int, ...]:
         return self.for_scan(6 if has_rows(self.sinogram_size) else 3)
 
+    @classmethod
+    def of(cls, scan: Scanned) -> Self | None:
+        """Only air tells it from the object, so the detector's ends must see some."""
+        smooth = local_mean(scan.sinogram[None])[0]
+        low, high, ends = smooth.min(), smooth.max(), smooth[..., [0, -1]].flatten(1).mean(1)
+        return super().of(scan) if ends.median() - low < _AIR * (high - low) else None
+
     def flaw(self, sinogram: Tensor, values: Tensor) -> Tensor:
         rows, bins = (1, *self.sinogram_size[1:])[-2:]
         u, v = (((torch.arange(n) + 0.5) * 2 / n - 1).to(values) for n in (bins, rows))
-        v = v[:, None]
+        u, v = u.expand(self.sinogram_size[1:]), v[:, None]
         shapes = 1, u, u**2 - 1 / 3, v, u * v, v**2 - 1 / 3
         first, *others = (value * shape for value, shape in zip(values, shapes, strict=False))
         return sum(others, first)

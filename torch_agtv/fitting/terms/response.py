@@ -8,6 +8,12 @@ from torch import Tensor
 from torch_agtv import checks
 from torch_agtv.fitting.terms.term import Scanned, SinogramTerm
 
+_LEAST_SLOPE = 0.35  # a curve that is flatter somewhere would wipe out what is measured there
+
+
+def _slope(t: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return a + (1 - 2 * t) * b + (1 - 6 * t * (1 - t)) * c
+
 
 class Response(SinogramTerm):
     """Beam hardening, or any other bend: a cubic from zero to `peak`, and straight beyond.
@@ -32,15 +38,19 @@ class Response(SinogramTerm):
 
     def flaw(self, sinogram: Tensor, values: Tensor) -> Tensor:
         (a, b, c), t = values, (sinogram / self.peak).clamp(0, 1)
-        slope = a + (1 - 2 * t) * b + (1 - 6 * t * (1 - t)) * c
         within = self.peak * t * (a + (1 - t) * (b + (1 - 2 * t) * c))
-        return within + slope * (sinogram - self.peak * t)
+        return within + _slope(t, a, b, c) * (sinogram - self.peak * t)
 
     def unseen(self, scan: Scanned) -> Tensor:
         """The scale: the sum of all rays stays as it is, and with it the image's mean."""
         each = torch.eye(3).to(scan.sinogram)
         sums = torch.stack([self.flaw(scan.sinogram, values).sum() for values in each])
         return sums.to(self.values).view(1, *self.values.shape)
+
+    def limit(self) -> None:
+        t = torch.linspace(0, 1, 33).to(self.values)
+        loss = float(_slope(t, *self.values.detach().flatten()).max())
+        self.values.data *= min(1, (1 - _LEAST_SLOPE) / max(loss, 1e-9))
 
     def summary(self) -> str:
         a, b, c = self.values.flatten().tolist()

@@ -4,18 +4,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_agtv.fitting.terms.background import Background
 from torch_agtv.fitting.terms.term import Scanned, SinogramTerm
+from torch_agtv.solver.automatic.noise import local_mean
+from torch_agtv.fitting.calibration.prior import K
 
+_FLOOR = 0.3  # of the mean square, which each pixel may always have
 _BY_CHANCE = 3.0  # standard deviations; a pixel and its mirror image hardly ever both exceed this
 
 
 class Rings(SinogramTerm):
     """What each pixel of the detector adds in all views, which draws a ring in the image."""
 
-    name, is_sparse = "rings", True
+    name = "rings"
 
     def shape(self) -> tuple[int, ...]:
         return 1, 1, *self.sinogram_size[1:]
+
+    def unseen(self, scan: Scanned) -> Tensor:
+        """What is as smooth as the background."""
+        background = Background(self.sinogram_size)
+        each = torch.eye(len(background.values)).to(self.values)
+        return torch.stack([background.flaw(each, v).view_as(self.values) for v in each])
+
+    def variances(self) -> Tensor:
+        """A few pixels are far off. Only sharp stripes widen the prior: the object makes soft ones."""
+        values = self.values.detach()
+        sharp = values - local_mean(local_mean(values))
+        squares = values.square().minimum(K.get("sh",2)*sharp.square())
+        return (squares + _FLOOR * squares.mean()) / (1 + _FLOOR)
 
     def protected(self, scan: Scanned) -> Tensor | None:
         if scan.geometry is None or scan.orbit is None or scan.orbit.rises:

@@ -6,12 +6,13 @@ from torch import Tensor
 from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, Term, View, has_rows
 
 _BY_CHANCE = 3.0  # standard errors
+_SLOW_WAVES = 6  # a drift or a slip is in these, and mimics a centre far better than jitter does
 
 
 class Shifts(GeometryTerm):
     """Jitter, drift or a slip: how many bins, and then rows, further on each view has landed."""
 
-    name = "shifts"
+    name, is_coarse = "shifts", True
 
     def shape(self) -> tuple[int, ...]:
         return self.for_views(1 + has_rows(self.sinogram_size))
@@ -41,9 +42,13 @@ class Shifts(GeometryTerm):
         return common - (moves @ moves.pinverse(1e-6) @ common.flatten()).view_as(common)
 
     def tells(self, center: Term, scan: Scanned) -> bool:
-        """Whether the centre is further off than this much jitter would put it by chance."""
+        """Whether the centre is further off than such shifts would put it by chance."""
         size = center.values.abs() * self._of_the_centre(scan).norm()
-        return bool(size > _BY_CHANCE * self.rms()[0])
+        shifts = self.values.detach()[0].flatten()
+        waves = torch.outer(torch.arange(1.0, _SLOW_WAVES + 1), torch.arange(len(shifts)) + 0.5)
+        slow = (waves * torch.pi / len(shifts)).cos().to(shifts) @ shifts
+        drift = float(slow.square().mean() * 2 / len(shifts)) ** 0.5
+        return bool(size > _BY_CHANCE * max(self.rms()[0], drift))
 
     def absorb(self, center: Term, scan: Scanned) -> None:
         """Take the centre as chance, which leaves the object in its mean place."""

@@ -30,8 +30,8 @@ class Term(nn.Module):
     """
 
     name: ClassVar[str]
-    is_sparse: ClassVar[bool] = False
-    """Whether most values are near zero, and a few are large."""
+    is_coarse: ClassVar[bool] = False
+    """Whether it is fitted first, since the others could pass for it while it is far off."""
 
     def __init__(self, sinogram_size: tuple[int, ...]) -> None:
         super().__init__()
@@ -52,6 +52,10 @@ class Term(nn.Module):
     def for_views(self, components: int) -> tuple[int, ...]:
         return components, self.sinogram_size[0], *[1] * (len(self.sinogram_size) - 1)
 
+    @property
+    def is_by_view(self) -> bool:
+        return self.values.shape == self.for_views(len(self.values))
+
     @classmethod
     def of(cls, scan: Scanned) -> Self | None:
         """The term for this scan; None if it cannot have that flaw."""
@@ -60,6 +64,13 @@ class Term(nn.Module):
     def unseen(self, scan: Scanned) -> Tensor | None:
         """Patterns of values, (patterns, *values.shape), that no data could tell from zero."""
         return None
+
+    def variances(self) -> Tensor:
+        """Of the values' prior. It is as wide as they are, so what is not needed fades."""
+        return self.values.detach().square().mean(tuple(range(1, self.values.ndim)), keepdim=True)
+
+    def limit(self) -> None:
+        """Bring the values back to where a scanner can have them."""
 
     def protected(self, scan: Scanned) -> Tensor | None:
         """A mask of the present values that are likelier the object's than the scanner's."""
@@ -101,13 +112,8 @@ class GeometryTerm(Term):
         views, axes = self.sinogram_size[0], len(self.sinogram_size)
         vectors = checks.real_tensor("vectors", vectors)
         checks.trailing_shape("vectors", vectors, (views, axes * (axes + 1)), "the term's scan")
-        parts = vectors.unflatten(-1, (axes + 1, axes))
-        parts = nn.functional.pad(parts, (0, 3 - axes, 0, 3 - axes))
-        if axes == 2:
-            parts = parts + torch.diag(parts.new_ones(1), -3)[:, :1] * parts.new_tensor([0, 0, 1])
         values = self.values.to(vectors).flatten(1).unsqueeze(-1)
-        moved = torch.broadcast_tensors(*self.moved(View(*parts.unbind(-2)), values))
-        return torch.stack(moved, -2)[..., : axes + 1, :axes].flatten(-2)
+        return self.moved(View.of(vectors), values).vectors(axes)
 
     def moved(self, view: "View", values: Tensor) -> "View":
         """`values` are (components, views or 1, 1)."""
@@ -125,6 +131,16 @@ class View(NamedTuple):
     centre: Tensor
     by_bin: Tensor
     by_row: Tensor
+
+    @classmethod
+    def of(cls, vectors: Tensor) -> Self:
+        if vectors.shape[-1] == 12:
+            return cls(*vectors.split(3, -1))
+        source, centre, by_bin = nn.functional.pad(vectors.unflatten(-1, (3, 2)), (0, 1)).unbind(-2)
+        return cls(source, centre, by_bin, vectors.new_tensor([0, 0, 1]).expand_as(source))
+
+    def vectors(self, axes: int) -> Tensor:
+        return torch.stack(torch.broadcast_tensors(*self), -2)[..., : axes + 1, :axes].flatten(-2)
 
 
 def turned(vectors: Tensor, axis: Tensor, degrees: Any) -> Tensor:
