@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_agtv import scans
+from torch_agtv.fitting.terms import NAMED
 from torch_agtv.scans.reading.opening import TILT_AXES
 from torch_agtv.scans.scan import ANGSTROMS, SIGNALS, Scan
 from torch_agtv.scans.settings import BEAMS, DATA_TERMS, LAYOUTS
+from torch_agtv.scans.writing.record import calibration_line
 from torch_agtv.version import __version__
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -98,6 +100,13 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
         "--truncated",
         action=_SWITCH,
         help="the sample is wider than the detector; default: detected",
+    )
+    add(
+        "--calibrate",
+        nargs="?",
+        const=True,
+        metavar="TERMS",
+        help=f"fit the scanner's flaws; default: all of {', '.join(NAMED)}",
     )
     add = parser.add_argument_group("tilt series").add_argument
     add("--align", action="store_true", help="align the views first, without markers")
@@ -257,6 +266,8 @@ def _reconstruct(options: dict[str, Any]) -> None:
     if volume.record["tuning"]:
         found += f", strength {volume.record['strength']:g}"
     print(f"wrote {options['output']}: {shape} voxels, {found}")
+    if line := calibration_line(volume.record["calibration"], volume.record["advice"]):
+        print(f"calibration: {line}")
     if "fsc" in volume.record:
         stem = Path(options["output"]).stem
         print(f"wrote {stem}_even, {stem}_odd and {stem}_fsc; {volume.record['fsc']['note']}")

@@ -24,7 +24,9 @@ LINEAR_MAPS = {"_Smear": "_VoxelBackprojection"}
 """The names that programs which were exported earlier have for some."""
 State = dict[str, Any]
 _RENAMED = {"lean": "axis_tilt", "faint": "low_dose", "widened": "half_acquisition"}
-_LATER_SETTINGS = "data_term", "upper", "vectors", "pitch", "lamino_angle", "volume_shape"
+_LATER_SETTINGS = dict.fromkeys(
+    ("data_term", "upper", "vectors", "pitch", "lamino_angle", "volume_shape")
+) | {"calibrate": False}
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
@@ -108,11 +110,11 @@ def resume_record(record: State) -> State:
     """Format 1's is that of a run that took all frames, and each slice alone. 2 had other names.
 
     Up to 3 there was no data term to choose, and no upper bound. Up to 4 all scans were circles,
-    and a scanner's row offset and tilt were not applied.
+    and a scanner's row offset and tilt were not applied. Up to 5 none was calibrated.
     """
     for part in ("identity", "choices"):
         record[part] = renamed(record[part])
-    record["identity"] = dict.fromkeys(_LATER_SETTINGS) | record["identity"]
+    record["identity"] = _LATER_SETTINGS | record["identity"]
     earlier = {"half_acquisition": False, "constants": 1, "scanner_pose": False}
     record["choices"] = earlier | record["choices"]
     return record

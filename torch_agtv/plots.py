@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_agtv import metrics
+from torch_agtv.fitting.terms import Term
 from torch_agtv.geometry import Geometry, VectorGeometry, each_of
 from torch_agtv.geometry.outline import Outline, outline_of
 from torch_agtv.geometry.vector_arguments import as_vectors, kind_of
@@ -115,22 +116,38 @@ def _tuning(errors: Mapping[float, float], axes: Axes) -> None:
     axes.legend(fontsize=8)
 
 
+def _terms(terms: Mapping[str, Term], figure: Any) -> None:
+    curves = {name: found for name, term in terms.items() if (found := term.curves())}
+    numbers = [f"{name}: {term.summary()}" for name, term in terms.items() if name not in curves]
+    figure.suptitle("; ".join(numbers), fontsize=9)
+    for place, (name, (label, abscissa, lines)) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(1, len(curves), place, xlabel=label)
+        axes.plot(abscissa.cpu(), lines.cpu().T, linewidth=1)
+        axes.set_title(f"{name}\n{terms[name].summary()}", fontsize=8)
+        if len(lines) == 2:
+            axes.legend(["bins", "rows"], fontsize=8)
+
+
 def comparison(
-    images: Images, sections: Images | None = None, *, errors: Mapping[float, float] | None = None
+    images: Images, sections: Images | None = None, *, errors: Mapping[float, float] | None = None, terms: Mapping[str, Term] | None = None
 ) -> Figure:
     """The images on the last one's grey scale, above their middle rows and their spectra.
 
-    `sections` through the same volume go in between, and `tune_strength`'s `errors` last.
+    `sections` through the same volume go in between, and `tune_strength`'s `errors` beside the
+    spectra. A calibration's `terms` go last.
     """
     shown = [list(images.values())[-1], *(sections or {}).values()]
     limits = _limits(torch.cat([each.flatten() for each in shown]))
     rows = [images, sections] if sections else [images]
     heights = [0.6 + 4 * min(1, max(len(v) / v.shape[1] for v in row.values())) for row in rows]
-    figure = Figure((max(9, 4 * len(images)), sum(heights) + 3), layout="constrained")
-    grid = figure.add_gridspec(len(rows) + 1, height_ratios=(*heights, 3))
+    heights += [3, 2.6] if terms else [3]
+    figure = Figure((max(9, 4 * len(images)), sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
     for i, row in enumerate(rows):
         _draw(figure.add_subfigure(grid[i]), row, len(row), limits)
-    curves = figure.add_subfigure(grid[-1]).subplots(1, 3 if errors else 2)
+    if terms:
+        _terms(terms, figure.add_subfigure(grid[-1]))
+    curves = figure.add_subfigure(grid[len(rows)]).subplots(1, 3 if errors else 2)
     profiles(images, curves[0])
     spectra(images, curves[1])
     if errors:

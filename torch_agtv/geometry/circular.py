@@ -192,6 +192,15 @@ def with_angles(geometry: Geometry, angles: np.ndarray) -> Geometry:
     return geometry._with(angles=tuple(angles.tolist()))
 
 
+def realigned(geometry: Geometry, turns: np.ndarray, bins: float, rows: float) -> Geometry:
+    """With `turns` added to its angles, and its axis and a cone's orbit further on the detector."""
+    geometry = with_angles(geometry, geometry.angles + turns)
+    if isinstance(geometry, ConeBeam):
+        elevation = geometry.elevation - rows * geometry.row_spacing / geometry.magnification
+        geometry = geometry._with(row_offset=geometry.row_offset + rows, elevation=elevation)
+    return geometry._with(det_offset=geometry.det_offset + bins)
+
+
 class ParallelBeam(Geometry):
     """Parallel rays.
 

@@ -154,6 +154,18 @@ class VectorGeometry:
         vectors[:, 3:6] += (after - before) / 2 * vectors[:, 6:9]
         return self.at(vectors, detector=(rows, bins + before + after))
 
+    def binned(self, factor: int) -> Self:
+        """With voxels and pixels that are so many times as wide, from the first row and bin."""
+        vectors = self.array().reshape(-1, len(self.detector) + 2, len(self.image_size)).copy()
+        vectors[:, 1] -= (np.array(self.detector[::-1]) % factor / 2) @ vectors[:, 2:]
+        vectors[:, 2:] *= factor
+        return self.at(
+            vectors,
+            image_size=tuple(-(-side // factor) for side in self.image_size),
+            detector=tuple(side // factor for side in self.detector),
+            pixel_size=self.pixel_size * factor,
+        )
+
     def slices(self, start: int, stop: int) -> Self:
         return self.moved(range(start, stop), range(self.detector[0]))
 

@@ -34,6 +34,8 @@ class Choices:
     reverse: bool = False
     low_dose: dict[str, Any] | None = None  # the fields of its `Priors`
     scanner_pose: bool = True  # whether the scanner's own row offset and tilt are applied
+    calibration: dict[str, Any] | None = None  # see `calibration_of`
+    advice: str | None = None  # what a calibration would help with, if there was none
 
     @property
     def outline(self) -> Outline:

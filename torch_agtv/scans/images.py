@@ -99,12 +99,16 @@ def inside(
 def moved(
     images: Tensor, transforms: np.ndarray, size: Sequence[int], smooth: bool = False
 ) -> Tensor:
-    """Views under IMOD's transforms, (views, 2, 3), by cubic splines.
+    """Views under IMOD's transforms, (views, 2, 3)."""
+    return sampled(images, _sources(transforms, images.shape[1:], size), smooth)
+
+
+def sampled(images: Tensor, places: Tensor, smooth: bool = False) -> Tensor:
+    """Views at `places`, (views, rows, bins, 2), which are each a bin and a row, by cubic splines.
 
     Splines keep the noise nearly white, which parameter selection relies on. Images that are
     `smooth` already are spared the cost. Pixels from outside repeat the border's.
     """
-    places = _sources(transforms, images.shape[1:], size)
     if not smooth:
         rows, bins = (2 + torch.cos(2 * math.pi * each) for each in frequencies(images.shape[1:]))
         places = places.clamp(min=-0.5).minimum(torch.tensor(images.shape[:0:-1]) - 0.5) + 3

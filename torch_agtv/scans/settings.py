@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_agtv import checks, migration
+from torch_agtv.fitting import terms
 from torch_agtv.geometry import as_shape
 from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.stack import LONGEST_SIDE
@@ -98,6 +99,7 @@ class Settings:
         lamino_angle: In degrees, of the beam out of the plane in which a plate turns; positive if
             the source is on the side of the later rows. `thickness` is then the plate's.
         volume_shape: (slices, height, width) in voxels, with any of those three.
+        calibrate: Fit the scanner's flaws: True for all that it can have, or the terms' names.
     """
 
     center: float | None = None
@@ -141,6 +143,7 @@ class Settings:
     pitch: float | None = None
     lamino_angle: float | None = None
     volume_shape: tuple[int, ...] | None = None
+    calibrate: Any = False
 
     def __post_init__(self) -> None:
         rules = {
@@ -184,6 +187,7 @@ class Settings:
         self._check_model()
         self._check_tilt_series()
         self._check_trajectory()
+        object.__setattr__(self, "calibrate", _term_names(self.calibrate))
 
     def _check_trajectory(self) -> None:
         if not isinstance(self.vectors, str | os.PathLike | None):
@@ -257,6 +261,15 @@ class Settings:
         own = own and self.data_term in (None, "l2") and self.upper is None
         own = own and not self.has_trajectory
         return own and self.model == "default" and self.dims == 3 and self.source_distance is None
+
+
+def _term_names(given: Any) -> bool | tuple[str, ...]:
+    if given is None or isinstance(given, bool):
+        return bool(given)
+    kinds = terms.kinds_of(given)
+    if not set(kinds) <= set(terms.NAMED.values()):
+        raise TypeError("a file's calibration takes names; pass a term of your own to calibrate()")
+    return tuple(kind.name for kind in kinds)
 
 
 def _view_numbers(given: Any) -> tuple[int, ...]:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_agtv.fitting.calibration.fit import Fit, K
-from torch_agtv.fitting.calibration.selection import FEWEST_VIEWS, select
-from torch_agtv.fitting.terms import Center, Shifts, Term
+from torch_agtv.fitting.calibration.selection import FEWEST_VIEWS, SLIGHT, HeldOut, gain_of, select
+from torch_agtv.fitting.terms import Angles, Background, Center, Flicker, Outliers, Response, Shifts, Term
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.warnings import CalibrationWarning
 
@@ -29,7 +29,10 @@ class Rounds(NamedTuple):
                 return
 
 
-_COARSE, _ALL, _KEPT = Rounds(1, 12, 0.05, False), Rounds(3, 8, 0.2), Rounds(2, 6, 0.002)
+_COARSE, _ALL, _KEPT = Rounds(1, 12, 0.05, False), Rounds(3, 8, 0.2), Rounds(2, 6, 0.005)
+_TRIAL, _LEAST_TRIED = Rounds(1, 6, 0.2), 16  # views and bins
+_PLAIN = 0.4  # the size from which a term stands out
+_TRIED = Angles, Center, Shifts, Flicker, Background, Response, Outliers
 _UNSETTLED = 0.5  # a last move of more is no convergence
 
 
@@ -61,6 +64,14 @@ class Estimate(NamedTuple):
         return Estimate({}, 0.0, False)
 
 
+def check_views(count: int) -> None:
+    if count < FEWEST_VIEWS:
+        raise ValueError(
+            f"calibration holds out views, so it needs at least {FEWEST_VIEWS}, but there are "
+            f"{count}; reconstruct without it"
+        )
+
+
 @torch.no_grad()
 def estimate(
     operator: BaseOperator,
@@ -70,16 +81,15 @@ def estimate(
     *,
     has_air: bool,
     required: bool = False,
-    rounds: tuple[Rounds, Rounds] = (_ALL, _KEPT),
+    scale: int = 1,
 ) -> Estimate:
-    """`kinds` are the candidates. If they are `required`, the scan must be able to have each."""
+    """`kinds` are the candidates. If they are `required`, the scan must be able to have each.
+
+    The result is for a detector with `scale` times as many bins.
+    """
     K['rounds']=0,
     fit = Fit(operator, sinogram, ray_weights, has_air)
-    if len(fit.views) < FEWEST_VIEWS:
-        raise ValueError(
-            f"calibration holds out views, so it needs at least {FEWEST_VIEWS}, but there are "
-            f"{len(fit.views)}; reconstruct without it"
-        )
+    check_views(len(fit.views))
     candidates = {kind: kind.of(fit.scan) for kind in kinds}
     if required and (absent := [k.name for k, term in candidates.items() if term is None]):
         raise ValueError(
@@ -93,20 +103,42 @@ def estimate(
     if fit.terms:
         _COARSE.run(fit)
     fit.take(terms)
-    rounds[0].run(fit)
+    _ALL.run(fit)
+    gain, kept = select(fit) if fit.is_sound else 0.0, fit.terms
     if not fit.is_sound:
         return Estimate({}, 0.0, False)
-    gain, kept = select(fit), fit.terms
     shifts, center = candidates.get(Shifts), candidates.get(Center)
     fit.take(t for t in terms if t in kept or (t is center and shifts in kept))
     if kept:
-        rounds[1].run(fit)
+        _KEPT.run(fit)
+        if not fit.last_move < _UNSETTLED:
+            return Estimate({}, 0.0, False)
+        kept = [term for term in kept if fit.size(term) > SLIGHT]
     if isinstance(shifts, Shifts) and shifts in kept and center is not None:
         stays = Center in kinds and shifts.tells(center, fit.scan)
         if not stays:
             shifts.absorb(center, fit.scan)
-        kept = [term for term in fit.terms if stays or term is not center]
-    doubts = tuple(term.doubt(mask) for term, mask in fit.protected.items() if term in kept)
-    converged = not kept or (fit.is_sound and fit.last_move < _UNSETTLED)
+        kept = [term for term in terms if (stays if term is center else term in kept)]
+    doubts = tuple(term.doubt(mask, scale) for term, mask in fit.protected.items() if term in kept)
     K["rounds"]=fit.rounds, round(fit.last_move,3), round(fit.excess,1)
-    return Estimate({term.name: term for term in kept}, gain, converged, doubts)
+    return Estimate({term.name: term.scaled(scale) for term in kept}, gain * bool(kept), True, doubts)
+
+
+@torch.no_grad()
+def trial(
+    operator: BaseOperator, sinogram: Tensor, ray_weights: Tensor | None, *, has_air: bool
+) -> Estimate:
+    """A quick look: the terms that stand out after a few rounds, and their gain together."""
+    if min(sinogram.shape) < _LEAST_TRIED or not sinogram.std() > 0:
+        return Estimate({}, 0.0)
+    fit = Fit(operator, sinogram, ray_weights, has_air)
+    terms = [term for kind in _TRIED if (term := kind.of(fit.scan)) is not None]
+    fit.take(terms)
+    _TRIAL.run(fit)
+    if fit.is_sound and len(fit.views) >= FEWEST_VIEWS:
+        fit.take(term for term in terms if fit.size(term) > _PLAIN)
+        if fit.terms:
+            held_out = HeldOut(fit)
+            gain = gain_of(held_out.error([]), held_out.error(fit.terms))
+            return Estimate({term.name: term for term in fit.terms}, gain, False)
+    return Estimate({}, 0.0)

@@ -22,7 +22,8 @@ from torch_agtv.solver.automatic.noise import local_mean
 from torch_agtv.solver.system import System
 
 _ITERATIONS = 20  # of conjugate gradients, in a round
-_FAR_OFF = 0.3
+_FAR_OFF = 0.3  # while the terms move by more, all priors stay wide
+_OVERSHOOT = 0.7  # reweighted squares converge with any step that is under twice as long
 _NUDGE = 0.05  # bins or degrees, for a finite difference that float32 can hold
 _SMOOTHINGS = 6  # local means, which make a Gaussian of 3.5 bins
 _NOISE_FLOOR = 0.3  # of the mean variance, so that quiet air does not rule
@@ -70,6 +71,7 @@ class Fit:
         self.protected: dict[Term, Tensor] = {}
         self.terms: list[Term] = []
         self._ages: Counter[Term] = Counter()
+        self._move = torch.zeros_like(sinogram)
         self._update()
         self.round()
         self._sharpness = 0
@@ -172,26 +174,32 @@ class Fit:
         return float(taken.sum() / ((self.weights * left).sum() + 1e-30))
 
     def round(self, sharpen: bool = True) -> None:
+        """The prior sharpens once the terms are near; if not to `sharpen`, by one stage at most."""
+        if not self.is_sound:
+            return
         blocks = {term: self._block(term) for term in self._continuous}
         joint = Joint(self.operator, self.pixel_size, self.weights, self.prior())
         change, *changes = joint.step(self.image, self.residual, [*blocks.values()], K.get("its",_ITERATIONS))
-        if (w := K.get('w', 1)) != 1 and self.last_move < 0.3 and blocks and min(self._ages[t] for t in blocks) > 0:
-            change, changes = change * w, [c * w for c in changes]
         effects = (block.effect(own) for block, own in zip(blocks.values(), changes, strict=True))
-        moved = sum(effects, torch.zeros_like(self.residual))
-        self.last_move = float((self.plain_weights * moved.square()).mean() + 0 * change.sum())
+        move = sum(effects, torch.zeros_like(self.residual)) * self.plain_weights.sqrt()
+        self.last_move = float(move.square().mean()) if change.isfinite().all() else math.inf
         if not self.is_sound:
             return
-        self.image = self.image + change
-        for term, change in zip(blocks, changes, strict=True):
-            term.values += change.to(term.values)
+        # The prior holds edges where they are, so steps that keep their direction fall short.
+        length = 1 + K.get("w",_OVERSHOOT) * float(torch.cosine_similarity(move.flatten(), self._move.flatten(), 0).relu())
+        self.image, self._move = self.image + length * change, move
+        for term, own in zip(blocks, changes, strict=True):
+            term.values += length * own.to(term.values)
             term.limit()
             if (mask := term.protected(self.scan)) is not None and mask.any():
                 self.protected[term] = mask | self.protected.get(term, False)
                 term.values.masked_fill_(mask, 0)
-        if self.last_move < K.get('far',_FAR_OFF):
+        if self.last_move < _FAR_OFF:
             self._sharpness += sharpen or not self._sharpness
-        self._ages.update(list(blocks) if self.last_move < K.get('far',_FAR_OFF) else [])
-        if K.get('v',0)>1: print('        ',round(self.last_move,3),round(self.excess,1),[t.summary() for t in self.terms])
+            self._ages.update(list(blocks))
         self.rounds += 1
-        self._update()
+        if K.get('v',0)>1: print('        ',round(self.last_move,3),round(self.excess,1),[t.summary() for t in self.terms])
+        try:
+            self._update()
+        except ValueError:  # the terms have run off to a geometry that cannot be
+            self.last_move = math.inf

@@ -1,33 +1,47 @@
-"""Which terms earn their place: the default model must predict held-out views better with them."""
+"""Which terms earn their place: an image must predict held-out views better with them.
+
+Each such image is solved afresh, by total variation, so it owes nothing to the fit's own image.
+"""
 
 import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_agtv.fitting.calibration.fit import Fit, K
 from torch_agtv.fitting.held_out import fold
-from torch_agtv.fitting.terms import Outliers, Term
+from torch_agtv.fitting.terms import GeometryTerm, Outliers, Term
 from torch_agtv.solver.module import AGTVReconstructor
-from torch_agtv.solver.options import IterationOptions
+from torch_agtv.solver.options import GraphOptions, IterationOptions
 from torch_agtv.warnings import AGTVWarning
 
 FEWEST_VIEWS = 8
 """So that two are held out."""
+SLIGHT = 0.05
+"""A term of less than this `Fit.size` is dropped untried."""
 _PERIOD = 4
-_PRICE = 0.03  # of the squared error
+_JUDGE: dict[str, Any] = {
+    "graph": GraphOptions(penalty="tv"),
+    "iterations": IterationOptions(outer=1, inner=40),
+}
+_PRICE = 0.05  # of the squared error
 _PRICE_OF_A_VALUE = 2.0  # over the number of rays, as in Akaike's criterion
-_SLIGHT = 0.03  # of the residual's square; a term that does less is dropped untried
 _FELT = 1.0  # after dropping one that did more than this, the others are fitted again
 _NUDGE = 1e-3  # of the contrast
+
+
+def _moves_views(term: Term) -> bool:
+    return term.is_by_view and isinstance(term, GeometryTerm)
 
 
 class HeldOut:
     """Scores some of a fit's terms, by the error on the measured values of one view in four.
 
-    A held-out view's own shift, angle and level cannot be predicted. They are fitted to it whatever
-    the terms, which can therefore gain only by a better image. So can outliers.
+    A held-out view's own shift and angle cannot be predicted. They are fitted to it whatever the
+    terms, which can therefore gain only by a better image. So can outliers. The other terms correct
+    the held-out views too, and pay for each of their values.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -37,10 +51,13 @@ class HeldOut:
         self._fit = fit
         self._kept, self._held_out = (fit.views[each].tolist() for each in places)
         kept = fit.nominal.view_subset(self._kept)
-        self._model = AGTVReconstructor(kept, nonnegative=fit.has_air, iterations=IterationOptions(**K.get("io",{}))).to(fit.image.device)
+        self._model = AGTVReconstructor(kept, 0, nonnegative=fit.has_air, **_JUDGE).to(fit.image.device)
+        self._weights = None if fit.ray_weights is None else fit.ray_weights[self._kept]
+        corrected = fit.corrected(fit.terms, fit.scan.sinogram)[self._kept]
+        self._levels = self._model.levels(corrected, self._weights)  # one strength for all subsets
         self._predict = fit.nominal.view_subset(self._held_out)
         self._roots = (fit.plain_weights * ~fit.is_outlying)[self._held_out].sqrt()
-        own = [fit.slopes(term)[:, self._held_out] for term in fit.terms if term.is_by_view]
+        own = [fit.slopes(term)[:, self._held_out] for term in fit.terms if _moves_views(term)]
         self._own = (torch.cat(own) * self._roots).flatten(2).permute(1, 2, 0) if own else None
 
     def error(self, terms: list[Term]) -> float:
@@ -50,9 +67,8 @@ class HeldOut:
         gain = (fit.corrected(terms, measured + _NUDGE * fit.contrast) - data) / _NUDGE
         # The image carries the views over to the nominal geometry, whose kernels are faster.
         data = data - (fit.operator_with(terms)(fit.image) - fit.nominal(fit.image)) / fit.pixel_size
-        weights = None if fit.ray_weights is None else fit.ray_weights[self._kept]
         with warnings.catch_warnings(action="ignore", category=AGTVWarning):
-            image = self._model(data[self._kept], ray_weights=weights)
+            image = self._model(data[self._kept], ray_weights=self._weights, levels=self._levels)
         misses = (data[self._held_out] - self._predict(image)) / gain[self._held_out]
         return math.log(float(self._unexplained(misses * self._roots).square().sum()) + 1e-30)
 
@@ -64,26 +80,33 @@ class HeldOut:
         return misses - own @ (inverse @ (own.mT @ misses))
 
 
+def gain_of(before: float, after: float) -> float:
+    """The share of the rms error that is gone."""
+    return 1 - math.exp((after - before) / 2)
+
+
 def select(fit: Fit) -> float:
     """Drops terms from the fit, the weakest first. Gives the share of the rms error that is gone."""
     held_out, rays = HeldOut(fit), int(fit.weights.count_nonzero())
     sizes = {term: fit.size(term) for term in fit.terms}
     if K.get("v"): print("   ",{t.name:round(s,3) for t,s in sizes.items()})
-    fit.take(term for term in fit.terms if sizes[term] > _SLIGHT)
+    fit.take(term for term in fit.terms if sizes[term] > SLIGHT)
     if not fit.terms:
         return 0.0
     plain, best = held_out.error([]), held_out.error(fit.terms)
     for term in sorted(fit.terms, key=sizes.__getitem__):
         others = [each for each in fit.terms if each is not term]
         error = held_out.error(others) if others else plain
-        values = 0 if term.is_by_view or isinstance(term, Outliers) else term.values.numel()
+        values = 0 if _moves_views(term) or isinstance(term, Outliers) else term.values.numel()
         if K.get("v"): print("     ",term.name,round(error-best,3), round(plain-best,3))
         if error < best + _PRICE + _PRICE_OF_A_VALUE * values / rays:
             fit.take(others)
             best = error
             if others and sizes[term] > _FELT:
                 fit.round(); fit.round()
+                if not fit.is_sound:
+                    return 0.0
                 best = held_out.error(others)
     if not best < plain - _PRICE:
         fit.take([])
-    return 1 - math.exp((best - plain) / 2) if fit.terms else 0.0
+    return gain_of(plain, best) if fit.terms else 0.0

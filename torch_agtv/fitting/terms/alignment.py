@@ -15,7 +15,7 @@ def _is_cone(scan: Scanned) -> bool:
 class Center(GeometryTerm):
     """The centre of rotation: how many bins further on the axis lands."""
 
-    name, is_coarse = "center", True
+    name, in_pixels, is_coarse = "center", True, True
 
     def moved(self, view: View, values: Tensor) -> View:
         return view._replace(centre=view.centre - values[0] * view.by_bin)
@@ -71,7 +71,7 @@ class OrbitRow(GeometryTerm):
     The source rises, and the detector sinks so far that the volume's centre keeps its row.
     """
 
-    name = "orbit_row"
+    name, in_pixels = "orbit_row", True
 
     @classmethod
     def of(cls, scan: Scanned) -> Self | None:

@@ -1,7 +1,7 @@
 """Each view's angle."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -31,6 +31,9 @@ class Angles(GeometryTerm):
     def unseen(self, scan: Scanned) -> Tensor:
         """A turn of the object."""
         return torch.ones_like(self.values)[None]
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"axis": self.axis}
 
     def summary(self) -> str:
         return f"{self.rms()[0]:.3f} degrees rms"

@@ -6,9 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_agtv.fitting.terms.term import Scanned, SinogramTerm, has_rows
-from torch_agtv.solver.automatic.noise import local_mean
-
-_AIR = 0.2  # of the range of the values; flicker and noise keep the ends above the lowest
 
 
 class Background(SinogramTerm):
@@ -25,10 +22,8 @@ class Background(SinogramTerm):
 
     @classmethod
     def of(cls, scan: Scanned) -> Self | None:
-        """Only air tells it from the object, so the detector's ends must see some."""
-        smooth = local_mean(scan.sinogram[None])[0]
-        low, high, ends = smooth.min(), smooth.max(), smooth[..., [0, -1]].flatten(1).mean(1)
-        return super().of(scan) if ends.median() - low < _AIR * (high - low) else None
+        """Only air tells it from the object."""
+        return super().of(scan) if scan.sees_air() else None
 
     def flaw(self, sinogram: Tensor, values: Tensor) -> Tensor:
         rows, bins = (1, *self.sinogram_size[1:])[-2:]
@@ -37,6 +32,9 @@ class Background(SinogramTerm):
         shapes = 1, u, u**2 - 1 / 3, v, u * v, v**2 - 1 / 3
         first, *others = (value * shape for value, shape in zip(values, shapes, strict=False))
         return sum(others, first)
+
+    def curves(self) -> tuple[str, Tensor, Tensor]:
+        return self._along_the_middle_row()
 
     def summary(self) -> str:
         levels = self.flaw(self.values, self.values)

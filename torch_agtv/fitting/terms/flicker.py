@@ -1,9 +1,10 @@
 """Each view's level."""
 
-import torch
 from torch import Tensor
 
-from torch_agtv.fitting.terms.term import Scanned, SinogramTerm
+from torch_agtv.fitting.terms.term import Scanned, SinogramTerm, slow_waves
+
+_OF_THE_OBJECT = 16  # slow waves, by which matter outside the field passes through the views
 
 
 class Flicker(SinogramTerm):
@@ -15,8 +16,10 @@ class Flicker(SinogramTerm):
         return self.for_views(1)
 
     def unseen(self, scan: Scanned) -> Tensor:
-        """A level in all views, which is the background's."""
-        return torch.ones_like(self.values)[None]
+        """A level in all views is the background's. With no air, a slow one may be the object's."""
+        views = self.sinogram_size[0]
+        count = 1 if scan.sees_air() else min(_OF_THE_OBJECT, views // 2)
+        return slow_waves(count, views).view(-1, *self.values.shape)
 
     def summary(self) -> str:
         return f"{self.rms()[0]:.3g} rms"

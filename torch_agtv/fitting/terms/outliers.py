@@ -1,5 +1,7 @@
 """Single rays that are far off."""
 
+from typing import Any
+
 from torch_agtv.fitting.terms.term import SinogramTerm
 
 
@@ -10,6 +12,10 @@ class Outliers(SinogramTerm):
 
     def shape(self) -> tuple[int, ...]:
         return 1, *self.sinogram_size
+
+    def as_record(self) -> dict[str, Any]:
+        """There are too many values to keep."""
+        return {"summary": self.summary(), "arguments": self.arguments(), "values": []}
 
     def summary(self) -> str:
         return f"{int(self.values.count_nonzero())} of {self.values.numel()} rays"

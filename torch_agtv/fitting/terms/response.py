@@ -1,6 +1,6 @@
 """The curve from measured values to line integrals."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ class Response(SinogramTerm):
     With t = p / peak, a value p loses peak * t * (a + b (1 - t) + c (1 - t) (1 - 2 t)).
     """
 
-    name = "response"
+    name, is_additive = "response", False
 
     def __init__(self, sinogram_size: tuple[int, ...], peak: float = 1.0) -> None:
         super().__init__(sinogram_size)
@@ -51,6 +51,13 @@ class Response(SinogramTerm):
         t = torch.linspace(0, 1, 33).to(self.values)
         loss = float(_slope(t, *self.values.detach().flatten()).max())
         self.values.data *= min(1, (1 - _LEAST_SLOPE) / max(loss, 1e-9))
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"peak": self.peak}
+
+    def curves(self) -> tuple[str, Tensor, Tensor]:
+        measured = torch.linspace(0, self.peak, 65).to(self.values)
+        return "measured value", measured, self.flaw(measured, self.values.detach().flatten())[None]
 
     def summary(self) -> str:
         a, b, c = self.values.flatten().tolist()

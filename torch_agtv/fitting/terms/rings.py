@@ -45,8 +45,11 @@ class Rings(SinogramTerm):
         offsets = self.values.detach().view(rows, bins)
         return concentric(offsets, offsets.new_tensor(axis)).view_as(self.values)
 
-    def doubt(self, protected: Tensor) -> str:
-        return doubt_of(protected.flatten(0, -2).any(0).nonzero().flatten().tolist())
+    def doubt(self, protected: Tensor, scale: int) -> str:
+        return doubt_of((protected.flatten(0, -2).any(0).nonzero().flatten() * scale).tolist())
+
+    def curves(self) -> tuple[str, Tensor, Tensor]:
+        return self._along_the_middle_row()
 
     def summary(self) -> str:
         return f"{self.rms()[0]:.3g} rms, and at most {self.values.abs().max().item():.3g}"

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, Term, View, has_rows
+from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, Term, View, has_rows, slow_waves
 
 _BY_CHANCE = 3.0  # standard errors
 _SLOW_WAVES = 6  # a drift or a slip is in these, and mimics a centre far better than jitter does
@@ -12,7 +12,7 @@ _SLOW_WAVES = 6  # a drift or a slip is in these, and mimics a centre far better
 class Shifts(GeometryTerm):
     """Jitter, drift or a slip: how many bins, and then rows, further on each view has landed."""
 
-    name, is_coarse = "shifts", True
+    name, in_pixels, is_coarse = "shifts", True, True
 
     def shape(self) -> tuple[int, ...]:
         return self.for_views(1 + has_rows(self.sinogram_size))
@@ -45,8 +45,7 @@ class Shifts(GeometryTerm):
         """Whether the centre is further off than such shifts would put it by chance."""
         size = center.values.abs() * self._of_the_centre(scan).norm()
         shifts = self.values.detach()[0].flatten()
-        waves = torch.outer(torch.arange(1.0, _SLOW_WAVES + 1), torch.arange(len(shifts)) + 0.5)
-        slow = (waves * torch.pi / len(shifts)).cos().to(shifts) @ shifts
+        slow = slow_waves(_SLOW_WAVES + 1, len(shifts))[1:] @ shifts
         drift = float(slow.square().mean() * 2 / len(shifts)) ** 0.5
         return bool(size > _BY_CHANCE * max(self.rms()[0], drift))
 

@@ -1,5 +1,6 @@
 """What the fit knows of a term."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -9,6 +10,9 @@ from torch import Tensor, nn
 from torch_agtv import checks
 from torch_agtv.geometry import VectorGeometry
 from torch_agtv.geometry.orbit import Orbit
+from torch_agtv.solver.automatic.noise import local_mean
+
+_AIR = 0.2  # of the range of the values; flicker and noise keep the ends above the lowest
 
 
 class Scanned(NamedTuple):
@@ -17,6 +21,12 @@ class Scanned(NamedTuple):
     sinogram: Tensor
     geometry: VectorGeometry | None
     orbit: Orbit | None
+
+    def sees_air(self) -> bool:
+        """Whether the detector's ends usually read about as little as any ray does."""
+        smooth = local_mean(self.sinogram[None])[0]
+        low, high, ends = smooth.min(), smooth.max(), smooth[..., [0, -1]].flatten(1).mean(1)
+        return bool(ends.median() - low < _AIR * (high - low))
 
 
 class Term(nn.Module):
@@ -30,6 +40,8 @@ class Term(nn.Module):
     """
 
     name: ClassVar[str]
+    in_pixels: ClassVar[bool] = False
+    """Whether its values are lengths on the detector."""
     is_coarse: ClassVar[bool] = False
     """Whether it is fitted first, since the others could pass for it while it is far off."""
 
@@ -76,13 +88,40 @@ class Term(nn.Module):
         """A mask of the present values that are likelier the object's than the scanner's."""
         return None
 
-    def doubt(self, protected: Tensor) -> str:
-        """A warning that names those values."""
+    def doubt(self, protected: Tensor, scale: int) -> str:
+        """A warning that names those values, on a detector with `scale` times as many bins."""
         return f"{int(protected.sum())} values of {self.name} are left as the object's"
 
     def summary(self) -> str:
         """How large the flaw is, in a few words."""
         raise NotImplementedError(f"{type(self).__name__} must define summary")
+
+    def curves(self) -> tuple[str, Tensor, Tensor] | None:
+        """For a plot: the abscissa's name, the abscissa, and (lines, points); None for a number."""
+        if not self.is_by_view:
+            return None
+        return "view", torch.arange(self.sinogram_size[0]), self.values.detach().flatten(1)
+
+    def scaled(self, factor: float) -> Self:
+        """For a detector whose pixels are so many times smaller."""
+        twin = copy.deepcopy(self)
+        twin.values.data *= factor if self.in_pixels else 1
+        return twin
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's."""
+        return {"sinogram_size": self.sinogram_size}
+
+    def as_record(self) -> dict[str, Any]:
+        values = [float(f"{each:.7g}") for each in self.values.flatten().tolist()]
+        return {"summary": self.summary(), "arguments": self.arguments(), "values": values}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        term = cls(**record["arguments"]).requires_grad_(False)
+        if record["values"]:
+            term.values.view(-1).copy_(term.values.new_tensor(record["values"]))
+        return term
 
     def rms(self) -> list[float]:
         """Of each component."""
@@ -95,6 +134,9 @@ class Term(nn.Module):
 class SinogramTerm(Term):
     """Takes measured sinograms, and gives them without its flaw."""
 
+    is_additive: ClassVar[bool] = True
+    """Whether its flaw is the same whatever was measured."""
+
     def forward(self, sinogram: Tensor) -> Tensor:
         sinogram = checks.real_tensor("sinogram", sinogram)
         checks.trailing_shape("sinogram", sinogram, self.sinogram_size, "the term's sinogram_size")
@@ -103,6 +145,11 @@ class SinogramTerm(Term):
     def flaw(self, sinogram: Tensor, values: Tensor) -> Tensor:
         """What the scanner has added."""
         return values[0]
+
+    def _along_the_middle_row(self) -> tuple[str, Tensor, Tensor]:
+        values, bins = self.values.detach(), self.sinogram_size[-1]
+        rows = self.flaw(values, values).reshape(-1, bins)
+        return "place along the middle row", torch.linspace(0, 1, bins), rows[None, len(rows) // 2]
 
 
 class GeometryTerm(Term):
@@ -160,3 +207,9 @@ def applied(terms: Iterable[Term], kind: type[Term], values: Tensor) -> Tensor:
     for term in terms:
         values = term(values) if isinstance(term, kind) else values
     return values
+
+
+def slow_waves(count: int, views: int) -> Tensor:
+    """The first cosines along the scan, from the constant on, as (count, views)."""
+    places = (torch.arange(views, dtype=torch.float64) + 0.5) * torch.pi / views
+    return torch.outer(torch.arange(count).to(places), places).cos()

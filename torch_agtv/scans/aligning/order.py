@@ -4,21 +4,11 @@ import warnings
 
 import numpy as np
 
-from torch_agtv.scans.aligning.center import Views, centroid_fit
+from torch_agtv.scans.aligning.center import Views
 from torch_agtv.scans.correcting.frames import in_cells
 from torch_agtv.warnings import AlignmentWarning
 
-_JITTER = 1.5  # bins
 _MOST_COMPARED = 200
-
-
-def _shifts(profiles: np.ndarray) -> np.ndarray:
-    """Each view's shift from the one before, by cross-correlation over (rows, views, bins)."""
-    bins = profiles.shape[2]
-    spectra = np.fft.rfft((profiles - profiles.mean(2, keepdims=True)) * np.hanning(bins))
-    frequency = np.fft.rfftfreq(bins)
-    cross = (spectra[:, 1:] * spectra[:, :-1].conj()).sum(0) * frequency * np.exp(-30 * frequency)
-    return (np.fft.irfft(cross, bins).argmax(1) + bins // 2) % bins - bins // 2
 
 
 def _disorder(views: Views, order: np.ndarray) -> str | None:
@@ -53,7 +43,7 @@ def _turns_about_the_rows(sinograms: np.ndarray) -> bool:
     return len(sinograms) >= 8 and bool(rows > 2 * columns)
 
 
-def warn_if_unaligned(views: Views, whole: bool) -> None:
+def warn_if_disordered(views: Views) -> None:
     order = np.argsort(views.angles)
     if len(order) < 8:
         return
@@ -66,17 +56,3 @@ def warn_if_unaligned(views: Views, whole: bool) -> None:
         return
     if fault := _disorder(views, order):
         warnings.warn(fault, AlignmentWarning, stacklevel=3)
-        return
-    if fit := centroid_fit(views) if whole else None:
-        jitter = np.diff(fit[1][order]).std() / 2**0.5
-    elif np.median(np.diff(views.angles[order])) < np.radians(5):
-        jitter = 0.6 * np.median(np.abs(np.diff(_shifts(views.sinograms[:, order]))))
-    else:
-        return
-    if jitter > _JITTER:
-        warnings.warn(
-            f"the views look unaligned: they jump by about {jitter:.1f} bins. For a tilt "
-            "series, pass --align or --alignment, and check --tilt-axis",
-            AlignmentWarning,
-            stacklevel=3,
-        )

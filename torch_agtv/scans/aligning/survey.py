@@ -159,7 +159,7 @@ def outline(preparation: Preparation, sinograms: np.ndarray, axis: float | None 
     aligned = settings.align or settings.alignment is not None or not is_nearly_a_circle(settings)
     axis = settings.center if axis is None else axis
     if not aligned:
-        order.warn_if_unaligned(views, whole)
+        order.warn_if_disordered(views)
     if axis is None and aligned:
         axis = (preparation.size[1] - 1) / 2
     elif axis is None:

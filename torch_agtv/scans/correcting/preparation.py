@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torch_agtv.scans import scratch
 from torch_agtv.scans.correcting import flats, repair
+from torch_agtv.scans.correcting.flaws import Flaws
 from torch_agtv.scans.correcting.frames import Frames
 from torch_agtv.scans.correcting.series import Series
 from torch_agtv.scans.correcting.shear import AxisTilt
@@ -21,6 +23,7 @@ from torch_agtv.scans.stack import Stack
 _SURVEY_ROWS, _SURVEY_RAYS = 12, 2**20
 _RUNS, _RUN_ROWS, _RUN_RAYS = 10, 6, 2**22
 _FARTHEST_DONOR = 8
+_MOSTLY = 0.9  # of a resampled pixel, that must come from within its view
 _DENSE = 3  # stored views to one that is wanted
 
 
@@ -49,6 +52,7 @@ class Preparation:
         reverse: Whether the sample turns against its angles.
         folder: For temporary files; by default the system's.
         only: The places, among the views that are used, of those that are read; all if None.
+        flaws: What a calibration found; it is removed last.
     """
 
     scan: Scan
@@ -63,6 +67,7 @@ class Preparation:
     reverse: bool = False
     folder: Path | None = None
     only: np.ndarray | None = None
+    flaws: Flaws | None = None
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -199,30 +204,52 @@ class Preparation:
 
     def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
+        wanted, given = self._bands(start, stop)
+        first = start + (given.start - wanted.start) * self.row_binning
+        values, repaired = self._binned_rows(first, first + len(given) * self.row_binning)
+        values = values - np.float32(self.offset)
+        if self.flaws:
+            values = self.flaws.removed(values, given, wanted, self._places)
+        if self.settings.data_term == "poisson":  # resampling can swing below zero
+            values = values.clip(min=0)
+        return values, repaired[wanted.start - given.start :][: len(wanted)]
+
+    def _bands(self, start: int, stop: int) -> tuple[range, range]:
+        """Those rows after binning, and the ones that they are made from."""
+        wanted, step = self.binned(start, stop), self.row_binning
+        if self.flaws is None:
+            return wanted, wanted
+        total, bins = (self.size[0] - start % step) // step, self.size[1] // self.settings.binning
+        return wanted, self.flaws.needed(wanted, total, bins)
+
+    @property
+    def _places(self) -> np.ndarray:
+        return np.arange(len(self.views)) if self.only is None else self.only
+
+    def _binned_rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         if self.series:
-            values, repaired = self.series.rows(self.binned(start, stop))
-            return self._finished(values), repaired
+            return self.series.rows(self.binned(start, stop))
         (values, repaired), bins = self.unbinned(start, stop), self.size[1]
         rows, n = (stop - start) // self.row_binning, self.settings.binning
         values = values[..., : bins // n * n].reshape(rows, self.row_binning, -1, bins // n, n)
-        repaired = repaired.reshape(rows, -1).sum(1)
-        return self._finished(values.mean((1, 4))), repaired
+        return values.mean((1, 4)), repaired.reshape(rows, -1).sum(1)
 
     def all_rows(self) -> np.ndarray:
         return self.sinograms(0, self.slice_count * self.row_binning)[0]
-
-    def _finished(self, values: np.ndarray) -> np.ndarray:
-        """Resampling can swing below zero, where no count is."""
-        values = values - np.float32(self.offset)
-        return values.clip(min=0) if self.settings.data_term == "poisson" else values
 
     def binned(self, start: int, stop: int) -> range:
         return range(start // self.row_binning, stop // self.row_binning)
 
     def weights(self, start: int, stop: int) -> np.ndarray | None:
         """Zero where `sinograms` come from outside a view; None if the views were not moved."""
-        moved = self.series and self.series.transforms is not None
-        return self.series.weights(self.binned(start, stop)) if self.series and moved else None
+        if not self.series or self.series.transforms is None:
+            return None
+        wanted, given = self._bands(start, stop)
+        seen = self.series.weights(given)
+        if self.flaws and self.flaws.landings is not None:
+            moved = self.flaws.resampled(torch.from_numpy(seen), given, wanted, self._places)
+            seen = (moved > _MOSTLY).float().numpy()
+        return seen
 
     def sampled_rows(self) -> list[range]:
         """A few binned rows, from across the detector."""

@@ -9,6 +9,7 @@ import numpy as np
 from torch_agtv.scans import scratch
 from torch_agtv.scans.correcting.dose import Dose
 from torch_agtv.scans.correcting.preparation import DeadRows, Preparation
+from torch_agtv.scans.planning.calibrating import terms_of
 from torch_agtv.scans.solving.strategy import Rows, Slab, Strategy
 from torch_agtv.scans.stack import ArraySource
 
@@ -25,12 +26,14 @@ class Plan:
     parts: The volume, and then its halves. Their slabs are numbered on from each other's.
     rows: The first stored row of each slice.
     slabs: Each one's slices, counted from the scan's first.
+    terms: Those that a calibration kept, in stored pixels.
     sampled_repairs: In the rows that the survey looked at.
     """
 
     def __init__(
-        self, strategy: Strategy, parts: list[Part], rows: range, dose: Dose | None, repairs: int
+        self, strategy: Strategy, parts: list[Part], rows: range, dose: Dose | None, repairs: int, uncalibrated: tuple[Strategy, Preparation]
     ) -> None:
+        self._uncalibrated, self.terms = uncalibrated, terms_of(strategy.choices.calibration)
         self.strategy, self.parts, self.rows = strategy, parts, rows
         self.dose, self.sampled_repairs, self.preparation = dose, repairs, parts[0].preparation
         self.scan, self.settings = self.preparation.scan, self.preparation.settings
@@ -47,10 +50,10 @@ class Plan:
     def slices_of(self, slab: int) -> range:
         return self.slabs[slab % len(self.slabs)]
 
-    def fbp(self, slices: slice) -> np.ndarray:
+    def fbp(self, slices: slice, calibrated: bool = True) -> np.ndarray:
         """Some of the volume's slices by FBP, for comparison."""
-        rows = self.strategy.read(self.preparation, self._slices[slices], self._offset)
-        return self.strategy.fbp(rows)
+        strategy, preparation = (self.strategy, self.preparation) if calibrated else self._uncalibrated
+        return strategy.fbp(strategy.read(preparation, self._slices[slices], self._offset))
 
     def solve(self, slab: int, device: str) -> Slab:
         return self._read(slab, device)()

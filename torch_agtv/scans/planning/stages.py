@@ -14,6 +14,7 @@ from torch_agtv.scans.correcting.frames import Frames
 from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.correcting.stage import corrected
 from torch_agtv.scans.planning import halves
+from torch_agtv.scans.planning.calibrating import advice, calibrated, calibration_of
 from torch_agtv.scans.planning.plan import Part, Plan
 from torch_agtv.scans.planning.request import requested, wanted_rows
 from torch_agtv.scans.scan import Scan
@@ -63,18 +64,28 @@ def planned(
     preparation = _dose_weighted(preparation, dose)
     _prefetch(preparation, dry)  # an axis tilt takes more rows
     rows = wanted_rows(preparation, strategy.geometry.image_size[0])
+    slices, before = preparation.binned(rows.start, rows[-1] + rows.step), (strategy, preparation)
     if sample is not None:
-        slices = preparation.binned(rows.start, rows[-1] + rows.step)
+        survey = Survey(preparation, sample, slices, device, dry)
+        if settings.calibrate:
+            strategy = strategy.with_choices(calibration=calibration_of(strategy, survey))
+        else:
+            strategy = strategy.with_choices(advice=advice(strategy, survey))
+    if calibration := strategy.choices.calibration:
+        strategy, preparation = calibrated(strategy, preparation, calibration)
+        sample = sample and preparation.sample()
+    if sample is not None:
         strategy = strategy.choose(Survey(preparation, sample, slices, device, dry))
 
     parts = [Part(preparation, None)]
     if settings.halves is True:
         parts += [Part(preparation, views) for views in halves.alternate(preparation)]
     elif settings.halves:
-        for half in halves.opened(preparation):
+        for half in halves.opened(before[1]):
             half = aligned_as(corrected(half, preparation.frames), choices)
-            parts.append(Part(_dose_weighted(kind.filtered(half), dose), None))
-    return Plan(strategy, parts, rows, dose, 0 if sample is None else sample.repaired)
+            half = _dose_weighted(kind.filtered(half), dose)
+            parts.append(Part(replace(half, flaws=preparation.flaws), None))
+    return Plan(strategy, parts, rows, dose, 0 if sample is None else sample.repaired, before)
 
 
 def _prefetch(preparation: Preparation, dry: bool) -> None:

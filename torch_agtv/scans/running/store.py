@@ -16,7 +16,7 @@ import numpy as np
 
 from torch_agtv import migration
 
-FORMAT = 5
+FORMAT = 6
 """The version of the resume record and of the slabs."""
 _SAMPLES, _SAMPLE_BYTES = 64, 2**16
 

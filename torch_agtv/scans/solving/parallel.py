@@ -124,6 +124,10 @@ class Parallel(Strategy):
             )
 
     @property
+    def has_air(self) -> bool:
+        return self._model(self.plane).nonnegative
+
+    @property
     def _is_extended(self) -> bool:
         return self.choices.truncated or self.choices.half_acquisition
 

@@ -8,12 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_agtv.fitting.terms import Angles, Center, GeometryTerm, OrbitRow
 from torch_agtv.geometry import Geometry
+from torch_agtv.geometry.circular import realigned
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
 from torch_agtv.scans.solving import grid, slabs
+
+_OF_A_CIRCLE = Angles, Center, OrbitRow
 
 Slab = tuple[np.ndarray, int]
 """Its slices, and how many of its values were repaired."""
@@ -102,6 +106,19 @@ class Strategy(ABC):
 
     def of_views(self, views: np.ndarray) -> Self:
         return dataclasses.replace(self, geometry=self.geometry.with_views(views))
+
+    @property
+    def has_air(self) -> bool:
+        """Whether the volume is held non-negative."""
+        return False
+
+    def taking(self, terms: list[GeometryTerm]) -> tuple[Self, list[GeometryTerm]]:
+        """With the terms that its geometry can express; and the others."""
+        own = {type(each): each.values.flatten().numpy() for each in terms}
+        turns, bins, rows = (own.get(kind, np.zeros(1)) for kind in _OF_A_CIRCLE)
+        geometry = realigned(self.geometry, np.radians(turns), bins.item(), rows.item())
+        rest = [each for each in terms if not isinstance(each, _OF_A_CIRCLE)]
+        return dataclasses.replace(self, geometry=geometry), rest
 
     def with_choices(self, **made: Any) -> Self:
         return dataclasses.replace(self, choices=dataclasses.replace(self.choices, **made))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv import checks
+from torch_agtv.fitting.terms import GeometryTerm, applied
 from torch_agtv.geometry import Geometry, VectorGeometry, faults
 from torch_agtv.operators.density import orbit_of
 from torch_agtv.operators.radon import Radon
@@ -77,6 +78,10 @@ class Trajectory(Parallel):
 
     def of_views(self, views: np.ndarray) -> Self:
         return self
+
+    def taking(self, terms: list[GeometryTerm]) -> tuple[Self, list[GeometryTerm]]:
+        vectors = applied(terms, GeometryTerm, self.geometry.vectors())
+        return dataclasses.replace(self, geometry=self.geometry.at(vectors.numpy())), []
 
     def _crossing(self, slices: range) -> tuple[np.ndarray, range]:
         """The views and the rows. Where they cross at a slant, all do."""

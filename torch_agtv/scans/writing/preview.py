@@ -33,7 +33,12 @@ def _figure(width: float, height: float) -> Any:
 
 def save(plan: Plan, get: Callable[[int], Slab], path: Path) -> None:
     by_sections = plan.settings.layout == "xy" or plan.choices.low_dose
+    by_sections = by_sections and not _is_changed(plan)
     (_sections if by_sections else _slices)(plan, get).savefig(path, dpi=90)
+
+
+def _is_changed(plan: Plan) -> bool:
+    return bool(plan.terms or (plan.choices.calibration or {}).get("stripes"))
 
 
 def _sections(plan: Plan, get: Callable[[int], Slab]) -> Any:
@@ -69,7 +74,9 @@ def _slices(plan: Plan, get: Callable[[int], Slab]) -> Any:
 
     middle = plan.shape[0] // 2
     slab, index = divmod(middle, len(plan.slabs[0]))
-    images = {"FBP": plan.fbp(slice(middle, middle + 1))[0], "AGTV": get(slab)[0][index]}
+    names = {"FBP before calibration": False, "FBP after": True} if _is_changed(plan) else {"FBP": True}
+    images = {name: plan.fbp(slice(middle, middle + 1), after)[0] for name, after in names.items()}
+    images["AGTV"] = get(slab)[0][index]
     sections = {}
     if plan.shape[0] > 1:
         _, height, width = plan.shape
@@ -78,10 +85,11 @@ def _slices(plan: Plan, get: Callable[[int], Slab]) -> Any:
             (each[:, height // 2].copy(), each[:, :, width // 2].copy())
             for each in (get(i)[0] for i in range(len(plan.slabs)))
         ]
-        names = "AGTV, middle row of every slice", "AGTV, middle column of every slice"
-        sections = dict(zip(names, map(np.concatenate, zip(*cuts, strict=True)), strict=True))
+        titles = "AGTV, middle row of every slice", "AGTV, middle column of every slice"
+        sections = dict(zip(titles, map(np.concatenate, zip(*cuts, strict=True)), strict=True))
+    shown = {name: term for name, term in plan.terms.items() if name != "outliers"}
     tensors = ({k: torch.from_numpy(v) for k, v in each.items()} for each in (images, sections))
-    return plots.comparison(*tensors, errors=dict(plan.choices.tuning))
+    return plots.comparison(*tensors, errors=dict(plan.choices.tuning), terms=shown)
 
 
 def save_correlation(curve: dict[str, Any], unit: str | None, path: Path) -> None:

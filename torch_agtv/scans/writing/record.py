@@ -58,6 +58,19 @@ def _first_slice(plan: Plan) -> float | None:
     return (plan.strategy.height / plan.strategy.geometry.pixel_size + place) * _voxel(plan)[0][2]
 
 
+def _center(plan: Plan) -> float:
+    return plan.choices.center + (plan.terms["center"].values.item() if "center" in plan.terms else 0)
+
+
+def calibration_line(calibration: dict[str, Any] | None, advice: str | None) -> str | None:
+    if calibration is None:
+        return advice
+    kept = [f"{name} ({term['summary']})" for name, term in calibration["terms"].items()]
+    gain = [f"the held-out error falls by {calibration['gain']:.0%}"] * bool(kept)
+    found = "; ".join(kept + gain + ["fine rings are removed"] * calibration["stripes"])
+    return found or ("no term helps" if calibration["converged"] else "it did not converge")
+
+
 def _axis(plan: Plan) -> float | None:
     transforms = plan.choices.transforms
     return None if transforms is None else round(axis_of(np.array(transforms)), 4)
@@ -90,7 +103,7 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "settings": {"signal": preparation.signal}
         | vars(plan.settings)
         | {"dims": plan.dims, "lean": plan.settings.axis_tilt},
-        "center": choices.center,
+        "center": _center(plan),
         "axis_tilt": preparation.axis_tilt.degrees,
         "lean": preparation.axis_tilt.degrees,  # its released name
         "truncated": choices.truncated,
@@ -116,6 +129,8 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "low_dose": choices.low_dose,
         "reverse": choices.reverse,
         "first_slice": _first_slice(plan),
+        "calibration": choices.calibration,
+        "advice": choices.advice,
     }
 
 
@@ -143,13 +158,15 @@ def facts(plan: Plan) -> dict[str, str]:
     tilted = f"{tilt.degrees:.3f} degrees, {'turned' if tilt.turned else 'sheared'} upright"
     shape = layout.reordered(plan, plan.shape)
     sizes = " x ".join(f"{each:.6g}" for each in voxel)
+    line = calibration_line(choices.calibration, choices.advice)
     return found | {
         "views": f"{len(preparation.views)} are used",
-        "centre": f"{choices.center:.2f}" + origin(settings.vectors or settings.center),
+        "centre": f"{_center(plan):.2f}" + origin(settings.vectors or settings.center),
         "axis tilt": tilted + origin(settings.axis_tilt) if tilt.slope else "none",
         "sample": field + origin(settings.truncated),
         "volume": f"{checks.by(shape)} voxels of {sizes} {unit or 'bins'}",
         "slabs": f"about {len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
+        **({"calibration": line} if line else {}),
         **_tilt_series(plan),
         **plan.strategy.facts(),
     }

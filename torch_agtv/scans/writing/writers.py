@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_agtv.scans.scan import ANGSTROMS
 
-FORMAT = 5
+FORMAT = 6
 """The version of the record that describes a volume."""
 
 Slices = Iterator[np.ndarray]

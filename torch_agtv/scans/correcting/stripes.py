@@ -1,0 +1,69 @@
+"""Each pixel's offset, from its own row alone, for stripes that a coarse copy cannot show.
+
+The views are averaged in sectors. What a pixel adds bends every sector's profile alike, while the
+object's features move on from one sector to the next. The offsets are the Wiener estimate from that
+common curvature, which is trusted at each bin as far as the sectors agree.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_agtv.fitting.calibration.joint import conjugate_gradients
+from torch_agtv.fitting.terms.rings import concentric
+from torch_agtv.solver.automatic.noise import local_mean
+from torch_agtv.fitting.calibration.prior import K
+
+_SECTORS = 24
+_VARIANCE_OF_A_MEDIAN = 3.5  # over that of a mean, times the squared median absolute deviation
+_DOME = 15  # bins; what is curved alike over so many is the object
+_REFITS, _ITERATIONS = 3, 60
+_FLOOR = 0.3  # of the offsets' mean square, which each pixel may always have
+_LEAST_BINS = 16
+
+
+def _curvatures(sinograms: Tensor) -> Tensor:
+    """(rows, views in the order of their angles, bins) to (rows, sectors, bins - 2)."""
+    sectors = sinograms.tensor_split(min(_SECTORS, sinograms.shape[1]), 1)
+    return torch.stack([each.mean(1) for each in sectors], 1).double().diff(2)
+
+
+def _spread_back(curvatures: Tensor) -> Tensor:
+    return functional.pad(curvatures, (2, 2)).diff(2)
+
+
+def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
+    """(rows, 1, bins); and which bins are left alone, being concentric about the `axis`'s bin."""
+    if sinograms.shape[2] < _LEAST_BINS:
+        none = torch.zeros_like(sinograms[:, :1])
+        return none, none[:, 0] > 0
+    curvatures = _curvatures(sinograms)
+    common = curvatures.quantile(0.5, 1, keepdim=True)
+    spread = (curvatures - common).abs().quantile(0.5, 1, keepdim=True).square()
+    variances = _VARIANCE_OF_A_MEDIAN * local_mean(spread) / curvatures.shape[1] * K.get("vm",1)
+    variances += 1e-4 * common.square().mean(2, keepdim=True) + 1e-30
+    around = functional.pad(common, (_DOME // 2,) * 2, "reflect").unfold(2, _DOME, 1)
+    common = common - around.median(3).values * K.get("dome",0)
+    is_real = torch.stack([concentric(row, row.new_tensor([axis - 1])) for row in common])
+    weights = (local_mean(is_real.double()) == 0) / variances
+    prior = ((weights > 0) * common.square()).mean(2, keepdim=True) / 6 + 1e-30
+    for _ in range(_REFITS):
+        diagonal = 6 * local_mean(functional.pad(weights, (1, 1))) + 1 / prior
+        found = conjugate_gradients(
+            lambda each, prior=prior: _spread_back(weights * each.diff(2)) + each / prior,  # type: ignore[misc]
+            lambda each, diagonal=diagonal: each / diagonal,  # type: ignore[misc]
+            _spread_back(weights * common),
+            K.get("sits",_ITERATIONS),
+        )
+        squares = found.square().minimum(2 * (found - local_mean(local_mean(found))).square())
+        prior = squares + _FLOOR * squares.mean(2, keepdim=True) + 1e-30
+    return found.to(sinograms), functional.pad(is_real[:, 0], (1, 1))
+
+
+def held_out_gain(sinograms: Tensor, axis: float) -> float:
+    """The share of the roughness of alternate sectors that the other views' offsets remove."""
+    count = sinograms.shape[1]
+    is_held_out = torch.arange(count) * min(_SECTORS, count) // count % 2 == 1
+    found, rest = offsets(sinograms[:, ~is_held_out], axis)[0], sinograms[:, is_held_out]
+    before, after = (float(each.mean(1).diff(2).abs().mean()) for each in (rest, rest - found))
+    return 1 - after / before if before else 0.0

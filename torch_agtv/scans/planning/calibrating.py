@@ -1,0 +1,135 @@
+"""Calibrates a scan on a coarse copy, and applies the result to its rows and its geometry."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_agtv.fitting import terms as kinds
+from torch_agtv.fitting.calibration.estimate import check_views, estimate, trial
+from torch_agtv.fitting.terms import GeometryTerm, SinogramTerm, Term, applied
+from torch_agtv.fitting.terms.rings import doubt_of
+from torch_agtv.geometry import VectorGeometry
+from torch_agtv.scans.correcting import stripes
+from torch_agtv.scans.correcting.flaws import Flaws
+from torch_agtv.scans.correcting.preparation import Preparation, Sample
+from torch_agtv.scans.planning.coarse import Window, coarse_copy, one_slice, window_for
+from torch_agtv.scans.scan import warn
+from torch_agtv.scans.solving.strategy import Strategy, Survey
+from torch_agtv.warnings import AlignmentWarning, CalibrationWarning
+
+_GIVEN = {"center": "center", "axis_tilt": "axis_tilt", "orbit_row": "center_row"}
+_STRIPED = 0.25  # the held-out gain from which fine stripes are removed; sound scans reach 0.1
+_TRIAL_BINS, _TRIAL_VIEWS = 128, 90
+_WORTH_IT = 0.1  # of the held-out error
+_UNALIGNED = 0.4  # binned pixels rms, which cost about 3 dB
+
+
+def _axis_bin(strategy: Strategy) -> float:
+    return strategy.plane.center
+
+
+def _stripes(strategy: Strategy, preparation: Preparation, sample: Sample) -> float:
+    """The held-out gain of removing them. Views that were moved apart have none."""
+    if preparation.series and preparation.series.transforms is not None:
+        return 0.0
+    order = np.argsort(preparation.angles, kind="stable")
+    return stripes.held_out_gain(torch.from_numpy(sample.sinograms[:, order]), _axis_bin(strategy))
+
+
+def calibration_of(strategy: Strategy, survey: Survey) -> dict[str, Any]:
+    """As plain values, for `Choices`. Lengths on the detector are in stored pixels."""
+    preparation, sample, settings = survey.preparation, survey.sample, survey.preparation.settings
+    check_views(len(preparation.views))
+    window, is_named = window_for(strategy, preparation, sample, survey.slices), settings.calibrate is not True
+    wanted = kinds.kinds_of(settings.calibrate if is_named else None)
+    given = {name for name, setting in _GIVEN.items() if getattr(settings, setting) is not None}
+    wanted = [kind for kind in wanted if is_named or kind.name not in given]
+    covers = window.slices is not None or len(window.rows) >= len(survey.slices)
+    is_fine = covers and window.factor == 1
+    is_striped = kinds.Rings in wanted and not is_fine and _stripes(strategy, preparation, sample) > _STRIPED
+    wanted = [kind for kind in wanted if covers or kind is not kinds.Rings]
+    found = {"rows": [window.rows.start, window.rows.stop], "factor": window.factor}
+    found |= {"stripes": bool(is_striped), "terms": {}, "gain": 0.0, "converged": True}
+    if wanted:
+        batch = coarse_copy(strategy, calibrated(strategy, preparation, found)[1], window)
+        weights = None if batch.ray_weights is None else batch.ray_weights[0].to(survey.device)
+        fitted = estimate(
+            batch.operator,
+            batch.sinograms[0].to(survey.device),
+            weights,
+            wanted,
+            has_air=strategy.has_air,
+            required=is_named,
+            scale=window.factor * settings.binning,
+        ).settled()
+        terms = {name: term.as_record() for name, term in fitted.terms.items()}
+        found |= {"terms": terms, "gain": fitted.gain, "converged": fitted.converged}
+        found["stripes"] = bool(is_striped and fitted.converged)
+    if found["stripes"]:
+        order = np.argsort(preparation.angles, kind="stable")
+        real = stripes.offsets(torch.from_numpy(sample.sinograms[:, order]), _axis_bin(strategy))[1]
+        if real.any():
+            bins = real.any(0).nonzero().flatten() * settings.binning
+            warn(doubt_of(bins.tolist()), CalibrationWarning)
+    return found
+
+
+def terms_of(calibration: dict[str, Any] | None) -> dict[str, Term]:
+    records = calibration["terms"] if calibration else {}
+    return {name: kinds.NAMED[name].from_record(each) for name, each in records.items()}
+
+
+def calibrated(
+    strategy: Strategy, preparation: Preparation, calibration: dict[str, Any]
+) -> tuple[Strategy, Preparation]:
+    """The strategy takes what its geometry can express, and the views are resampled for the rest."""
+    settings, rows = preparation.settings, range(*calibration["rows"])
+    terms = [term.scaled(1 / settings.binning) for term in terms_of(calibration).values()]
+    by_angle = (_axis_bin(strategy), preparation.angles) if calibration["stripes"] else None
+    strategy, rest = strategy.taking([term for term in terms if isinstance(term, GeometryTerm)])
+    landings = None
+    if rest:
+        slices = range(strategy.geometry.image_size[0]) if len(rest[0].sinogram_size) == 3 else None
+        landings = _landings(Window(rows, slices, 1).geometry(strategy), rest)
+    if any(isinstance(term, kinds.Outliers) for term in terms):  # binning has hidden most of them
+        settings = dataclasses.replace(settings, despike=True)
+    own = [t for t in terms if isinstance(t, SinogramTerm) and not isinstance(t, kinds.Outliers)]
+    flaws = Flaws(own, calibration["factor"], rows, by_angle, landings)
+    return strategy, dataclasses.replace(preparation, settings=settings, flaws=flaws)
+
+
+def _landings(ideal: VectorGeometry, terms: list[GeometryTerm]) -> np.ndarray:
+    """These terms move only the detector, so they act on each view as a homography."""
+    real = ideal.at(applied(terms, GeometryTerm, ideal.vectors()).numpy()).landing.matrix
+    _, centre, by_bin, by_row = ideal.parts
+    landings = real[..., :3] @ np.stack([by_bin, by_row, centre], 2)
+    landings[..., 2] += real[..., 3]
+    return landings if len(ideal.image_size) == 3 else landings[:, ::2, ::2].copy()
+
+
+def advice(strategy: Strategy, survey: Survey) -> str | None:
+    """What a quick trial on one coarse slice expects of a calibration. Moved views get a warning."""
+    preparation, settings = survey.preparation, survey.preparation.settings
+    views, total, bins = strategy.geometry.sinogram_size
+    if settings.has_trajectory or settings.align or settings.alignment or strategy.choices.low_dose:
+        return None
+    window = one_slice(strategy, preparation, survey.sample, math.ceil(bins / _TRIAL_BINS), range(total))
+    some = np.argsort(preparation.angles, kind="stable")[:: math.ceil(views / _TRIAL_VIEWS)]
+    batch = coarse_copy(strategy, preparation, window, some)
+    weights = None if batch.ray_weights is None else batch.ray_weights[0]
+    found = trial(batch.operator, batch.sinograms[0], weights, has_air=strategy.has_air)
+    names = list(found.terms) if found.gain > _WORTH_IT else []
+    shifts = found.terms["shifts"].rms()[0] * window.factor if "shifts" in names else 0
+    if shifts > _UNALIGNED:
+        warn(
+            f"the views look unaligned: they jump or drift by about {shifts * settings.binning:.1f} "
+            "bins. Pass --calibrate; for a tilt series, first --align or --alignment, and check "
+            "--tilt-axis",
+            AlignmentWarning,
+        )
+    if "rings" not in names and _stripes(strategy, preparation, survey.sample) > _STRIPED:
+        names.append("rings")
+    return f"--calibrate would help: a trial on one slice finds {', '.join(names)}" if names else None
