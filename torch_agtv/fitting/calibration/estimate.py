@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_agtv.fitting.calibration.fit import Fit, K
 from torch_agtv.fitting.calibration.selection import FEWEST_VIEWS, SLIGHT, HeldOut, gain_of, select
-from torch_agtv.fitting.terms import Angles, Background, Center, Flicker, Outliers, Response, Shifts, Term
+from torch_agtv.fitting.terms import Angles, Background, Center, Flicker, Outliers, Response, Rings, Shifts, Term
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.warnings import CalibrationWarning
 
@@ -30,9 +30,9 @@ class Rounds(NamedTuple):
 
 
 _COARSE, _ALL, _KEPT = Rounds(1, 12, 0.05, False), Rounds(3, 8, 0.2), Rounds(2, 6, 0.005)
-_TRIAL, _LEAST_TRIED = Rounds(1, 6, 0.2), 16  # views and bins
+_TRIAL, _LEAST_TRIED = Rounds(2, 6, 0.2), 16  # views and bins
 _PLAIN = 0.4  # the size from which a term stands out
-_TRIED = Angles, Center, Shifts, Flicker, Background, Response, Outliers
+_TRIED = Angles, Center, Shifts, Rings, Flicker, Background, Response, Outliers
 _UNSETTLED = 0.5  # a last move of more is no convergence
 
 

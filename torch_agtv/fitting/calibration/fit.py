@@ -18,7 +18,7 @@ from torch_agtv.operators.density import orbit_of
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.solver import data_terms
 from torch_agtv.solver.automatic.levels import MODEL_ERROR, measure
-from torch_agtv.solver.automatic.noise import local_mean
+from torch_agtv.solver.automatic.noise import local_mean, ray_variances
 from torch_agtv.solver.system import System
 
 _ITERATIONS = 20  # of conjugate gradients, in a round
@@ -51,11 +51,9 @@ class Fit:
         measured = measure(system, sinogram[None], statistics=data_terms.choose("huber"))
         self.contrast, self.pixel_size = float(measured.levels.contrast), system.pixel_size
         self.image = measured.fbp[0].relu() if has_air else measured.fbp[0]
-        self._presence = 1.0 if system.presence is None else system.presence.weights[0]
-        self._is_present = (torch.ones_like(sinogram) * self._presence) > 0
+        self._given = torch.ones_like(sinogram) * (system.presence.weights[0] if system.presence else 1)
+        self._presence, self._is_present = system.presence, self._given > 0
         self.views = np.flatnonzero(self._is_present.flatten(1).any(1).tolist())
-        variances = measured.variances[0]
-        self._variances = variances + _NOISE_FLOOR * variances.mean() + MODEL_ERROR**2
         geometry = by_vectors(operator.geometry)
         if geometry is not None and operator.with_vectors(geometry.vectors()) is None:
             geometry = None
@@ -111,8 +109,7 @@ class Fit:
         self.predicted = self.operator(self.image) / self.pixel_size
         data = self.corrected(self._continuous, self.scan.sinogram)
         self.residual = (data - self.predicted) * self._is_present
-        edges = torch.gradient(self.predicted, dim=-1)[0]
-        precisions = self._presence / (self._variances + (_EDGE_ERROR * edges).square())
+        precisions = self._given / self._variances(data)
         squares = precisions * self.residual.square()
         self.excess = max(float(squares[self._is_present].median()) / _MEDIAN_SQUARE, 1)
         squares = squares / self.excess
@@ -123,6 +120,12 @@ class Fit:
         for term in self.terms:
             if isinstance(term, Outliers):
                 term.values[0] = self.residual * self.contrast * self.is_outlying
+
+    def _variances(self, data: Tensor) -> Tensor:
+        """The noise is measured anew, since rings and outliers pass for it until they are gone."""
+        known = (self._presence.weights, self._presence.rays) if self._presence else ()
+        noise, edges = ray_variances(data[None], *known)[0], torch.gradient(self.predicted, dim=-1)[0]
+        return noise + _NOISE_FLOOR * noise.mean() + MODEL_ERROR**2 + (_EDGE_ERROR * edges).square()
 
     def prior(self) -> Prior:
         return Prior.about(self.image, self._sharpness, self.has_air)
@@ -154,7 +157,7 @@ class Fit:
         """Each component's prior is as wide as its values are, so one that is not needed fades."""
         slopes, values = self.slopes(term), term.values.to(self.predicted)
         axes = tuple(range(1, values.ndim))
-        variances = term.variances().to(values)
+        variances = term.variances(self.scan).to(values)
         usual = (self.weights * slopes.square()).mean(axes, keepdim=True) + 1e-20
         opening = max(0.1 ** self._ages[term], 1e-6) * (1 if values[0].numel() > 1 else _FEW_VALUES)
         precisions = (1 / (variances + opening / usual)).expand_as(values)

@@ -26,7 +26,9 @@ _JUDGE: dict[str, Any] = {
     "graph": GraphOptions(penalty="tv"),
     "iterations": IterationOptions(outer=1, inner=40),
 }
-_PRICE = 0.05  # of the squared error
+# A term must remove this share of the squared error over the number of views, within limits. On
+# sound simulated scans, none gained that much.
+_PRICE, _PRICES = 3.0, (0.02, 0.1)
 _PRICE_OF_A_VALUE = 2.0  # over the number of rays, as in Akaike's criterion
 _FELT = 1.0  # after dropping one that did more than this, the others are fitted again
 _NUDGE = 1e-3  # of the contrast
@@ -88,6 +90,7 @@ def gain_of(before: float, after: float) -> float:
 def select(fit: Fit) -> float:
     """Drops terms from the fit, the weakest first. Gives the share of the rms error that is gone."""
     held_out, rays = HeldOut(fit), int(fit.weights.count_nonzero())
+    price = min(max(_PRICE / len(fit.views), _PRICES[0]), _PRICES[1])
     sizes = {term: fit.size(term) for term in fit.terms}
     if K.get("v"): print("   ",{t.name:round(s,3) for t,s in sizes.items()})
     fit.take(term for term in fit.terms if sizes[term] > SLIGHT)
@@ -99,7 +102,7 @@ def select(fit: Fit) -> float:
         error = held_out.error(others) if others else plain
         values = 0 if _moves_views(term) or isinstance(term, Outliers) else term.values.numel()
         if K.get("v"): print("     ",term.name,round(error-best,3), round(plain-best,3))
-        if error < best + _PRICE + _PRICE_OF_A_VALUE * values / rays:
+        if error < best + price + _PRICE_OF_A_VALUE * values / rays:
             fit.take(others)
             best = error
             if others and sizes[term] > _FELT:
@@ -107,6 +110,6 @@ def select(fit: Fit) -> float:
                 if not fit.is_sound:
                     return 0.0
                 best = held_out.error(others)
-    if not best < plain - _PRICE:
+    if not best < plain - price:
         fit.take([])
     return gain_of(plain, best) if fit.terms else 0.0

@@ -77,7 +77,7 @@ class Term(nn.Module):
         """Patterns of values, (patterns, *values.shape), that no data could tell from zero."""
         return None
 
-    def variances(self) -> Tensor:
+    def variances(self, scan: Scanned) -> Tensor:
         """Of the values' prior. It is as wide as they are, so what is not needed fades."""
         return self.values.detach().square().mean(tuple(range(1, self.values.ndim)), keepdim=True)
 

@@ -10,15 +10,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_agtv.fitting.calibration.joint import conjugate_gradients
-from torch_agtv.fitting.terms.rings import concentric
+from torch_agtv.fitting.terms.rings import concentric, stripe_variances
 from torch_agtv.solver.automatic.noise import local_mean
 from torch_agtv.fitting.calibration.prior import K
 
 _SECTORS = 24
 _VARIANCE_OF_A_MEDIAN = 3.5  # over that of a mean, times the squared median absolute deviation
-_DOME = 15  # bins; what is curved alike over so many is the object
 _REFITS, _ITERATIONS = 3, 60
-_FLOOR = 0.3  # of the offsets' mean square, which each pixel may always have
 _LEAST_BINS = 16
 
 
@@ -42,8 +40,6 @@ def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
     spread = (curvatures - common).abs().quantile(0.5, 1, keepdim=True).square()
     variances = _VARIANCE_OF_A_MEDIAN * local_mean(spread) / curvatures.shape[1] * K.get("vm",1)
     variances += 1e-4 * common.square().mean(2, keepdim=True) + 1e-30
-    around = functional.pad(common, (_DOME // 2,) * 2, "reflect").unfold(2, _DOME, 1)
-    common = common - around.median(3).values * K.get("dome",0)
     is_real = torch.stack([concentric(row, row.new_tensor([axis - 1])) for row in common])
     weights = (local_mean(is_real.double()) == 0) / variances
     prior = ((weights > 0) * common.square()).mean(2, keepdim=True) / 6 + 1e-30
@@ -55,8 +51,7 @@ def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
             _spread_back(weights * common),
             K.get("sits",_ITERATIONS),
         )
-        squares = found.square().minimum(2 * (found - local_mean(local_mean(found))).square())
-        prior = squares + _FLOOR * squares.mean(2, keepdim=True) + 1e-30
+        prior = stripe_variances(found) + 1e-30
     return found.to(sinograms), functional.pad(is_real[:, 0], (1, 1))
 
 

@@ -71,9 +71,8 @@ def calibration_of(strategy: Strategy, survey: Survey) -> dict[str, Any]:
     if found["stripes"]:
         order = np.argsort(preparation.angles, kind="stable")
         real = stripes.offsets(torch.from_numpy(sample.sinograms[:, order]), _axis_bin(strategy))[1]
-        if real.any():
-            bins = real.any(0).nonzero().flatten() * settings.binning
-            warn(doubt_of(bins.tolist()), CalibrationWarning)
+        if len(bins := (real.sum(0) >= min(2, len(real))).nonzero().flatten()):
+            warn(doubt_of((bins * settings.binning).tolist()), CalibrationWarning)
     return found
 
 
