@@ -22,7 +22,7 @@ ROOMS = [
     "cli compat",
     "demo doctor",
     "scans",
-    "plots trajectories",
+    "plots terms trajectories",
     "baselines simulate metrics",
     "fitting",
     "solver",

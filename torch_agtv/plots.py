@@ -129,7 +129,11 @@ def _terms(terms: Mapping[str, Term], figure: Any) -> None:
 
 
 def comparison(
-    images: Images, sections: Images | None = None, *, errors: Mapping[float, float] | None = None, terms: Mapping[str, Term] | None = None
+    images: Images,
+    sections: Images | None = None,
+    *,
+    errors: Mapping[float, float] | None = None,
+    terms: Mapping[str, Term] | None = None,
 ) -> Figure:
     """The images on the last one's grey scale, above their middle rows and their spectra.
 

@@ -7,9 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_agtv.fitting.calibration.fit import Fit, K
+from torch_agtv.fitting.calibration.fit import Fit
 from torch_agtv.fitting.calibration.selection import FEWEST_VIEWS, SLIGHT, HeldOut, gain_of, select
-from torch_agtv.fitting.terms import Angles, Background, Center, Flicker, Outliers, Response, Rings, Shifts, Term
+from torch_agtv.fitting.terms import (
+    Angles,
+    Background,
+    Center,
+    Flicker,
+    Outliers,
+    Response,
+    Rings,
+    Shifts,
+    Term,
+)
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.warnings import CalibrationWarning
 
@@ -87,14 +97,13 @@ def estimate(
 
     The result is for a detector with `scale` times as many bins.
     """
-    K['rounds']=0,
     fit = Fit(operator, sinogram, ray_weights, has_air)
     check_views(len(fit.views))
     candidates = {kind: kind.of(fit.scan) for kind in kinds}
     if required and (absent := [k.name for k, term in candidates.items() if term is None]):
         raise ValueError(
             f"this scan cannot have the terms {', '.join(absent)}: they need a geometry with "
-            "vectors, and some need rows or a cone; leave them out"
+            "vectors, and some need rows, a cone or air beside the object; leave them out"
         )
     if Shifts in candidates and Center not in candidates:  # it holds their common part
         candidates[Center] = Center.of(fit.scan)
@@ -120,8 +129,9 @@ def estimate(
             shifts.absorb(center, fit.scan)
         kept = [term for term in terms if (stays if term is center else term in kept)]
     doubts = tuple(term.doubt(mask, scale) for term, mask in fit.protected.items() if term in kept)
-    K["rounds"]=fit.rounds, round(fit.last_move,3), round(fit.excess,1)
-    return Estimate({term.name: term.scaled(scale) for term in kept}, gain * bool(kept), True, doubts)
+    return Estimate(
+        {term.name: term.scaled(scale) for term in kept}, gain * bool(kept), True, doubts
+    )
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.fitting.calibration.joint import Block, Joint
-from torch_agtv.fitting.calibration.prior import Prior, K
+from torch_agtv.fitting.calibration.prior import Prior
 from torch_agtv.fitting.calibration.steadying import Steadying
 from torch_agtv.fitting.terms import Outliers
 from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, SinogramTerm, Term, applied
@@ -24,6 +24,7 @@ from torch_agtv.solver.system import System
 _ITERATIONS = 20  # of conjugate gradients, in a round
 _FAR_OFF = 0.3  # while the terms move by more, all priors stay wide
 _OVERSHOOT = 0.7  # reweighted squares converge with any step that is under twice as long
+_SHORT = 0.1  # of the longest ray; shorter ones tell nothing of a filling
 _NUDGE = 0.05  # bins or degrees, for a finite difference that float32 can hold
 _SMOOTHINGS = 6  # local means, which make a Gaussian of 3.5 bins
 _NOISE_FLOOR = 0.3  # of the mean variance, so that quiet air does not rule
@@ -31,6 +32,17 @@ _EDGE_ERROR = 0.1  # bins, by which a grid of pixels misplaces an edge
 _TRUSTED, _OUTLYING = 4.0, 6.0  # standard deviations, from which a ray counts less, and is flagged
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _FEW_VALUES = 100.0  # a component of one value is well determined, so its prior opens this wider
+
+
+def _start(system: System, sinograms: Tensor) -> Tensor:
+    """FBP, on top of a uniform filling that explains what the detector's ends see.
+
+    Matter beyond the field would otherwise pile up at its rim, and pass for a ring.
+    """
+    lengths = system.project(sinograms.new_ones(1, *system.image_size))
+    ends, along = sinograms[..., [0, -1]], lengths[..., [0, -1]]
+    filling = (ends * along).mean() / (along.square().mean() + (_SHORT * lengths.max()) ** 2)
+    return system.fbp(sinograms - filling * lengths, "hann") + filling
 
 
 class Fit:
@@ -50,17 +62,18 @@ class Fit:
         system = System(operator, sinogram[None], weights)
         measured = measure(system, sinogram[None], statistics=data_terms.choose("huber"))
         self.contrast, self.pixel_size = float(measured.levels.contrast), system.pixel_size
-        self.image = measured.fbp[0].relu() if has_air else measured.fbp[0]
-        self._given = torch.ones_like(sinogram) * (system.presence.weights[0] if system.presence else 1)
+        self.image = _start(system, measured.filled)[0].clamp(min=0 if has_air else -math.inf)
+        self._given = torch.ones_like(sinogram) * (
+            system.presence.weights[0] if system.presence else 1
+        )
         self._presence, self._is_present = system.presence, self._given > 0
         self.views = np.flatnonzero(self._is_present.flatten(1).any(1).tolist())
         geometry = by_vectors(operator.geometry)
         if geometry is not None and operator.with_vectors(geometry.vectors()) is None:
             geometry = None
-        self.scan = Scanned(
-            measured.data[0] * self.contrast, geometry, geometry and orbit_of(geometry)
-        )
-        self._steadying = geometry and Steadying(geometry)
+        orbit = None if geometry is None else orbit_of(geometry)
+        self.scan = Scanned(measured.data[0] * self.contrast, geometry, orbit)
+        self._steadying = None if geometry is None else Steadying(geometry)
         # Slopes at the noisy values would let a term lower the misfit by shrinking the noise.
         self._smooth = measured.filled * self.contrast
         for _ in range(_SMOOTHINGS):
@@ -91,15 +104,14 @@ class Fit:
         """`motion` is that of `Steadying`; by default the one that suits these terms."""
         if self._steadying is None or not any(isinstance(term, GeometryTerm) for term in terms):
             return self.nominal
-        vectors = self._steadying.moved(self._vectors(terms), self._motion(terms) if motion is None else motion)
+        vectors = self._vectors(terms)
+        motion = self._steadying.motion(vectors) if motion is None else motion
+        vectors = self._steadying.moved(vectors, motion)
         return self.nominal.with_vectors(vectors) or self.nominal
 
     def _vectors(self, terms: list[Term]) -> Tensor:
         assert self.scan.geometry is not None
         return applied(terms, GeometryTerm, self.scan.geometry.vectors())
-
-    def _motion(self, terms: list[Term]) -> np.ndarray | None:
-        return self._steadying and self._steadying.motion(self._vectors(terms))
 
     def corrected(self, terms: list[Term], sinogram: Tensor) -> Tensor:
         return applied(terms, SinogramTerm, sinogram) / self.contrast
@@ -124,7 +136,10 @@ class Fit:
     def _variances(self, data: Tensor) -> Tensor:
         """The noise is measured anew, since rings and outliers pass for it until they are gone."""
         known = (self._presence.weights, self._presence.rays) if self._presence else ()
-        noise, edges = ray_variances(data[None], *known)[0], torch.gradient(self.predicted, dim=-1)[0]
+        noise, edges = (
+            ray_variances(data[None], *known)[0],
+            torch.gradient(self.predicted, dim=-1)[0],
+        )
         return noise + _NOISE_FLOOR * noise.mean() + MODEL_ERROR**2 + (_EDGE_ERROR * edges).square()
 
     def prior(self) -> Prior:
@@ -133,7 +148,9 @@ class Fit:
     def slopes(self, term: Term) -> Tensor:
         """(components, *sinogram): how each ray's residual falls with its own value."""
         if isinstance(term, GeometryTerm):
-            motion, nudge = self._motion(self.terms) if term.is_by_view else None, _NUDGE
+            motion, nudge = None, _NUDGE
+            if term.is_by_view and self._steadying:  # or one view's value would move the others
+                motion = self._steadying.motion(self._vectors(self.terms))
 
             def misfit() -> Tensor:
                 return self.operator_with(self.terms, motion)(self.image) / self.pixel_size
@@ -162,7 +179,9 @@ class Fit:
         opening = max(0.1 ** self._ages[term], 1e-6) * (1 if values[0].numel() > 1 else _FEW_VALUES)
         precisions = (1 / (variances + opening / usual)).expand_as(values)
         if term in self.protected:
-            precisions = torch.where(self.protected[term].to(values.device), 1e6 * usual, precisions)
+            precisions = torch.where(
+                self.protected[term].to(values.device), 1e6 * usual, precisions
+            )
         unseen = values.new_zeros(0, values.numel())
         if (patterns := term.unseen(self.scan)) is not None:
             _, sizes, rows = torch.linalg.svd(patterns.flatten(1), full_matrices=False)
@@ -182,17 +201,19 @@ class Fit:
             return
         blocks = {term: self._block(term) for term in self._continuous}
         joint = Joint(self.operator, self.pixel_size, self.weights, self.prior())
-        change, *changes = joint.step(self.image, self.residual, [*blocks.values()], K.get("its",_ITERATIONS))
+        change, *changes = joint.step(self.image, self.residual, [*blocks.values()], _ITERATIONS)
         effects = (block.effect(own) for block, own in zip(blocks.values(), changes, strict=True))
         move = sum(effects, torch.zeros_like(self.residual)) * self.plain_weights.sqrt()
         self.last_move = float(move.square().mean()) if change.isfinite().all() else math.inf
         if not self.is_sound:
             return
         # The prior holds edges where they are, so steps that keep their direction fall short.
-        length = 1 + K.get("w",_OVERSHOOT) * float(torch.cosine_similarity(move.flatten(), self._move.flatten(), 0).relu())
+        length = 1 + _OVERSHOOT * float(
+            torch.cosine_similarity(move.flatten(), self._move.flatten(), 0).relu()
+        )
         self.image, self._move = self.image + length * change, move
         for term, own in zip(blocks, changes, strict=True):
-            term.values += length * own.to(term.values)
+            term.values.add_(own.to(term.values), alpha=length)
             term.limit()
             if (mask := term.protected(self.scan)) is not None and mask.any():
                 self.protected[term] = mask | self.protected.get(term, False)
@@ -201,7 +222,6 @@ class Fit:
             self._sharpness += sharpen or not self._sharpness
             self._ages.update(list(blocks))
         self.rounds += 1
-        if K.get('v',0)>1: print('        ',round(self.last_move,3),round(self.excess,1),[t.summary() for t in self.terms])
         try:
             self._update()
         except ValueError:  # the terms have run off to a geometry that cannot be

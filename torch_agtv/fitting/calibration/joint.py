@@ -120,7 +120,10 @@ class Joint(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: Callable[[Tensor], Tensor], inverse: Callable[[Tensor], Tensor], rest: Tensor, count: int
+    matrix: Callable[[Tensor], Tensor],
+    inverse: Callable[[Tensor], Tensor],
+    rest: Tensor,
+    count: int,
 ) -> Tensor:
     """Solves `matrix(x) = rest` for each of a batch, with `inverse` as the preconditioner."""
 

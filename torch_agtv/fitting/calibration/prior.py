@@ -25,7 +25,7 @@ class Prior(NamedTuple):
     @classmethod
     def about(cls, image: Tensor, rounds: int, has_air: bool) -> Self:
         """With `has_air`, values near zero are drawn to it, which fixes the views' levels."""
-        flat, strength = max(_LAST_FLAT, _FIRST_FLAT * 0.5**rounds), K.get("beta",_STRENGTH)
+        flat, strength = max(_LAST_FLAT, _FIRST_FLAT * 0.5**rounds), _STRENGTH
         squares = [image.diff(dim=axis).square() for axis in range(image.ndim)]
         around = _onto_pixels(torch.zeros_like(image), squares) / 2
         steps = []
@@ -47,9 +47,6 @@ class Prior(NamedTuple):
 
     def diagonal(self) -> Tensor:
         return _onto_pixels(self.values.clone(), self.steps)
-
-
-K: dict = {}
 
 
 def _onto_pixels(image: Tensor, steps: Sequence[Tensor]) -> Tensor:

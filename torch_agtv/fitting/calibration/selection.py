@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_agtv.fitting.calibration.fit import Fit, K
+from torch_agtv.fitting.calibration.fit import Fit
 from torch_agtv.fitting.held_out import fold
 from torch_agtv.fitting.terms import GeometryTerm, Outliers, Term
 from torch_agtv.solver.module import AGTVReconstructor
@@ -31,6 +31,7 @@ _JUDGE: dict[str, Any] = {
 _PRICE, _PRICES = 3.0, (0.02, 0.1)
 _PRICE_OF_A_VALUE = 2.0  # over the number of rays, as in Akaike's criterion
 _FELT = 1.0  # after dropping one that did more than this, the others are fitted again
+_REFITS = 2
 _NUDGE = 1e-3  # of the contrast
 
 
@@ -53,7 +54,9 @@ class HeldOut:
         self._fit = fit
         self._kept, self._held_out = (fit.views[each].tolist() for each in places)
         kept = fit.nominal.view_subset(self._kept)
-        self._model = AGTVReconstructor(kept, 0, nonnegative=fit.has_air, **_JUDGE).to(fit.image.device)
+        self._model = AGTVReconstructor(kept, 0, nonnegative=fit.has_air, **_JUDGE).to(
+            fit.image.device
+        )
         self._weights = None if fit.ray_weights is None else fit.ray_weights[self._kept]
         corrected = fit.corrected(fit.terms, fit.scan.sinogram)[self._kept]
         self._levels = self._model.levels(corrected, self._weights)  # one strength for all subsets
@@ -68,7 +71,9 @@ class HeldOut:
         data = fit.corrected(terms, measured)
         gain = (fit.corrected(terms, measured + _NUDGE * fit.contrast) - data) / _NUDGE
         # The image carries the views over to the nominal geometry, whose kernels are faster.
-        data = data - (fit.operator_with(terms)(fit.image) - fit.nominal(fit.image)) / fit.pixel_size
+        data = (
+            data - (fit.operator_with(terms)(fit.image) - fit.nominal(fit.image)) / fit.pixel_size
+        )
         with warnings.catch_warnings(action="ignore", category=AGTVWarning):
             image = self._model(data[self._kept], ray_weights=self._weights, levels=self._levels)
         misses = (data[self._held_out] - self._predict(image)) / gain[self._held_out]
@@ -88,11 +93,10 @@ def gain_of(before: float, after: float) -> float:
 
 
 def select(fit: Fit) -> float:
-    """Drops terms from the fit, the weakest first. Gives the share of the rms error that is gone."""
+    """Drops terms from the fit, the weakest first, and gives the gain of the rest."""
     held_out, rays = HeldOut(fit), int(fit.weights.count_nonzero())
     price = min(max(_PRICE / len(fit.views), _PRICES[0]), _PRICES[1])
     sizes = {term: fit.size(term) for term in fit.terms}
-    if K.get("v"): print("   ",{t.name:round(s,3) for t,s in sizes.items()})
     fit.take(term for term in fit.terms if sizes[term] > SLIGHT)
     if not fit.terms:
         return 0.0
@@ -101,12 +105,12 @@ def select(fit: Fit) -> float:
         others = [each for each in fit.terms if each is not term]
         error = held_out.error(others) if others else plain
         values = 0 if _moves_views(term) or isinstance(term, Outliers) else term.values.numel()
-        if K.get("v"): print("     ",term.name,round(error-best,3), round(plain-best,3))
         if error < best + price + _PRICE_OF_A_VALUE * values / rays:
             fit.take(others)
             best = error
             if others and sizes[term] > _FELT:
-                fit.round(); fit.round()
+                for _ in range(_REFITS):
+                    fit.round()
                 if not fit.is_sound:
                     return 0.0
                 best = held_out.error(others)

@@ -32,9 +32,10 @@ class Response(SinogramTerm):
 
     @classmethod
     def of(cls, scan: Scanned) -> Self | None:
+        """The curve starts at air's value, so the scan must see some."""
         views = scan.sinogram.flatten(1)
         peak = views.topk(min(3, views.shape[1])).values[:, -1].max()  # past stray rays
-        return cls(scan.sinogram.shape, float(peak)) if peak > 0 else None
+        return cls(scan.sinogram.shape, float(peak)) if peak > 0 and scan.sees_air() else None
 
     def flaw(self, sinogram: Tensor, values: Tensor) -> Tensor:
         (a, b, c), t = values, (sinogram / self.peak).clamp(0, 1)

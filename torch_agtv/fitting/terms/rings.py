@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_agtv.fitting.terms.background import Background
 from torch_agtv.fitting.terms.term import Scanned, SinogramTerm
 from torch_agtv.solver.automatic.noise import local_mean
-from torch_agtv.fitting.calibration.prior import K
 
 _FLOOR = 0.3  # of the stripes' mean square, which each pixel may always have
 _SOFT = 3.0  # times the soft, unmirrored part's, since a prior of just that size would shrink it
@@ -41,7 +40,7 @@ class Rings(SinogramTerm):
         if (axis := _axis_bins(scan)) is not None:
             soft = local_mean(local_mean(offsets[None]))[0]
             twins, has_twin = _twins(soft, axis)
-            variances += K.get("soft",_SOFT) * (has_twin * (soft - twins).square()).mean() / 2
+            variances += _SOFT * (has_twin * (soft - twins).square()).mean() / 2
         return variances.view_as(self.values)
 
     def protected(self, scan: Scanned) -> Tensor | None:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,7 +41,9 @@ class Flaws:
         start, stop = min(start, rows.start) - _SPLINE_REACH, max(stop, rows.stop) + _SPLINE_REACH
         return range(max(start, 0), min(stop, total))
 
-    def removed(self, values: np.ndarray, given: range, wanted: range, views: np.ndarray) -> np.ndarray:
+    def removed(
+        self, values: np.ndarray, given: range, wanted: range, views: np.ndarray
+    ) -> np.ndarray:
         """`views` are the places of those in `values`, among all that are used."""
         sinograms = torch.from_numpy(values)
         if self.stripes is not None:
@@ -52,7 +55,9 @@ class Flaws:
             sinograms = sinograms - self._flaw(term, sinograms, given, views)
         return self.resampled(sinograms, given, wanted, views).contiguous().numpy()
 
-    def _flaw(self, term: SinogramTerm, sinograms: Tensor, rows: range, views: np.ndarray) -> Tensor:
+    def _flaw(
+        self, term: SinogramTerm, sinograms: Tensor, rows: range, views: np.ndarray
+    ) -> Tensor:
         flaw = term.flaw(sinograms, term.values.detach().to(sinograms))
         if not term.is_additive:
             return flaw
@@ -63,11 +68,15 @@ class Flaws:
         for axis, fine in zip((0, 2), places, strict=True):
             if (count := flaw.shape[axis]) > 1:
                 coarse = ((fine + 0.5) / self.factor - 0.5).clamp(0, count - 1)
-                low, high = (flaw.index_select(axis, f(coarse).long()) for f in (torch.floor, torch.ceil))
+                low, high = (
+                    flaw.index_select(axis, f(coarse).long()) for f in (torch.floor, torch.ceil)
+                )
                 flaw = low.lerp(high, coarse.frac().view(-1, *[1] * (2 - axis)))
         return flaw
 
-    def resampled(self, sinograms: Tensor, given: range, wanted: range, views: np.ndarray) -> Tensor:
+    def resampled(
+        self, sinograms: Tensor, given: range, wanted: range, views: np.ndarray
+    ) -> Tensor:
         if self.landings is None:
             return sinograms
         bins, found = sinograms.shape[2], sinograms.new_empty(len(wanted), *sinograms.shape[1:])
@@ -75,10 +84,12 @@ class Flaws:
             some = slice(first, first + step)
             places = self._places(views[some], wanted, range(bins), bins)
             places[..., 1] -= given.start
-            found[:, some] = images.sampled(sinograms[:, some].transpose(0, 1), places).transpose(0, 1)
+            found[:, some] = images.sampled(sinograms[:, some].transpose(0, 1), places).transpose(
+                0, 1
+            )
         return found
 
-    def _places(self, views: object, rows: Sequence[int], some: Sequence[int], bins: int) -> Tensor:
+    def _places(self, views: Any, rows: Sequence[int], some: Sequence[int], bins: int) -> Tensor:
         """(views, rows, some bins, 2): the bin and the row on the real detector."""
         assert self.landings is not None
         landings = torch.from_numpy(self.landings[views]).float()[..., None, None]

@@ -12,7 +12,6 @@ from torch.nn import functional
 from torch_agtv.fitting.calibration.joint import conjugate_gradients
 from torch_agtv.fitting.terms.rings import concentric, stripe_variances
 from torch_agtv.solver.automatic.noise import local_mean
-from torch_agtv.fitting.calibration.prior import K
 
 _SECTORS = 24
 _VARIANCE_OF_A_MEDIAN = 3.5  # over that of a mean, times the squared median absolute deviation
@@ -38,7 +37,7 @@ def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
     curvatures = _curvatures(sinograms)
     common = curvatures.quantile(0.5, 1, keepdim=True)
     spread = (curvatures - common).abs().quantile(0.5, 1, keepdim=True).square()
-    variances = _VARIANCE_OF_A_MEDIAN * local_mean(spread) / curvatures.shape[1] * K.get("vm",1)
+    variances = _VARIANCE_OF_A_MEDIAN * local_mean(spread) / curvatures.shape[1]
     variances += 1e-4 * common.square().mean(2, keepdim=True) + 1e-30
     is_real = torch.stack([concentric(row, row.new_tensor([axis - 1])) for row in common])
     weights = (local_mean(is_real.double()) == 0) / variances
@@ -49,7 +48,7 @@ def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
             lambda each, prior=prior: _spread_back(weights * each.diff(2)) + each / prior,  # type: ignore[misc]
             lambda each, diagonal=diagonal: each / diagonal,  # type: ignore[misc]
             _spread_back(weights * common),
-            K.get("sits",_ITERATIONS),
+            _ITERATIONS,
         )
         prior = stripe_variances(found) + 1e-30
     return found.to(sinograms), functional.pad(is_real[:, 0], (1, 1))

@@ -43,13 +43,18 @@ def calibration_of(strategy: Strategy, survey: Survey) -> dict[str, Any]:
     """As plain values, for `Choices`. Lengths on the detector are in stored pixels."""
     preparation, sample, settings = survey.preparation, survey.sample, survey.preparation.settings
     check_views(len(preparation.views))
-    window, is_named = window_for(strategy, preparation, sample, survey.slices), settings.calibrate is not True
+    window, is_named = (
+        window_for(strategy, preparation, sample, survey.slices),
+        settings.calibrate is not True,
+    )
     wanted = kinds.kinds_of(settings.calibrate if is_named else None)
     given = {name for name, setting in _GIVEN.items() if getattr(settings, setting) is not None}
     wanted = [kind for kind in wanted if is_named or kind.name not in given]
     covers = window.slices is not None or len(window.rows) >= len(survey.slices)
     is_fine = covers and window.factor == 1
-    is_striped = kinds.Rings in wanted and not is_fine and _stripes(strategy, preparation, sample) > _STRIPED
+    is_striped = (
+        kinds.Rings in wanted and not is_fine and _stripes(strategy, preparation, sample) > _STRIPED
+    )
     wanted = [kind for kind in wanted if covers or kind is not kinds.Rings]
     found = {"rows": [window.rows.start, window.rows.stop], "factor": window.factor}
     found |= {"stripes": bool(is_striped), "terms": {}, "gain": 0.0, "converged": True}
@@ -84,7 +89,7 @@ def terms_of(calibration: dict[str, Any] | None) -> dict[str, Term]:
 def calibrated(
     strategy: Strategy, preparation: Preparation, calibration: dict[str, Any]
 ) -> tuple[Strategy, Preparation]:
-    """The strategy takes what its geometry can express, and the views are resampled for the rest."""
+    """The strategy takes what its geometry can express, and resampling does the rest."""
     settings, rows = preparation.settings, range(*calibration["rows"])
     terms = [term.scaled(1 / settings.binning) for term in terms_of(calibration).values()]
     by_angle = (_axis_bin(strategy), preparation.angles) if calibration["stripes"] else None
@@ -110,12 +115,14 @@ def _landings(ideal: VectorGeometry, terms: list[GeometryTerm]) -> np.ndarray:
 
 
 def advice(strategy: Strategy, survey: Survey) -> str | None:
-    """What a quick trial on one coarse slice expects of a calibration. Moved views get a warning."""
+    """What a trial on one coarse slice expects of a calibration. Moved views get a warning."""
     preparation, settings = survey.preparation, survey.preparation.settings
     views, total, bins = strategy.geometry.sinogram_size
     if settings.has_trajectory or settings.align or settings.alignment or strategy.choices.low_dose:
         return None
-    window = one_slice(strategy, preparation, survey.sample, math.ceil(bins / _TRIAL_BINS), range(total))
+    window = one_slice(
+        strategy, preparation, survey.sample, math.ceil(bins / _TRIAL_BINS), range(total)
+    )
     some = np.argsort(preparation.angles, kind="stable")[:: math.ceil(views / _TRIAL_VIEWS)]
     batch = coarse_copy(strategy, preparation, window, some)
     weights = None if batch.ray_weights is None else batch.ray_weights[0]
@@ -123,12 +130,14 @@ def advice(strategy: Strategy, survey: Survey) -> str | None:
     names = list(found.terms) if found.gain > _WORTH_IT else []
     shifts = found.terms["shifts"].rms()[0] * window.factor if "shifts" in names else 0
     if shifts > _UNALIGNED:
+        stored = shifts * settings.binning
         warn(
-            f"the views look unaligned: they jump or drift by about {shifts * settings.binning:.1f} "
-            "bins. Pass --calibrate; for a tilt series, first --align or --alignment, and check "
-            "--tilt-axis",
+            f"the views look unaligned: they jump or drift by about {stored:.1f} bins. Pass "
+            "--calibrate; for a tilt series, first --align or --alignment, and check --tilt-axis",
             AlignmentWarning,
         )
     if "rings" not in names and _stripes(strategy, preparation, survey.sample) > _STRIPED:
         names.append("rings")
-    return f"--calibrate would help: a trial on one slice finds {', '.join(names)}" if names else None
+    return (
+        f"--calibrate would help: a trial on one slice finds {', '.join(names)}" if names else None
+    )

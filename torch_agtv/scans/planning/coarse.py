@@ -37,7 +37,9 @@ class Window(NamedTuple):
         return whole if self.slices is None else whole.moved(self.slices, self.rows)
 
 
-def window_for(strategy: Strategy, preparation: Preparation, sample: Sample, wanted: range) -> Window:
+def window_for(
+    strategy: Strategy, preparation: Preparation, sample: Sample, wanted: range
+) -> Window:
     """The least binned that is quick beside the reconstruction, and fits in its memory."""
     geometry, settings = strategy.geometry, preparation.settings
     views, total, bins = geometry.sinogram_size
@@ -86,7 +88,9 @@ def coarse_copy(
     step = height * max(1, _BLOCK // (height * count * bins))
     for first in range(0, len(window.rows), step):
         parts.append(_binned(preparation, window.rows[first : first + step], (height, factor)))
-    sinogram, weights = (torch.cat(each).transpose(0, 1)[views] for each in zip(*parts, strict=True))
+    sinogram, weights = (
+        torch.cat(each).transpose(0, 1)[views] for each in zip(*parts, strict=True)
+    )
     if window.slices is None:
         sinogram, weights = sinogram[:, 0], weights[:, 0]
     batch = Batch(Radon(geometry), sinogram.contiguous(), None if weights.all() else weights)
@@ -103,4 +107,6 @@ def _binned(preparation: Preparation, rows: range, by: tuple[int, int]) -> tuple
         return whole.unflatten(2, (-1, by[1])).unflatten(0, (-1, by[0])).mean((1, 4))
 
     values, weights = mean(preparation.sinograms(*stored)[0]), preparation.weights(*stored)
-    return values, torch.ones_like(values, dtype=torch.bool) if weights is None else mean(weights) > 0.999
+    return values, torch.ones_like(values, dtype=torch.bool) if weights is None else mean(
+        weights
+    ) > 0.999

@@ -31,7 +31,13 @@ class Plan:
     """
 
     def __init__(
-        self, strategy: Strategy, parts: list[Part], rows: range, dose: Dose | None, repairs: int, uncalibrated: tuple[Strategy, Preparation]
+        self,
+        strategy: Strategy,
+        parts: list[Part],
+        rows: range,
+        dose: Dose | None,
+        repairs: int,
+        uncalibrated: tuple[Strategy, Preparation],
     ) -> None:
         self._uncalibrated, self.terms = uncalibrated, terms_of(strategy.choices.calibration)
         self.strategy, self.parts, self.rows = strategy, parts, rows
@@ -52,7 +58,9 @@ class Plan:
 
     def fbp(self, slices: slice, calibrated: bool = True) -> np.ndarray:
         """Some of the volume's slices by FBP, for comparison."""
-        strategy, preparation = (self.strategy, self.preparation) if calibrated else self._uncalibrated
+        strategy, preparation = (
+            (self.strategy, self.preparation) if calibrated else self._uncalibrated
+        )
         return strategy.fbp(strategy.read(preparation, self._slices[slices], self._offset))
 
     def solve(self, slab: int, device: str) -> Slab:

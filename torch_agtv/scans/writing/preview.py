@@ -33,8 +33,9 @@ def _figure(width: float, height: float) -> Any:
 
 def save(plan: Plan, get: Callable[[int], Slab], path: Path) -> None:
     by_sections = plan.settings.layout == "xy" or plan.choices.low_dose
-    by_sections = by_sections and not _is_changed(plan)
-    (_sections if by_sections else _slices)(plan, get).savefig(path, dpi=90)
+    (_sections if by_sections and not _is_changed(plan) else _slices)(plan, get).savefig(
+        path, dpi=90
+    )
 
 
 def _is_changed(plan: Plan) -> bool:
@@ -74,7 +75,9 @@ def _slices(plan: Plan, get: Callable[[int], Slab]) -> Any:
 
     middle = plan.shape[0] // 2
     slab, index = divmod(middle, len(plan.slabs[0]))
-    names = {"FBP before calibration": False, "FBP after": True} if _is_changed(plan) else {"FBP": True}
+    names = (
+        {"FBP before calibration": False, "FBP after": True} if _is_changed(plan) else {"FBP": True}
+    )
     images = {name: plan.fbp(slice(middle, middle + 1), after)[0] for name, after in names.items()}
     images["AGTV"] = get(slab)[0][index]
     sections = {}

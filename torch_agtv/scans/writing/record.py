@@ -59,7 +59,9 @@ def _first_slice(plan: Plan) -> float | None:
 
 
 def _center(plan: Plan) -> float:
-    return plan.choices.center + (plan.terms["center"].values.item() if "center" in plan.terms else 0)
+    return plan.choices.center + (
+        plan.terms["center"].values.item() if "center" in plan.terms else 0
+    )
 
 
 def calibration_line(calibration: dict[str, Any] | None, advice: str | None) -> str | None:
