@@ -130,7 +130,7 @@ def cone(data, out):
 def misfit(predicted, measured):
     """After one response curve, each view's shift, gain and level, and each pixel's level."""
     predicted, measured = predicted.double(), measured.double()
-    powers = torch.stack([(predicted / predicted.max()) ** n for n in (1, 2, 3)], -1)
+    powers = torch.stack([(predicted / predicted.max()) ** n for n in range(4)], -1)
     predicted = powers @ (powers.flatten(0, -2).pinverse() @ measured.flatten())
     left = []
     for view, guess in zip(measured, predicted, strict=True):

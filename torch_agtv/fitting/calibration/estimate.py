@@ -39,7 +39,8 @@ class Rounds(NamedTuple):
                 return
 
 
-_COARSE, _ALL, _KEPT = Rounds(1, 12, 0.05, False), Rounds(3, 8, 0.2), Rounds(2, 6, 0.005)
+_STAGES = Rounds(1, 12, 0.05, False), Rounds(1, 3, 0.5, False), Rounds(3, 8, 0.2)
+_KEPT = Rounds(2, 5, 0.005)
 _TRIAL, _LEAST_TRIED = Rounds(2, 6, 0.2), 16  # views and bins
 _PLAIN = 0.4  # the size from which a term stands out
 _TRIED = Angles, Center, Shifts, Rings, Flicker, Background, Response, Outliers
@@ -108,11 +109,10 @@ def estimate(
     if Shifts in candidates and Center not in candidates:  # it holds their common part
         candidates[Center] = Center.of(fit.scan)
     terms = [term for term in candidates.values() if term is not None]
-    fit.take(term for term in terms if term.is_coarse)
-    if fit.terms:
-        _COARSE.run(fit)
-    fit.take(terms)
-    _ALL.run(fit)
+    for stage, rounds in enumerate(_STAGES):
+        if fit.is_sound and (rounds.sharpen or any(term.stage == stage for term in terms)):
+            fit.take(term for term in terms if term.stage <= stage)
+            rounds.run(fit)
     gain, kept = select(fit) if fit.is_sound else 0.0, fit.terms
     if not fit.is_sound:
         return Estimate({}, 0.0, False)

@@ -214,7 +214,7 @@ class Fit:
         self.image, self._move = self.image + length * change, move
         for term, own in zip(blocks, changes, strict=True):
             term.values.add_(own.to(term.values), alpha=length)
-            term.limit()
+            self.image *= term.limit(self.scan)
             if (mask := term.protected(self.scan)) is not None and mask.any():
                 self.protected[term] = mask | self.protected.get(term, False)
                 term.values.masked_fill_(mask, 0)

@@ -10,8 +10,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-_STRENGTH = 3.0
-_EDGE = 0.5  # a step of this size costs half as much more, when it grows, as a small one does
+_STRENGTH = 4.0
+_EDGE = 0.2  # larger steps cost ever less, so that edges keep their height
+_FLATS_IN_AN_EDGE = 2.5  # at least
 _FIRST_FLAT, _LAST_FLAT = 0.2, 0.02  # smaller steps count as flat; it halves in each round
 _RIDGE = 1e-6  # for pixels that no ray sees
 
@@ -25,15 +26,16 @@ class Prior(NamedTuple):
     @classmethod
     def about(cls, image: Tensor, rounds: int, has_air: bool) -> Self:
         """With `has_air`, values near zero are drawn to it, which fixes the views' levels."""
-        flat, strength = max(_LAST_FLAT, _FIRST_FLAT * 0.5**rounds), _STRENGTH
+        flat = max(_LAST_FLAT, _FIRST_FLAT * 0.5**rounds)
+        edge = max(_EDGE, _FLATS_IN_AN_EDGE * flat)
         squares = [image.diff(dim=axis).square() for axis in range(image.ndim)]
         around = _onto_pixels(torch.zeros_like(image), squares) / 2
         steps = []
         for axis, own in enumerate(squares):
             both = sum(around.narrow(axis, start, own.shape[axis]) for start in (0, 1))
             size = (both / 4 + own / 2 + flat**2).sqrt()
-            steps.append(strength / size / (1 + size / _EDGE))
-        air = strength / flat / (1 + (image.relu() / flat).square()).square()
+            steps.append(_STRENGTH / size / (1 + (size / edge).square()))
+        air = _STRENGTH / flat / (1 + (image.relu() / flat).square()).square()
         return cls(steps, air * has_air + _RIDGE)
 
     def __call__(self, images: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ def _is_cone(scan: Scanned) -> bool:
 class Center(GeometryTerm):
     """The centre of rotation: how many bins further on the axis lands."""
 
-    name, in_pixels, is_coarse = "center", True, True
+    name, in_pixels, stage = "center", True, 0
 
     def moved(self, view: View, values: Tensor) -> View:
         return view._replace(centre=view.centre - values[0] * view.by_bin)
@@ -27,7 +27,7 @@ class Center(GeometryTerm):
 class AxisTilt(GeometryTerm):
     """The detector's roll in degrees, positive if the axis's bin rises with the row."""
 
-    name, is_coarse = "axis_tilt", True
+    name, stage = "axis_tilt", 0
 
     @classmethod
     def of(cls, scan: Scanned) -> Self | None:

@@ -10,7 +10,7 @@ _OF_THE_OBJECT = 16  # slow waves, by which matter outside the field passes thro
 class Flicker(SinogramTerm):
     """What each view has in all its rays, as when the source's intensity varies."""
 
-    name, is_coarse = "flicker", True
+    name, stage = "flicker", 0
 
     def shape(self) -> tuple[int, ...]:
         return self.for_views(1)

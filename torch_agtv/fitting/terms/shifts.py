@@ -12,7 +12,7 @@ _SLOW_WAVES = 6  # a drift or a slip is in these, and mimics a centre far better
 class Shifts(GeometryTerm):
     """Jitter, drift or a slip: how many bins, and then rows, further on each view has landed."""
 
-    name, in_pixels, is_coarse = "shifts", True, True
+    name, in_pixels, stage = "shifts", True, 0
 
     def shape(self) -> tuple[int, ...]:
         return self.for_views(1 + has_rows(self.sinogram_size))

@@ -12,6 +12,7 @@ from torch_agtv.geometry import VectorGeometry
 from torch_agtv.geometry.orbit import Orbit
 from torch_agtv.solver.automatic.noise import local_mean
 
+_STRAY = 0.01  # of the rays, at each end of their range
 _AIR = 0.2  # of the range of the values; flicker and noise keep the ends above the lowest
 
 
@@ -25,7 +26,9 @@ class Scanned(NamedTuple):
     def sees_air(self) -> bool:
         """Whether the detector's ends usually read about as little as any ray does."""
         smooth = local_mean(self.sinogram[None])[0]
-        low, high, ends = smooth.min(), smooth.max(), smooth[..., [0, -1]].flatten(1).mean(1)
+        ranks = (1 + round(share * (smooth.numel() - 1)) for share in (_STRAY, 1 - _STRAY))
+        low, high = (smooth.flatten().kthvalue(rank).values for rank in ranks)
+        ends = smooth[..., [0, -1]].flatten(1).mean(1)
         return bool(ends.median() - low < _AIR * (high - low))
 
 
@@ -42,8 +45,8 @@ class Term(nn.Module):
     name: ClassVar[str]
     in_pixels: ClassVar[bool] = False
     """Whether its values are lengths on the detector."""
-    is_coarse: ClassVar[bool] = False
-    """Whether it is fitted first, since the others could pass for it while it is far off."""
+    stage: ClassVar[int] = 2
+    """When it joins the fit. The later terms could pass for an earlier one that is far off."""
 
     def __init__(self, sinogram_size: tuple[int, ...]) -> None:
         super().__init__()
@@ -81,8 +84,9 @@ class Term(nn.Module):
         """Of the values' prior. It is as wide as they are, so what is not needed fades."""
         return self.values.detach().square().mean(tuple(range(1, self.values.ndim)), keepdim=True)
 
-    def limit(self) -> None:
-        """Bring the values back to where a scanner can have them."""
+    def limit(self, scan: Scanned) -> float:
+        """Brings the values back to where they may be, and gives how far that scales the image."""
+        return 1.0
 
     def protected(self, scan: Scanned) -> Tensor | None:
         """A mask of the present values that are likelier the object's than the scanner's."""
