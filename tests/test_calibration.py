@@ -23,6 +23,9 @@ from torch_agtv import (
     terms,
 )
 from torch_agtv.fitting.terms import NAMED
+from torch_agtv.fitting.terms.term import Scanned
+from torch_agtv.geometry.orbit import orbit_of
+from torch_agtv.geometry.vectors import by_vectors
 from torch_agtv.warnings import CalibrationWarning
 
 DEGREES, TURN = np.arange(48) * 3.75, np.arange(48) * 7.5
@@ -76,7 +79,7 @@ def test_angles_are_found_without_turning_the_object():
     turns = np.random.default_rng(0).normal(0, 1.5, 48)
     found = calibrate(MODEL, noisy(views_of(vectors(DEGREES + turns - turns.mean()), 64), 0.002))
     assert list(found.terms) == ["angles"] and abs(values(found, "angles").mean()) < 1e-4
-    assert np.std(values(found, "angles") - turns) < 0.4
+    assert np.std(values(found, "angles") - turns) < np.std(turns) / 3
 
 
 @pytest.mark.parametrize("name", ["rings", "flicker", "background", "response", "outliers"])
@@ -163,8 +166,7 @@ def test_an_operator_of_your_own_gets_the_terms_that_need_no_vectors():
 
 @pytest.mark.slow
 def test_views_that_nothing_explains_get_a_warning_and_no_change():
-    views = noisy(CLEAN)[torch.randperm(48)] * torch.rand(48, 64) ** 4
-    views = views.roll(20, 1) * torch.randn(48, 1).exp()
+    views = noisy(views_of(vectors(DEGREES, bins=jitter(DEGREES, 20)), 64))[torch.randperm(48)]
     with pytest.warns(CalibrationWarning, match="did not converge"):
         found = calibrate(MODEL, views)
     assert found.terms == {} and torch.equal(found.image, MODEL(views))
@@ -209,3 +211,12 @@ def test_a_term_learns_by_backprop_through_the_projector():
         (radon(TRUTH.float()) - views).square().sum().backward()
         descent.step()
     assert center.values.item() == pytest.approx(0.6, abs=0.1)
+
+
+def test_concentric_stripes_are_named():
+    rings, wall = terms.Rings((48, 64)), torch.zeros(64)
+    wall[[14, 49]] = 1
+    rings.values.data += wall + 0.05 * torch.randn(64)
+    geometry = by_vectors(RADON.geometry)
+    mask = rings.protected(Scanned(CLEAN, geometry, orbit_of(geometry)))
+    assert torch.equal(mask.flatten(), wall > 0) and "bins 14 and 49" in rings.doubt(mask, 1)

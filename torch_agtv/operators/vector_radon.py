@@ -63,11 +63,11 @@ class VectorRadon(MapModule, BaseOperator):
 
     @staticmethod
     def like(geometry: VectorGeometry, vectors: Tensor, backend: str = "auto") -> "VectorRadon":
-        """With the sizes of that geometry, and these vectors."""
+        """With the sizes of that geometry, which has been checked, and vectors near its own."""
         radon, kind = VectorRadon.__new__(VectorRadon), geometry.at(np.zeros(0))
         check_shape(vectors, kind)
         MapModule.__init__(radon, kind, tuple(vectors.shape[:-1]), backend)
-        radon.vectors = vectors
+        radon.vectors, radon._is_part = vectors, True
         return radon
 
     def _build(self, kind: VectorGeometry, shape: tuple[int, ...], backend: str) -> Any:

@@ -42,9 +42,9 @@ class Rounds(NamedTuple):
 _STAGES = Rounds(1, 12, 0.05, False), Rounds(1, 3, 0.5, False), Rounds(3, 8, 0.2)
 _KEPT = Rounds(2, 5, 0.005)
 _TRIAL, _LEAST_TRIED = Rounds(2, 6, 0.2), 16  # views and bins
-_PLAIN = 0.4  # the size from which a term stands out
+_PLAIN, _BESIDE_THE_LARGEST = 0.4, 0.1  # sizes from which a term stands out
 _TRIED = Angles, Center, Shifts, Rings, Flicker, Background, Response, Outliers
-_UNSETTLED = 0.5  # a last move of more is no convergence
+_UNSETTLED, _ADRIFT = 0.5, 1.0  # a last move of more is no convergence: of those kept, or of all
 
 
 class Estimate(NamedTuple):
@@ -52,7 +52,7 @@ class Estimate(NamedTuple):
     terms: Those that were kept, by name, in the order in which they apply.
     gain: The share of the held-out views' rms error that they remove.
     converged: If not, the terms are only a first guess.
-    doubts: For some terms' names, a sentence on what they left in the image.
+    doubts: Sentences on what the terms have left in the image.
     """
 
     terms: dict[str, Term]
@@ -113,25 +113,24 @@ def estimate(
         if fit.is_sound and (rounds.sharpen or any(term.stage == stage for term in terms)):
             fit.take(term for term in terms if term.stage <= stage)
             rounds.run(fit)
+    was_adrift = not fit.last_move < _ADRIFT
     gain, kept = select(fit) if fit.is_sound else 0.0, fit.terms
-    if not fit.is_sound:
-        return Estimate({}, 0.0, False)
+    if not (fit.is_sound and kept):
+        return Estimate({}, 0.0, fit.is_sound and not was_adrift)
     shifts, center = candidates.get(Shifts), candidates.get(Center)
     fit.take(t for t in terms if t in kept or (t is center and shifts in kept))
-    if kept:
-        _KEPT.run(fit)
-        if not fit.last_move < _UNSETTLED:
-            return Estimate({}, 0.0, False)
-        kept = [term for term in kept if fit.size(term) > SLIGHT]
+    _KEPT.run(fit)
+    if not fit.last_move < _UNSETTLED:
+        return Estimate({}, 0.0, False)
+    kept = [term for term in kept if fit.size(term) > SLIGHT]
     if isinstance(shifts, Shifts) and shifts in kept and center is not None:
         stays = Center in kinds and shifts.tells(center, fit.scan)
         if not stays:
             shifts.absorb(center, fit.scan)
         kept = [term for term in terms if (stays if term is center else term in kept)]
     doubts = tuple(term.doubt(mask, scale) for term, mask in fit.protected.items() if term in kept)
-    return Estimate(
-        {term.name: term.scaled(scale) for term in kept}, gain * bool(kept), True, doubts
-    )
+    found = {term.name: term.scaled(scale) for term in kept}
+    return Estimate(found, gain if kept else 0.0, True, doubts)
 
 
 @torch.no_grad()
@@ -146,7 +145,9 @@ def trial(
     fit.take(terms)
     _TRIAL.run(fit)
     if fit.is_sound and len(fit.views) >= FEWEST_VIEWS:
-        fit.take(term for term in terms if fit.size(term) > _PLAIN)
+        sizes = {term: fit.size(term) for term in terms}
+        least = max(_PLAIN, _BESIDE_THE_LARGEST * max(sizes.values()))
+        fit.take(term for term in terms if sizes[term] > least)
         if fit.terms:
             held_out = HeldOut(fit)
             gain = gain_of(held_out.error([]), held_out.error(fit.terms))

@@ -31,6 +31,8 @@ _NOISE_FLOOR = 0.3  # of the mean variance, so that quiet air does not rule
 _EDGE_ERROR = 0.1  # bins, by which a grid of pixels misplaces an edge
 _TRUSTED, _OUTLYING = 4.0, 6.0  # standard deviations, from which a ray counts less, and is flagged
 _MEDIAN_SQUARE = 0.455  # of a standard normal
+_CLOSING = 0.1  # a new term's prior is one ray's noise wider, and so much of that in the next round
+_HELD = 1e6  # times a ray's precision, which holds a value at zero
 _FEW_VALUES = 100.0  # a component of one value is well determined, so its prior opens this wider
 
 
@@ -63,9 +65,7 @@ class Fit:
         measured = measure(system, sinogram[None], statistics=data_terms.choose("huber"))
         self.contrast, self.pixel_size = float(measured.levels.contrast), system.pixel_size
         self.image = _start(system, measured.filled)[0].clamp(min=0 if has_air else -math.inf)
-        self._given = torch.ones_like(sinogram) * (
-            system.presence.weights[0] if system.presence else 1
-        )
+        self._given = system.presence.weights[0] if system.presence else torch.ones_like(sinogram)
         self._presence, self._is_present = system.presence, self._given > 0
         self.views = np.flatnonzero(self._is_present.flatten(1).any(1).tolist())
         geometry = by_vectors(operator.geometry)
@@ -84,7 +84,7 @@ class Fit:
         self._ages: Counter[Term] = Counter()
         self._move = torch.zeros_like(sinogram)
         self._update()
-        self.round()
+        self.round()  # of the image alone
         self._sharpness = 0
 
     def take(self, terms: Iterable[Term]) -> None:
@@ -136,10 +136,8 @@ class Fit:
     def _variances(self, data: Tensor) -> Tensor:
         """The noise is measured anew, since rings and outliers pass for it until they are gone."""
         known = (self._presence.weights, self._presence.rays) if self._presence else ()
-        noise, edges = (
-            ray_variances(data[None], *known)[0],
-            torch.gradient(self.predicted, dim=-1)[0],
-        )
+        noise = ray_variances(data[None], *known)[0]
+        edges = torch.gradient(self.predicted, dim=-1)[0]
         return noise + _NOISE_FLOOR * noise.mean() + MODEL_ERROR**2 + (_EDGE_ERROR * edges).square()
 
     def prior(self) -> Prior:
@@ -159,7 +157,7 @@ class Fit:
         else:
 
             def misfit() -> Tensor:
-                return -self.corrected(self._continuous, self._smooth[0].double())
+                return -self.corrected(self._continuous, self._smooth[0].cpu().double())
 
             now, nudge = misfit(), _NUDGE**3
         found = []
@@ -176,12 +174,13 @@ class Fit:
         axes = tuple(range(1, values.ndim))
         variances = term.variances(self.scan).to(values)
         usual = (self.weights * slopes.square()).mean(axes, keepdim=True) + 1e-20
-        opening = max(0.1 ** self._ages[term], 1e-6) * (1 if values[0].numel() > 1 else _FEW_VALUES)
+        opening = max(_CLOSING ** self._ages[term], 1 / _HELD) * (
+            1 if values[0].numel() > 1 else _FEW_VALUES
+        )
         precisions = (1 / (variances + opening / usual)).expand_as(values)
         if term in self.protected:
-            precisions = torch.where(
-                self.protected[term].to(values.device), 1e6 * usual, precisions
-            )
+            is_held = self.protected[term].to(values.device)
+            precisions = torch.where(is_held, _HELD * usual, precisions)
         unseen = values.new_zeros(0, values.numel())
         if (patterns := term.unseen(self.scan)) is not None:
             _, sizes, rows = torch.linalg.svd(patterns.flatten(1), full_matrices=False)
@@ -208,9 +207,8 @@ class Fit:
         if not self.is_sound:
             return
         # The prior holds edges where they are, so steps that keep their direction fall short.
-        length = 1 + _OVERSHOOT * float(
-            torch.cosine_similarity(move.flatten(), self._move.flatten(), 0).relu()
-        )
+        agreement = torch.cosine_similarity(move.flatten(), self._move.flatten(), 0)
+        length = 1 + _OVERSHOOT * float(agreement.relu())
         self.image, self._move = self.image + length * change, move
         for term, own in zip(blocks, changes, strict=True):
             term.values.add_(own.to(term.values), alpha=length)

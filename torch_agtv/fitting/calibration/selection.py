@@ -26,8 +26,8 @@ _JUDGE: dict[str, Any] = {
     "graph": GraphOptions(penalty="tv"),
     "iterations": IterationOptions(outer=1, inner=40),
 }
-# A term must remove this share of the squared error over the number of views, within limits. On
-# sound simulated scans, none gained that much.
+# A term must remove this share of the squared error over the number of views, within limits: with
+# fewer views, more of the prior's own error can pass for a flaw.
 _PRICE, _PRICES = 3.0, (0.02, 0.1)
 _PRICE_OF_A_VALUE = 2.0  # over the number of rays, as in Akaike's criterion
 _FELT = 1.0  # after dropping one that did more than this, the others are fitted again
@@ -54,9 +54,8 @@ class HeldOut:
         self._fit = fit
         self._kept, self._held_out = (fit.views[each].tolist() for each in places)
         kept = fit.nominal.view_subset(self._kept)
-        self._model = AGTVReconstructor(kept, 0, nonnegative=fit.has_air, **_JUDGE).to(
-            fit.image.device
-        )
+        self._model = AGTVReconstructor(kept, 0, nonnegative=fit.has_air, **_JUDGE)
+        self._model.to(fit.image.device)
         self._weights = None if fit.ray_weights is None else fit.ray_weights[self._kept]
         corrected = fit.corrected(fit.terms, fit.scan.sinogram)[self._kept]
         self._levels = self._model.levels(corrected, self._weights)  # one strength for all subsets
@@ -71,9 +70,8 @@ class HeldOut:
         data = fit.corrected(terms, measured)
         gain = (fit.corrected(terms, measured + _NUDGE * fit.contrast) - data) / _NUDGE
         # The image carries the views over to the nominal geometry, whose kernels are faster.
-        data = (
-            data - (fit.operator_with(terms)(fit.image) - fit.nominal(fit.image)) / fit.pixel_size
-        )
+        moved = fit.operator_with(terms)(fit.image) - fit.nominal(fit.image)
+        data = data - moved / fit.pixel_size
         with warnings.catch_warnings(action="ignore", category=AGTVWarning):
             image = self._model(data[self._kept], ray_weights=self._weights, levels=self._levels)
         misses = (data[self._held_out] - self._predict(image)) / gain[self._held_out]

@@ -17,6 +17,9 @@ _SECTORS = 24
 _VARIANCE_OF_A_MEDIAN = 3.5  # over that of a mean, times the squared median absolute deviation
 _REFITS, _ITERATIONS = 3, 60
 _LEAST_BINS = 16
+_TAPS_SQUARED = 6  # of a second difference
+_LEAST_DOUBT = 1e-4  # of the mean square, which keeps noise-free rows well conditioned
+_TINY = 1e-30
 
 
 def _curvatures(sinograms: Tensor) -> Tensor:
@@ -29,6 +32,17 @@ def _spread_back(curvatures: Tensor) -> Tensor:
     return functional.pad(curvatures, (2, 2)).diff(2)
 
 
+def _wiener(curvatures: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
+    """The offsets that have these curvatures, as far as their `prior` variances allow."""
+    diagonal = _TAPS_SQUARED * local_mean(functional.pad(weights, (1, 1))) + 1 / prior
+    return conjugate_gradients(
+        lambda each: _spread_back(weights * each.diff(2)) + each / prior,
+        lambda each: each / diagonal,
+        _spread_back(weights * curvatures),
+        _ITERATIONS,
+    )
+
+
 def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
     """(rows, 1, bins); and which bins are left alone, being concentric about the `axis`'s bin."""
     if sinograms.shape[2] < _LEAST_BINS:
@@ -38,19 +52,13 @@ def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
     common = curvatures.quantile(0.5, 1, keepdim=True)
     spread = (curvatures - common).abs().quantile(0.5, 1, keepdim=True).square()
     variances = _VARIANCE_OF_A_MEDIAN * local_mean(spread) / curvatures.shape[1]
-    variances += 1e-4 * common.square().mean(2, keepdim=True) + 1e-30
+    variances += _LEAST_DOUBT * common.square().mean(2, keepdim=True) + _TINY
     is_real = torch.stack([concentric(row, row.new_tensor([axis - 1])) for row in common])
     weights = (local_mean(is_real.double()) == 0) / variances
-    prior = ((weights > 0) * common.square()).mean(2, keepdim=True) / 6 + 1e-30
+    prior = ((weights > 0) * common.square()).mean(2, keepdim=True) / _TAPS_SQUARED + _TINY
     for _ in range(_REFITS):
-        diagonal = 6 * local_mean(functional.pad(weights, (1, 1))) + 1 / prior
-        found = conjugate_gradients(
-            lambda each, prior=prior: _spread_back(weights * each.diff(2)) + each / prior,  # type: ignore[misc]
-            lambda each, diagonal=diagonal: each / diagonal,  # type: ignore[misc]
-            _spread_back(weights * common),
-            _ITERATIONS,
-        )
-        prior = stripe_variances(found) + 1e-30
+        found = _wiener(common, weights, prior)
+        prior = stripe_variances(found) + _TINY
     return found.to(sinograms), functional.pad(is_real[:, 0], (1, 1))
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,10 @@ from torch_agtv.scans.correcting.preparation import Preparation, Sample
 from torch_agtv.scans.planning.coarse import Window, coarse_copy, one_slice, window_for
 from torch_agtv.scans.scan import warn
 from torch_agtv.scans.solving.strategy import Strategy, Survey
-from torch_agtv.warnings import AlignmentWarning, CalibrationWarning
+from torch_agtv.warnings import AGTVWarning, AlignmentWarning, CalibrationWarning
 
 _GIVEN = {"center": "center", "axis_tilt": "axis_tilt", "orbit_row": "center_row"}
-_STRIPED = 0.25  # the held-out gain from which fine stripes are removed; sound scans reach 0.1
+_STRIPED = 0.25  # the held-out gain from which fine stripes are removed; a sound scan's is near 0
 _TRIAL_BINS, _TRIAL_VIEWS = 128, 90
 _WORTH_IT = 0.1  # of the held-out error
 _UNALIGNED = 0.4  # binned pixels rms, which cost about 3 dB
@@ -43,13 +44,13 @@ def calibration_of(strategy: Strategy, survey: Survey) -> dict[str, Any]:
     """As plain values, for `Choices`. Lengths on the detector are in stored pixels."""
     preparation, sample, settings = survey.preparation, survey.sample, survey.preparation.settings
     check_views(len(preparation.views))
-    window, is_named = (
-        window_for(strategy, preparation, sample, survey.slices),
-        settings.calibrate is not True,
-    )
+    window = window_for(strategy, preparation, sample, survey.slices)
+    is_named = settings.calibrate is not True
     wanted = kinds.kinds_of(settings.calibrate if is_named else None)
     given = {name for name, setting in _GIVEN.items() if getattr(settings, setting) is not None}
     wanted = [kind for kind in wanted if is_named or kind.name not in given]
+    if preparation.series:  # its views have been resampled, which has spread any such ray
+        wanted = [kind for kind in wanted if kind is not kinds.Outliers]
     covers = window.slices is not None or len(window.rows) >= len(survey.slices)
     is_fine = covers and window.factor == 1
     is_striped = (
@@ -117,16 +118,19 @@ def _landings(ideal: VectorGeometry, terms: list[GeometryTerm]) -> np.ndarray:
 def advice(strategy: Strategy, survey: Survey) -> str | None:
     """What a trial on one coarse slice expects of a calibration. Moved views get a warning."""
     preparation, settings = survey.preparation, survey.preparation.settings
-    views, total, bins = strategy.geometry.sinogram_size
     if settings.has_trajectory or settings.align or settings.alignment or strategy.choices.low_dose:
         return None
-    window = one_slice(
-        strategy, preparation, survey.sample, math.ceil(bins / _TRIAL_BINS), range(total)
-    )
+    views, total, bins = strategy.geometry.sinogram_size
+    factor = math.ceil(bins / _TRIAL_BINS)
+    window = one_slice(strategy, preparation, survey.sample, factor, range(total))
     some = np.argsort(preparation.angles, kind="stable")[:: math.ceil(views / _TRIAL_VIEWS)]
-    batch = coarse_copy(strategy, preparation, window, some)
-    weights = None if batch.ray_weights is None else batch.ray_weights[0]
-    found = trial(batch.operator, batch.sinograms[0], weights, has_air=strategy.has_air)
+    try:
+        with warnings.catch_warnings(action="ignore", category=AGTVWarning):
+            batch = coarse_copy(strategy, preparation, window, some)
+            weights = None if batch.ray_weights is None else batch.ray_weights[0]
+            found = trial(batch.operator, batch.sinograms[0], weights, has_air=strategy.has_air)
+    except (ValueError, FloatingPointError):  # those rows may be dead, and not even be wanted
+        return None
     names = list(found.terms) if found.gain > _WORTH_IT else []
     shifts = found.terms["shifts"].rms()[0] * window.factor if "shifts" in names else 0
     if shifts > _UNALIGNED:
@@ -138,6 +142,6 @@ def advice(strategy: Strategy, survey: Survey) -> str | None:
         )
     if "rings" not in names and _stripes(strategy, preparation, survey.sample) > _STRIPED:
         names.append("rings")
-    return (
-        f"--calibrate would help: a trial on one slice finds {', '.join(names)}" if names else None
-    )
+    if not names:
+        return None
+    return f"--calibrate would help: a trial on one slice points to {', '.join(names)}"

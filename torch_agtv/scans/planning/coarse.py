@@ -45,7 +45,8 @@ def window_for(
     views, total, bins = geometry.sinogram_size
     slices = range(geometry.image_size[0]) if settings.has_trajectory else wanted
     rows = range(total) if settings.has_trajectory else geometry.rows_for(slices.start, slices.stop)
-    for factor in range(1, max(bins // _FEWEST_BINS, 1) + 1):
+    most = min(max(bins // _FEWEST_BINS, 1), total if settings.has_trajectory else bins)
+    for factor in range(1, most + 1):
         depth = len(slices) // factor
         is_volume = settings.has_trajectory or (depth > 1 and by_vectors(geometry) is not None)
         if is_volume:

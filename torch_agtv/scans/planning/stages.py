@@ -84,7 +84,9 @@ def planned(
         for half in halves.opened(before[1]):
             half = aligned_as(corrected(half, preparation.frames), choices)
             half = _dose_weighted(kind.filtered(half), dose)
-            parts.append(Part(replace(half, flaws=preparation.flaws), None))
+            parts.append(
+                Part(replace(half, flaws=preparation.flaws, settings=preparation.settings), None)
+            )
     return Plan(strategy, parts, rows, dose, 0 if sample is None else sample.repaired, before)
 
 
