@@ -1,4 +1,4 @@
-"""Calibration: simulated flaws, measured scans, tilt series, and what it costs.
+"""Calibration: simulated flaws, measured scans, and what it costs.
 
 python -m scripts.benchmarks.calibration --data data
 """
@@ -146,27 +146,23 @@ def _held_out(name, radon, views, period, rows=slice(None)):
     found = calibrate(model, given)
     images, predict = (model(given), found.image), radon.view_subset(unseen)
     plain, ours = (misfit(predict(each)[:, rows], views[unseen][:, rows]) for each in images)
-    return [name, len(seen), ", ".join(found.terms) or "none", f"{ours / plain:.2f}"], images
+    return [name, len(seen), ", ".join(found.terms) or "none", f"{ours / plain:.2f}"]
 
 
 def measured(data, out):
     scan = {"source_distance": 410.66, "det_distance": 143.08, "det_count": 280, "det_spacing": 0.4}
     radon = Radon(FanBeam(256, np.radians(np.arange(720) / 2), pixel_size=2 * 0.148322, **scan))
-    rows, shown = [], {}
+    rows = []
     for disc in "abc":
         file = scipy.io.loadmat(data / f"htc2022/htc2022_t{disc}_full.mat", simplify_cells=True)
         views = torch.tensor(file["CtDataFull"]["sinogram"][:720]).float().view(720, 280, 2).mean(2)
-        for period in (24, 12, 6):
-            row, images = _held_out(f"Disc {disc}", radon, views, period)
-            rows.append(row)
-    shown |= dict(zip(("Disc, plain", "Disc, calibrated"), images, strict=True))
+        rows += [_held_out(f"Disc {disc}", radon, views, period) for period in (24, 12, 6)]
     file = np.load(data / "walnut/walnut_cone.npz")
     views = functional.avg_pool2d(torch.tensor(file["sinogram"][:240]).float(), 2)
     radon = Radon(scan_of(128, -file["angles"][:240].astype(float)))
-    row, images = _held_out("Walnut", radon, views, 6, slice(8, -8))
+    row = _held_out("Walnut", radon, views, 6, slice(8, -8))
     header = ["Scan", "Views", "Terms kept", "Held-out error over the plain one"]
     table("Measured scans", header, [*rows, row])
-    torch.save(shown, out / "disc.pt")
 
 
 def rings(data, out):
@@ -199,12 +195,12 @@ def cost(data, out):
     np.save(out / "walnut.npy", file["sinogram"][:240].astype("f4"))
     words = f"reconstruct {out}/walnut.npy -o {out}/nut.npy --angle-range 0 -358.5 --beam cone"
     words += " --source-distance {source_distance} --det-distance {det_distance}".format(**WALNUT)
-    words += " --pixel-size 0.4 --background 0.025 --memory 4 --quiet --force"
+    words += " --pixel-size 0.4 --every 4 --memory 4 --quiet --force"
     for flags in ([], ["--calibrate"]):
         code = f"from torch_agtv.cli import main\nwork = lambda: main({words.split() + flags})"
         run = in_new_process(code, 1)
         rows.append([" ".join(flags) or "Plain", f"{run.seconds[0]:.0f}", f"{run.peak:.0f}"])
-    table("The walnut at 256³, with --memory 4", ["Run", "Seconds", "MB"], rows)
+    table("The walnut at 256³ from 60 views, with --memory 4", ["Run", "Seconds", "MB"], rows)
 
 
 if __name__ == "__main__":

@@ -74,10 +74,7 @@ class Fit:
         orbit = None if geometry is None else orbit_of(geometry)
         self.scan = Scanned(measured.data[0] * self.contrast, geometry, orbit)
         self._steadying = None if geometry is None else Steadying(geometry)
-        # Slopes at the noisy values would let a term lower the misfit by shrinking the noise.
-        self._smooth = measured.filled * self.contrast
-        for _ in range(_SMOOTHINGS):
-            self._smooth = local_mean(self._smooth)
+        self._filled = measured.filled[0] * self.contrast
         self.rounds, self._sharpness, self.last_move = 0, 0, 0.0
         self.protected: dict[Term, Tensor] = {}
         self.terms: list[Term] = []
@@ -143,6 +140,17 @@ class Fit:
     def prior(self) -> Prior:
         return Prior.about(self.image, self._sharpness, self.has_air)
 
+    def _smoothed(self) -> Tensor:
+        """The data, smooth but for the flaws that are added to them.
+
+        Slopes at the noisy values would let a term lower the misfit by shrinking the noise.
+        """
+        additive = [t for t in self._continuous if isinstance(t, SinogramTerm) and t.is_additive]
+        smooth = without = applied(additive, SinogramTerm, self._filled)
+        for _ in range(_SMOOTHINGS):
+            smooth = local_mean(smooth[None])[0]
+        return (smooth + self._filled - without).cpu().double()
+
     def slopes(self, term: Term) -> Tensor:
         """(components, *sinogram): how each ray's residual falls with its own value."""
         if isinstance(term, GeometryTerm):
@@ -155,9 +163,10 @@ class Fit:
 
             now = self.predicted
         else:
+            smooth = self._smoothed()
 
             def misfit() -> Tensor:
-                return -self.corrected(self._continuous, self._smooth[0].cpu().double())
+                return -self.corrected(self._continuous, smooth)
 
             now, nudge = misfit(), _NUDGE**3
         found = []
@@ -212,7 +221,7 @@ class Fit:
         self.image, self._move = self.image + length * change, move
         for term, own in zip(blocks, changes, strict=True):
             term.values.add_(own.to(term.values), alpha=length)
-            self.image *= term.limit(self.scan)
+            term.limit()
             if (mask := term.protected(self.scan)) is not None and mask.any():
                 self.protected[term] = mask | self.protected.get(term, False)
                 term.values.masked_fill_(mask, 0)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_agtv import checks
 from torch_agtv.fitting.terms.term import Scanned, SinogramTerm
-from torch_agtv.solver.automatic.noise import local_mean
 
 _LEAST_SLOPE = 0.35  # a curve that is flatter somewhere would wipe out what is measured there
 
@@ -44,22 +43,15 @@ class Response(SinogramTerm):
         return within + _slope(t, a, b, c) * (sinogram - self.peak * t)
 
     def unseen(self, scan: Scanned) -> Tensor:
-        """The scale, as the contrast of the views' detail: less of that would always fit better."""
-        t = (local_mean(local_mean(scan.sinogram[None])) / self.peak).clamp(0, 1)
-        detail = t * torch.gradient(t, dim=-1)[0].abs()
-        sums = [(detail * _slope(t, *each)).sum() for each in torch.eye(3).to(t)]
-        return torch.stack(sums).to(self.values).view(1, *self.values.shape)
+        """The scale: the sum of all rays stays as it is, and with it the image's mean."""
+        each = torch.eye(3).to(scan.sinogram)
+        sums = torch.stack([self.flaw(scan.sinogram, values).sum() for values in each])
+        return sums.to(self.values).view(1, *self.values.shape)
 
-    def limit(self, scan: Scanned) -> float:
-        """The sum of all rays stays as it was measured, and with it the image's mean."""
+    def limit(self) -> None:
         values = self.values.data.view(-1)
         loss = float(_slope(torch.linspace(0, 1, 33).to(values), *values).max())
         values *= min(1, (1 - _LEAST_SLOPE) / max(loss, 1e-9))
-        rays = scan.sinogram.relu()
-        gain = float(rays.sum() / (rays - self.flaw(rays, values.to(rays))).sum())
-        values *= gain
-        values[0] += 1 - gain
-        return gain
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"peak": self.peak}

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, Term, View, has_rows, slow_waves
 
-_BY_CHANCE = 3.0  # standard errors
+_BY_CHANCE = 4.0  # standard errors
 _SLOW_WAVES = 6  # a drift or a slip is in these, and mimics a centre far better than jitter does
 
 

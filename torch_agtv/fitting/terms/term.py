@@ -84,9 +84,8 @@ class Term(nn.Module):
         """Of the values' prior. It is as wide as they are, so what is not needed fades."""
         return self.values.detach().square().mean(tuple(range(1, self.values.ndim)), keepdim=True)
 
-    def limit(self, scan: Scanned) -> float:
-        """Brings the values back to where they may be, and gives how far that scales the image."""
-        return 1.0
+    def limit(self) -> None:
+        """Brings the values back to where a scanner can have them."""
 
     def protected(self, scan: Scanned) -> Tensor | None:
         """A mask of the present values that are likelier the object's than the scanner's."""
