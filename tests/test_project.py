@@ -121,10 +121,10 @@ def test_links_in_the_docs_lead_somewhere():
 
 def test_the_reference_lists_every_public_name():
     import torch_agtv
-    from torch_agtv import baselines, metrics, plots, scans, simulate
+    from torch_agtv import baselines, metrics, plots, scans, simulate, terms
 
     text = (ROOT / "docs/reference.md").read_text("utf-8")
-    for module in (torch_agtv, baselines, metrics, plots, scans, simulate, kinds):
+    for module in (torch_agtv, baselines, metrics, plots, scans, simulate, terms, kinds):
         assert [name for name in module.__all__ if f"`{name}" not in text] == []
 
 
