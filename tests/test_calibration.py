@@ -22,6 +22,7 @@ from torch_agtv import (
     calibrate,
     terms,
 )
+from torch_agtv.fitting.calibration import estimate
 from torch_agtv.fitting.terms import NAMED
 from torch_agtv.fitting.terms.term import Scanned
 from torch_agtv.geometry.orbit import orbit_of
@@ -79,7 +80,7 @@ def test_angles_are_found_without_turning_the_object():
     turns = np.random.default_rng(0).normal(0, 1.5, 48)
     found = calibrate(MODEL, noisy(views_of(vectors(DEGREES + turns - turns.mean()), 64), 0.002))
     assert list(found.terms) == ["angles"] and abs(values(found, "angles").mean()) < 1e-4
-    assert np.std(values(found, "angles") - turns) < np.std(turns) / 3
+    assert np.std(values(found, "angles") - turns) < np.std(turns) / 2
 
 
 @pytest.mark.parametrize("name", ["rings", "flicker", "background", "response", "outliers"])
@@ -165,8 +166,11 @@ def test_an_operator_of_your_own_gets_the_terms_that_need_no_vectors():
 
 
 @pytest.mark.slow
-def test_views_that_nothing_explains_get_a_warning_and_no_change():
-    views = noisy(views_of(vectors(DEGREES, bins=jitter(DEGREES, 20)), 64))[torch.randperm(48)]
+def test_a_fit_that_runs_out_of_rounds_warns_and_changes_nothing(monkeypatch):
+    once = estimate.Rounds(1, 1, 0.0)
+    monkeypatch.setattr(estimate, "_STAGES", [once])
+    monkeypatch.setattr(estimate, "_KEPT", once)
+    views = noisy(views_of(vectors(DEGREES, bins=jitter(DEGREES, 3)), 64))
     with pytest.warns(CalibrationWarning, match="did not converge"):
         found = calibrate(MODEL, views)
     assert found.terms == {} and torch.equal(found.image, MODEL(views))

@@ -125,7 +125,7 @@ def test_an_aligned_series_has_its_tilts_refined_only_if_they_are_off(spread):
 def test_a_plain_run_and_a_dry_one_say_when_calibration_would_help(tmp_path, capsys):
     clean = views_of(vectors(HALF), 64)
     assert "calibrat" not in dry_run(scan_of(noisy(clean), HALF))
-    assert "response" in dry_run(scan_of(noisy(hardened(clean)), HALF))
+    assert "--calibrate would help" in dry_run(scan_of(noisy(hardened(clean)), HALF))
     shaken = noisy(views_of(vectors(HALF, bins=jitter(HALF, 1.0)), 64))
     with pytest.warns(AlignmentWarning, match=r"by about (0\.[789]|1\.0) bins. Pass --calibrate"):
         dry_run(scan_of(shaken, HALF))

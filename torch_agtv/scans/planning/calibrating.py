@@ -131,8 +131,8 @@ def advice(strategy: Strategy, survey: Survey) -> str | None:
             found = trial(batch.operator, batch.sinograms[0], weights, has_air=strategy.has_air)
     except (ValueError, FloatingPointError):  # those rows may be dead, and not even be wanted
         return None
-    names = list(found.terms) if found.gain > _WORTH_IT else []
-    shifts = found.terms["shifts"].rms()[0] * window.factor if "shifts" in names else 0
+    helps = found.gain > _WORTH_IT
+    shifts = found.terms["shifts"].rms()[0] * factor if helps and "shifts" in found.terms else 0
     if shifts > _UNALIGNED:
         stored = shifts * settings.binning
         warn(
@@ -140,8 +140,8 @@ def advice(strategy: Strategy, survey: Survey) -> str | None:
             "--calibrate; for a tilt series, first --align or --alignment, and check --tilt-axis",
             AlignmentWarning,
         )
-    if "rings" not in names and _stripes(strategy, preparation, survey.sample) > _STRIPED:
-        names.append("rings")
-    if not names:
-        return None
-    return f"--calibrate would help: a trial on one slice points to {', '.join(names)}"
+    if helps:
+        return f"--calibrate would help: a trial lowers the held-out error by {found.gain:.0%}"
+    if _stripes(strategy, preparation, survey.sample) > _STRIPED:
+        return "--calibrate would help: the views have stripes, which draw rings"
+    return None
