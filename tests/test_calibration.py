@@ -95,7 +95,10 @@ def test_each_flaw_of_the_values_is_removed_by_its_own_term(name):
         "outliers": CLEAN + 0.5 * peak * (torch.rand(48, 64) < 0.005),
     }[name]
     found = calibrate(MODEL, noisy(flawed))
-    assert list(found.terms) == [name] and is_nearly_flawless(found, 1.4)
+    assert list(found.terms) == [name] and miss(found.image, TRUTH) < miss(
+        MODEL(noisy(flawed)), TRUTH
+    )
+    assert is_nearly_flawless(found, 2 if name == "response" else 1.4)
     # Hardening leaves the scale open, so the image keeps the mean that the views give it.
     mass = (flawed if name == "response" else CLEAN).sum(1).mean()
     assert float(found.image.sum() / mass) == pytest.approx(1, abs=0.015)

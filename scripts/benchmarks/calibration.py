@@ -156,11 +156,11 @@ def measured(data, out):
     for disc in "abc":
         file = scipy.io.loadmat(data / f"htc2022/htc2022_t{disc}_full.mat", simplify_cells=True)
         views = torch.tensor(file["CtDataFull"]["sinogram"][:720]).float().view(720, 280, 2).mean(2)
-        rows += [_held_out(f"Disc {disc}", radon, views, period) for period in (24, 12, 6)]
+        rows.append(_held_out(f"Disc {disc}", radon, views, 12))
     file = np.load(data / "walnut/walnut_cone.npz")
-    views = functional.avg_pool2d(torch.tensor(file["sinogram"][:240]).float(), 2)
-    radon = Radon(scan_of(128, -file["angles"][:240].astype(float)))
-    row = _held_out("Walnut", radon, views, 6, slice(8, -8))
+    views = functional.avg_pool2d(torch.tensor(file["sinogram"][:240]).float(), 4)
+    radon = Radon(scan_of(64, -file["angles"][:240].astype(float)))
+    row = _held_out("Walnut", radon, views, 6, slice(4, -4))
     header = ["Scan", "Views", "Terms kept", "Held-out error over the plain one"]
     table("Measured scans", header, [*rows, row])
 

@@ -39,7 +39,7 @@ class Rounds(NamedTuple):
                 return
 
 
-_STAGES = Rounds(1, 12, 0.05, False), Rounds(1, 3, 0.5, False), Rounds(3, 8, 0.2)
+_STAGES = Rounds(1, 12, 0.05, False), Rounds(3, 8, 0.2)
 _KEPT = Rounds(2, 5, 0.005)
 _TRIAL, _LEAST_TRIED = Rounds(2, 6, 0.2), 16  # views and bins
 _PLAIN, _BESIDE_THE_LARGEST = 0.4, 0.1  # sizes from which a term stands out

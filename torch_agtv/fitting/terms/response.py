@@ -21,7 +21,7 @@ class Response(SinogramTerm):
     With t = p / peak, a value p loses peak * t * (a + b (1 - t) + c (1 - t) (1 - 2 t)).
     """
 
-    name, is_additive, stage = "response", False, 1
+    name, is_additive = "response", False
 
     def __init__(self, sinogram_size: tuple[int, ...], peak: float = 1.0) -> None:
         super().__init__(sinogram_size)

@@ -45,7 +45,7 @@ class Term(nn.Module):
     name: ClassVar[str]
     in_pixels: ClassVar[bool] = False
     """Whether its values are lengths on the detector."""
-    stage: ClassVar[int] = 2
+    stage: ClassVar[int] = 1
     """When it joins the fit. The later terms could pass for an earlier one that is far off."""
 
     def __init__(self, sinogram_size: tuple[int, ...]) -> None:
