@@ -121,13 +121,18 @@ def _host_memory() -> int:
         return total
 
 
+def memory_of(device: torch.device) -> int:
+    """All of its bytes."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    if device.type == "mps" and torch.backends.mps.is_available():
+        return torch.mps.recommended_max_memory()
+    return _host_memory()
+
+
 def fits_in_memory(what: str, size: float, device: torch.device, cure: str) -> None:
     """Refuse work of `size` bytes that the device could not hold even if it were empty."""
-    if size < 2**28 or device.type == "meta":
-        return
-    on_gpu = device.type == "cuda" and torch.cuda.is_available()
-    total = torch.cuda.get_device_properties(device).total_memory if on_gpu else _host_memory()
-    if size > total:
+    if size >= 2**28 and device.type != "meta" and size > (total := memory_of(device)):
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GB of memory, but {device} has "
             f"{total / 2**30:,.1f} GB; {cure}"

@@ -25,6 +25,7 @@ _PACKAGES = (
     "torch-agtv torch numpy numba llvmlite triton faiss-cpu faiss-gpu faiss pytorch-wavelets"
 )
 _CHECKED_SIDE = 45  # several blocks and tiles, none of them full
+_BYTES_A_PIXEL = 4000  # of the plain search, which needs the most
 _SOLVED = 0.01, 0.25
 """How far an image and its gradient may be from the plain path's. Rounding decides whether a few
 values are clipped, which alone moves the gradient by some percent."""
@@ -35,6 +36,9 @@ def report(names: Sequence[str] | None, size: int) -> list[str]:
     """Print it, line by line in case the process dies; return what failed."""
     size, failures = checks.whole("size", size, least=selftest.TINY), []
     devices = [_device(name) for name in names or _present()]
+    for device in (_CPU, *devices):
+        what = f"timing the kernels at a size of {size}"
+        checks.fits_in_memory(what, _BYTES_A_PIXEL * size**2, device, "lower --size")
     say = functools.partial(print, flush=True)
     say(*_setting(), sep="\n")
     for device in devices:

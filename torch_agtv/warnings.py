@@ -3,6 +3,11 @@
 warnings.simplefilter("ignore", torch_agtv.warnings.FlatFieldWarning)
 """
 
+import contextlib
+import contextvars
+import warnings
+from collections.abc import Iterator
+
 __all__ = [
     "AGTVWarning",
     "AlignmentWarning",
@@ -60,3 +65,22 @@ class SettingWarning(AGTVWarning):
 
 class PerformanceWarning(AGTVWarning):
     """The result will be right, but late."""
+
+
+_MUTED: contextvars.ContextVar[tuple[type, ...]] = contextvars.ContextVar("muted", default=())
+
+
+@contextlib.contextmanager
+def muted(kind: type[AGTVWarning] = AGTVWarning) -> Iterator[None]:
+    """Holds back what `warn` gives in this thread. Python's own filters are the whole process's."""
+    before = _MUTED.set((*_MUTED.get(), kind))
+    try:
+        yield
+    finally:
+        _MUTED.reset(before)
+
+
+def warn(text: str, kind: type[AGTVWarning], stacklevel: int = 3) -> None:
+    """`stacklevel` counts from the caller."""
+    if not issubclass(kind, _MUTED.get()):
+        warnings.warn(text, kind, stacklevel=stacklevel + 1)

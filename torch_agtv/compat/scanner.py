@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from torch_agtv.operators.fbp import WINDOWS, convolve, ramp_response
 from torch_agtv.operators.linear import LinearMap
 from torch_agtv.operators.radon import Radon
 from torch_agtv.operators.shapes import as_sinogram
-from torch_agtv.warnings import SettingWarning
+from torch_agtv.warnings import SettingWarning, warn
 
 
 class _VoxelBackprojection(LinearMap):
@@ -71,9 +70,7 @@ class Scanner:
         self, size: tuple[int, ...], angles: Tensor, **more: Any
     ) -> tuple[Radon, _VoxelBackprojection]:
         if angles.requires_grad and torch.is_grad_enabled():
-            warnings.warn(
-                "angles get no gradient; pass angles.detach()", SettingWarning, stacklevel=3
-            )
+            warn("angles get no gradient; pass angles.detach()", SettingWarning)
         options = tuple((self._detector() | more).items())
         return _operators(size, tuple(angles.tolist()), options)
 
@@ -88,7 +85,7 @@ class Scanner:
         sinogram = checks.real_tensor("sinogram", sinogram)
         name = filter_name.lower().replace("ram-lak", "ramp")
         if name not in WINDOWS:
-            warnings.warn(
+            warn(
                 f"unknown filter {filter_name!r}, so the ramp is used; choose from {list(WINDOWS)}",
                 SettingWarning,
                 stacklevel=2,

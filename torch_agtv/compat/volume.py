@@ -12,7 +12,33 @@ from torch_agtv.geometry import as_shape
 from torch_agtv.kernels.constants import constant
 
 
-class Volume2D:
+class _Volume:
+    center: Sequence[float]
+    voxel_size: Sequence[float]
+
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def num_dimensions(self) -> int:
+        return len(self.shape())
+
+    def has_size(self) -> bool:
+        return min(self.shape()) > 0
+
+    def _corner(self, side: int) -> list[float]:
+        axes = zip(self.center, self.voxel_size, self.shape()[::-1], strict=True)
+        return [middle + side * count * step / 2 for middle, step, count in axes]
+
+    def min(self) -> list[float]:
+        """The lowest corner, x first."""
+        return self._corner(-1)
+
+    def max(self) -> list[float]:
+        """The highest corner, x first."""
+        return self._corner(1)
+
+
+class Volume2D(_Volume):
     """Where an image lies. Both pairs are (x, y): along a row, then down a column."""
 
     def __init__(
@@ -24,11 +50,11 @@ class Volume2D:
     def set_size(self, height: int, width: int) -> None:
         self.height, self.width = checks.whole("height", height), checks.whole("width", width)
 
-    def has_size(self) -> bool:
-        return self.height > 0 and self.width > 0
+    def shape(self) -> tuple[int, ...]:
+        return self.height, self.width
 
 
-class Volume3D:
+class Volume3D(_Volume):
     """Where a volume lies. Both triples are (x, y, z)."""
 
     def __init__(
@@ -42,8 +68,8 @@ class Volume3D:
     def set_size(self, depth: int, height: int, width: int) -> None:
         self.depth, self.height, self.width = as_shape((depth, height, width))
 
-    def has_size(self) -> bool:
-        return min(self.depth, self.height, self.width) > 0
+    def shape(self) -> tuple[int, ...]:
+        return self.depth, self.height, self.width
 
 
 class Grid:
@@ -54,10 +80,9 @@ class Grid:
             raise ValueError("the image's size is unknown; call forward first, or volume.set_size")
         self.pixel_size = min(checks.positive("voxel_size", side) for side in volume.voxel_size)
         self.is_plain = not any(volume.center[:2]) and max(volume.voxel_size) == self.pixel_size
-        depth = (volume.depth,) if isinstance(volume, Volume3D) else ()
-        self.size: tuple[int, ...] = (*depth, volume.height, volume.width)
+        self.size = volume.shape()
         if not self.is_plain:
-            middles = (*[0.0] * len(depth), volume.center[1], volume.center[0])
+            middles = (*[0.0] * (len(self.size) - 2), volume.center[1], volume.center[0])
             axes = zip(self.size, middles, volume.voxel_size[::-1], strict=True)
             self._overlaps = [self._overlap(*axis) for axis in axes]
             self.size = tuple(map(len, self._overlaps))

@@ -1,7 +1,6 @@
 """Checks the sizes and the angles that a geometry is given."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_agtv import checks
-from torch_agtv.warnings import GeometryWarning
+from torch_agtv.warnings import GeometryWarning, warn
 
 Size = int | Sequence[int]
 Angles = int | Sequence[float] | np.ndarray | Tensor
@@ -64,7 +63,7 @@ def as_angles(angles: Any, period: float, many_turns: bool = False) -> tuple[flo
     if values.size > 1 and np.ptp(values) == 0:
         raise ValueError(f"all {values.size} angles equal {values[0]:g}; give each view's angle")
     if _look_like_degrees(values, many_turns):
-        warnings.warn(
+        warn(
             f"angles run from {values.min():g} to {values.max():g}, which looks like degrees; "
             "they are read as radians, so pass numpy.radians(angles)",
             GeometryWarning,

@@ -3,7 +3,6 @@
 import functools
 import importlib
 import importlib.util
-import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 
 from torch_agtv import checks
 from torch_agtv.geometry import AnyGeometry
-from torch_agtv.warnings import PerformanceWarning
+from torch_agtv.warnings import PerformanceWarning, warn
 
 _FOLDERS = {"numba": "cpu", "torch": "plain", "triton": "triton", "torch_radon": "torch_radon"}
 BACKENDS = ("auto", *_FOLDERS)
@@ -50,7 +49,7 @@ def _checked(name: str, device: torch.device) -> Callable[..., Any] | None:
     except Exception as error:
         if device not in _warned:  # without a C compiler, every kernel fails
             _warned.add(device)
-            warnings.warn(
+            warn(
                 f"the Triton kernel {name} failed its check on {device} ({error!r}); the slower "
                 "plain torch path stands in for each that fails. `agtv doctor` lists them, and "
                 "backend='torch' skips the checks",

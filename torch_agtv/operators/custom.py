@@ -17,7 +17,7 @@ from torch_agtv.operators.maps import filtered_backprojection
 from torch_agtv.operators.probing import TOLERANCE, Map
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.shapes import as_image, as_sinogram
-from torch_agtv.warnings import GeometryWarning
+from torch_agtv.warnings import GeometryWarning, warn
 
 _SMOOTHING_STEPS = 50
 _SMOOTHNESS = 0.1  # the weight of the gradient, over that of a typical pixel's data
@@ -219,11 +219,10 @@ class Operator(BaseOperator):
                 "last, or give no geometry"
             )
         if self.inverse is None and not probing.resembles(self, geometry, like):
-            warnings.warn(
+            warn(
                 "the operator does not resemble its geometry, whose FBP will be a poor start; "
                 "check the angles' sign and origin and the image's orientation, or pass fbp=",
                 GeometryWarning,
-                stacklevel=3,
             )
 
 

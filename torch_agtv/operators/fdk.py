@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from torch_agtv.kernels.constants import constant, constants
 from torch_agtv.operators.coverage import coverage, ray_shares
 from torch_agtv.operators.fbp import convolve, windowed_ramp, with_tails
 from torch_agtv.operators.linear import LinearMap
-from torch_agtv.warnings import GeometryWarning
+from torch_agtv.warnings import GeometryWarning, warn
 
 _BLOCK = 2**22  # values that are filtered at a time
 
@@ -40,7 +39,7 @@ def _shortfall(geometry: ConeBeam) -> str | None:
 def warn_if_short(geometry: AnyGeometry) -> None:
     if isinstance(geometry, ConeBeam) and (reason := _shortfall(geometry)):
         message = f"some lines are in no view, so FDK is not exact: {reason}"
-        warnings.warn(message, GeometryWarning, stacklevel=3)
+        warn(message, GeometryWarning)
 
 
 @cached(8)

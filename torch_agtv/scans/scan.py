@@ -1,6 +1,5 @@
 """A scan on disk: what its numbers are, and where."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_agtv.scans.stack import Stack
-from torch_agtv.warnings import AGTVWarning, MetadataWarning
+from torch_agtv.warnings import AGTVWarning, MetadataWarning, warn
 
 SIGNALS = ("counts", "transmission", "integrals", "bright-field")
 ANGSTROMS = {"A": 1.0, "nm": 10.0, "um": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10}
@@ -161,14 +160,10 @@ def as_lines(facts: dict[str, str]) -> str:
     return "\n".join(f"{name:6} {value}" for name, value in facts.items())
 
 
-def warn(text: str, kind: type[AGTVWarning]) -> None:
-    warnings.warn(text, kind, stacklevel=4)
-
-
 def give(notes: Iterable[str]) -> None:
     """As warnings; plain text is one of a file's metadata."""
     for note in notes:
-        warnings.warn(str(note), getattr(note, "kind", MetadataWarning), stacklevel=3)
+        warn(str(note), getattr(note, "kind", MetadataWarning))
 
 
 def listed(numbers: Iterable[int], most: int = 8) -> str:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import shutil
 import tempfile
-import warnings
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.stack import Box, Source, Stack
-from torch_agtv.warnings import PerformanceWarning
+from torch_agtv.warnings import PerformanceWarning, warn
 
 _IN_MEMORY = _BLOCK = 2**26  # bytes
 _CHEAP_ROWS = 8  # a piece with no more rows is inflated for a slab or two
@@ -69,11 +68,10 @@ class Scratch:
         new = np.array(sorted(set(rows) - set(self._slots)), int)
         size, grain = 4 * math.prod(self._row), self.source.grain or (1, 1, 1)
         if _IN_MEMORY < len(new) * size > shutil.disk_usage(self._folder).free / 2:
-            warnings.warn(
+            warn(
                 f"{self._folder} has no room for {len(new) * size / 1e9:,.1f} GB of inflated "
                 "frames, so they are inflated again for each slab, which is slow",
                 PerformanceWarning,
-                stacklevel=2,
             )
             return
         slots = {int(row): len(self._slots) + i for i, row in enumerate(new)}

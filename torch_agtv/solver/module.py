@@ -177,7 +177,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
 
         A `graph_net`, wavelet or data term of your own must be among the options.
         """
-        saved = saving.decode(state.get("_extra_state") if isinstance(state, Mapping) else None)
+        saved = saving.checked(state)
         for name in ("graph_net", "wavelet", "data_term"):
             if saved.get(name) == "own" and name not in options:
                 raise ValueError(

@@ -1,6 +1,5 @@
 """The terms of one sinogram: fit them all, keep those that earn their place, and fit those."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from torch_agtv.fitting.terms import (
     Term,
 )
 from torch_agtv.operators.protocol import BaseOperator
-from torch_agtv.warnings import CalibrationWarning
+from torch_agtv.warnings import CalibrationWarning, warn
 
 
 class Rounds(NamedTuple):
@@ -63,14 +62,13 @@ class Estimate(NamedTuple):
     def settled(self) -> "Estimate":
         """Gives its warnings, and drops a fit that did not converge."""
         for doubt in self.doubts:
-            warnings.warn(doubt, CalibrationWarning, stacklevel=3)
+            warn(doubt, CalibrationWarning)
         if self.converged:
             return self
-        warnings.warn(
+        warn(
             "the calibration did not converge, so nothing is changed; check the angles and the "
             "geometry, align the views roughly first, or name fewer terms",
             CalibrationWarning,
-            stacklevel=3,
         )
         return Estimate({}, 0.0, False)
 

@@ -4,7 +4,6 @@ Each such image is solved afresh, by total variation, so it owes nothing to the 
 """
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torch_agtv.fitting.held_out import fold
 from torch_agtv.fitting.terms import GeometryTerm, Outliers, Term
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import GraphOptions, IterationOptions
-from torch_agtv.warnings import AGTVWarning
+from torch_agtv.warnings import muted
 
 FEWEST_VIEWS = 8
 """So that two are held out."""
@@ -72,7 +71,7 @@ class HeldOut:
         # The image carries the views over to the nominal geometry, whose kernels are faster.
         moved = fit.operator_with(terms)(fit.image) - fit.nominal(fit.image)
         data = data - moved / fit.pixel_size
-        with warnings.catch_warnings(action="ignore", category=AGTVWarning):
+        with muted():
             image = self._model(data[self._kept], ray_weights=self._weights, levels=self._levels)
         misses = (data[self._held_out] - self._predict(image)) / gain[self._held_out]
         return math.log(float(self._unexplained(misses * self._roots).square().sum()) + 1e-30)

@@ -6,6 +6,7 @@ declared `tl.int64`, so no product with one can overflow, however large the volu
 """
 
 import contextlib
+import inspect
 import os
 from typing import Any
 
@@ -16,9 +17,11 @@ from torch import Tensor
 
 
 def kernel(function: Any) -> Any:
-    """`triton.jit`, with one build for all sizes."""
-    sizes = [name for name, kind in function.__annotations__.items() if kind is tl.int64]
-    return triton.jit(function, do_not_specialize=sizes)
+    """`triton.jit`, with one build for all sizes, and wherever in its storage a tensor begins."""
+    parameters = inspect.signature(function).parameters.values()
+    sizes = [each.name for each in parameters if each.annotation is tl.int64]
+    tensors = [each.name for each in parameters if each.annotation is each.empty]
+    return triton.jit(function, do_not_specialize=sizes, do_not_specialize_on_alignment=tensors)
 
 
 @triton.jit

@@ -13,9 +13,9 @@ from torch_agtv.scans.reading import handedness
 from torch_agtv.scans.reading.alignment_files import AlignmentFile, load_alignment
 from torch_agtv.scans.reading.angle_files import load_angles
 from torch_agtv.scans.reading.angles import by_angle
-from torch_agtv.scans.scan import Note, Scan, give, listed, warn
+from torch_agtv.scans.scan import Note, Scan, give, listed
 from torch_agtv.scans.settings import Settings
-from torch_agtv.warnings import AlignmentWarning, HandednessWarning
+from torch_agtv.warnings import AlignmentWarning, HandednessWarning, warn
 
 _SCALES = np.array([each**power for each in (1, 2, 3, 4, 5, 6, 8, 10, 12, 16) for power in (1, -1)])
 

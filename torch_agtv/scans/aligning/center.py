@@ -1,13 +1,12 @@
 """What a few sinograms, (rows, views, bins), show of the rotation axis."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_agtv.operators.coverage import coverage
 from torch_agtv.scans.correcting.frames import borders
-from torch_agtv.warnings import AlignmentWarning
+from torch_agtv.warnings import AlignmentWarning, warn
 
 
 class Views(NamedTuple):
@@ -159,9 +158,8 @@ def find_center(views: Views, whole: bool) -> float:
 
 
 def warn_of_middle() -> None:
-    warnings.warn(
+    warn(
         "the rotation centre cannot be found, as no view has an opposite and the sample has no "
         "outline; the detector's middle is used. Pass --center if that is wrong",
         AlignmentWarning,
-        stacklevel=4,
     )

@@ -1,12 +1,10 @@
 """Whether the views, (rows, views, bins), follow each other as their angles say."""
 
-import warnings
-
 import numpy as np
 
 from torch_agtv.scans.aligning.center import Views
 from torch_agtv.scans.correcting.frames import in_cells
-from torch_agtv.warnings import AlignmentWarning
+from torch_agtv.warnings import AlignmentWarning, warn
 
 _MOST_COMPARED = 200
 
@@ -48,11 +46,7 @@ def warn_if_disordered(views: Views) -> None:
     if len(order) < 8:
         return
     if _turns_about_the_rows(views.sinograms):
-        warnings.warn(
-            "the sample seems to turn about the other axis; check --tilt-axis",
-            AlignmentWarning,
-            stacklevel=3,
-        )
+        warn("the sample seems to turn about the other axis; check --tilt-axis", AlignmentWarning)
         return
     if fault := _disorder(views, order):
-        warnings.warn(fault, AlignmentWarning, stacklevel=3)
+        warn(fault, AlignmentWarning)

@@ -13,9 +13,9 @@ from torch_agtv.scans.aligning.alignment import Match
 from torch_agtv.scans.aligning.matching import match_views
 from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.correcting.series import Series
-from torch_agtv.scans.scan import listed, warn
+from torch_agtv.scans.scan import listed
 from torch_agtv.scans.scratch import Spool
-from torch_agtv.warnings import AlignmentWarning
+from torch_agtv.warnings import AlignmentWarning, warn
 
 _BLOCK = 2**23  # values that are prepared at a time
 _MATCHED_SIDE = 400  # views are binned to no more than this for matching

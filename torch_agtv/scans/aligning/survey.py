@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from torch_agtv.scans.correcting.frames import borders
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
 from torch_agtv.scans.correcting.shear import AxisTilt
 from torch_agtv.scans.settings import STEEPEST_AXIS_TILT, Settings
-from torch_agtv.warnings import AlignmentWarning, FlatFieldWarning
+from torch_agtv.warnings import AlignmentWarning, FlatFieldWarning, warn
 
 _REFINEMENTS = 4
 _SLIGHT = 1.0  # degrees of laminography, up to which rays still meet their reverses
@@ -60,18 +59,13 @@ def turning(preparation: Preparation) -> Preparation:
 def direction(said: bool | None, seen: bool | None) -> bool:
     """Whether it is reversed: the user's word stands."""
     if said is None and seen is None:
-        warnings.warn(
+        warn(
             "the views do not show which way the sample turns; if its edges come out doubled, "
             "pass --reverse",
             AlignmentWarning,
-            stacklevel=3,
         )
     elif said is not None and seen is not None and said != seen:
-        warnings.warn(
-            "the views fit the other direction better; check --reverse",
-            AlignmentWarning,
-            stacklevel=3,
-        )
+        warn("the views fit the other direction better; check --reverse", AlignmentWarning)
     return bool(seen if said is None else said)
 
 
@@ -105,11 +99,10 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
             return 0
         if abs(AxisTilt(line.slope).degrees) > STEEPEST_AXIS_TILT:
             if line.is_plain():
-                warnings.warn(
+                warn(
                     f"the centre moves by {line.slope:.1f} bins from row to row, too much for an "
                     "axis tilt; reconstruct each row with its own --center",
                     AlignmentWarning,
-                    stacklevel=4,
                 )
             return 0
         rows = _tilted(preparation, line.slope)[1]
@@ -134,11 +127,10 @@ def upright(preparation: Preparation, estimate: bool = True) -> tuple[Preparatio
     if settings.axis_tilt is not None:
         slope = math.tan(math.radians(settings.axis_tilt))
     elif (slope := _measured_slope(preparation, rows)) and settings.center is not None:
-        warnings.warn(
+        warn(
             f"the axis is tilted, so --center cannot hold for all rows; add --axis-tilt "
             f"{AxisTilt(slope).degrees:.3f} with the centre of the middle row, or --axis-tilt 0",
             AlignmentWarning,
-            stacklevel=3,
         )
         slope = 0
     return _tilted(preparation, slope) if slope else (preparation, rows)
@@ -149,11 +141,10 @@ def outline(preparation: Preparation, sinograms: np.ndarray, axis: float | None 
     settings, n = preparation.settings, preparation.settings.binning
     truncated, level, whole = _extent(preparation, sinograms)
     if level:  # a flat, wide sample looks the same, so the wider grid stays
-        warnings.warn(
+        warn(
             f"the background is near {np.median(borders(sinograms)):.6g}, not zero; pass "
             "--background auto",
             FlatFieldWarning,
-            stacklevel=4,
         )
     views = views_of(preparation, sinograms)
     aligned = settings.align or settings.alignment is not None or not is_nearly_a_circle(settings)

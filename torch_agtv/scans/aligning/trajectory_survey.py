@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torch_agtv.operators import maps
 from torch_agtv.scans.aligning import center, survey, trajectory
 from torch_agtv.scans.choices import Outline
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
-from torch_agtv.warnings import AlignmentWarning
+from torch_agtv.warnings import AlignmentWarning, warn
 
 _COARSE_SIDE, _COARSE_VIEWS, _STEPS = 64, 96, 20  # of the fit that tells the signs
 _PLAIN = 0.9  # of another misfit, below which one is plainly the better
@@ -101,10 +100,9 @@ def _is_reversed(preparation: Preparation, sample: Sample, outline: Outline) -> 
     seen = given[1] < given[0] if min(given) < _PLAIN * max(given) else None
     if min(other) < _PLAIN * min(given):
         flag = f"--{name.replace('_', '-')}"
-        warnings.warn(
+        warn(
             f"the views fit {flag} {getattr(flipped, name):g} better; check its sign",
             AlignmentWarning,
-            stacklevel=3,
         )
     elif settings.beam == "cone" or settings.lamino_angle:  # or the direction only mirrors
         return survey.direction(settings.reverse, seen)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_agtv.scans.reading.angle_files import mdoc_sections, number, numbers_in, read_text
 from torch_agtv.scans.reading.angles import beside, by_angle
-from torch_agtv.scans.scan import ANGSTROMS, Scan, warn
+from torch_agtv.scans.scan import ANGSTROMS, Scan
 from torch_agtv.scans.settings import Settings
-from torch_agtv.warnings import MetadataWarning
+from torch_agtv.warnings import MetadataWarning, warn
 
 _TIMES = ("%d-%b-%y %H:%M:%S", "%d-%b-%Y %H:%M:%S")
 

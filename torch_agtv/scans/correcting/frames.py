@@ -1,6 +1,5 @@
 """Finds the frames that are of no use, from a few of their rows: (rows, frames, bins)."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from torch_agtv.scans.correcting import flats as fields
 from torch_agtv.scans.scan import Note, Scan, listed
-from torch_agtv.warnings import BadDataWarning, FlatFieldWarning
+from torch_agtv.warnings import BadDataWarning, FlatFieldWarning, warn
 
 _CEILINGS = {255, *(2**k - 2**j for k in (10, 12, 14, 15, 16) for j in (0, 2, 4))}
 _MEANING = {
@@ -252,11 +251,10 @@ def inspect(
     for role, each in sieves.items():
         share = np.percentile(each.clipped[each.good], 75, method="lower") if each.good.any() else 0
         if lit and share > 0.01:
-            warnings.warn(
+            warn(
                 f"{share:.0%} of the {role}' values are saturated at {ceiling:g}, which makes the "
                 "volume's values wrong; shorten the exposure",
                 BadDataWarning,
-                stacklevel=2,
             )
     faults = {role: each.faults for role, each in sieves.items() if each.faults}
     return Frames(faults, places, None if signal == scan.signal else signal, True, hit)

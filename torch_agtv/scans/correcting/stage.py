@@ -1,7 +1,6 @@
 """Fixes, from a few rows across the detector, the corrections that all slabs share."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from torch_agtv.scans.correcting import frames
 from torch_agtv.scans.correcting.frames import Frames
 from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.scan import give
-from torch_agtv.warnings import FlatFieldWarning
+from torch_agtv.warnings import FlatFieldWarning, warn
 
 
 def _check_counts(signal: str, views: np.ndarray) -> None:
@@ -34,11 +33,7 @@ def _frames(preparation: Preparation, views: np.ndarray) -> Frames:
         advice = "pass --flats, or --signal to say what they are"
         if settings.background is None:
             signal, advice = "counts", f"they are taken as such; {advice}"
-        warnings.warn(
-            f"the values look like raw counts, not line integrals; {advice}",
-            FlatFieldWarning,
-            stacklevel=3,
-        )
+        warn(f"the values look like raw counts, not line integrals; {advice}", FlatFieldWarning)
     if not settings.check_frames:
         return Frames(signal=None if signal == scan.signal else signal)
     flats, darks = (
@@ -61,11 +56,7 @@ def corrected(preparation: Preparation, known: Frames | None = None) -> Preparat
         preparation = dataclasses.replace(preparation, reference=preparation.scan.cone.white_level)
     elif bare:
         level = float(np.percentile(values.compressed(), 99)) if values.count() else 1.0
-        warnings.warn(
-            f"there are no flats; the open beam is taken as {level:.6g}",
-            FlatFieldWarning,
-            stacklevel=3,
-        )
+        warn(f"there are no flats; the open beam is taken as {level:.6g}", FlatFieldWarning)
         preparation = dataclasses.replace(preparation, reference=level)
     elif preparation.signal == "bright-field":
         means = values.mean((0, 2)).filled(values.mean())[:, None].astype(np.float32)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,8 @@ from torch_agtv.scans.correcting import stripes
 from torch_agtv.scans.correcting.flaws import Flaws
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
 from torch_agtv.scans.planning.coarse import Window, coarse_copy, one_slice, window_for
-from torch_agtv.scans.scan import warn
 from torch_agtv.scans.solving.strategy import Strategy, Survey
-from torch_agtv.warnings import AGTVWarning, AlignmentWarning, CalibrationWarning
+from torch_agtv.warnings import AlignmentWarning, CalibrationWarning, muted, warn
 
 _GIVEN = {"center": "center", "axis_tilt": "axis_tilt", "orbit_row": "center_row"}
 _STRIPED = 0.25  # the held-out gain from which fine stripes are removed; a sound scan's is near 0
@@ -125,7 +123,7 @@ def advice(strategy: Strategy, survey: Survey) -> str | None:
     window = one_slice(strategy, preparation, survey.sample, factor, range(total))
     some = np.argsort(preparation.angles, kind="stable")[:: math.ceil(views / _TRIAL_VIEWS)]
     try:
-        with warnings.catch_warnings(action="ignore", category=AGTVWarning):
+        with muted():
             batch = coarse_copy(strategy, preparation, window, some)
             weights = None if batch.ray_weights is None else batch.ray_weights[0]
             found = trial(batch.operator, batch.sinograms[0], weights, has_air=strategy.has_air)

@@ -13,10 +13,10 @@ from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.images import upright_size
 from torch_agtv.scans.planning.vectors import with_vectors
 from torch_agtv.scans.reading import handedness
-from torch_agtv.scans.scan import Cone, Scan, warn
+from torch_agtv.scans.scan import Cone, Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.models import knows_volumes
-from torch_agtv.warnings import GeometryWarning
+from torch_agtv.warnings import GeometryWarning, warn
 
 WIDEST = 2**14
 """No detector may have more bins after binning."""

@@ -18,7 +18,7 @@ import torch
 from torch_agtv.scans.planning.plan import Plan
 from torch_agtv.scans.solving.strategy import Slab
 from torch_agtv.version import __version__
-from torch_agtv.warnings import PerformanceWarning
+from torch_agtv.warnings import PerformanceWarning, warn
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
@@ -122,10 +122,9 @@ def _finished(client: Any, futures: list[Any]) -> set[Any]:
             alone = None
         elif alone is None:
             alone = time.monotonic()
-            warnings.warn(
+            warn(
                 f"the scheduler has no workers; waiting up to {PATIENCE} s for one",
                 PerformanceWarning,
-                stacklevel=2,
             )
         elif time.monotonic() - alone > PATIENCE:
             raise RuntimeError(f"no worker came; start some with `dask worker`, and {_RESUME}")

@@ -5,7 +5,6 @@ import dataclasses
 import json
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,7 +26,7 @@ from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.strategy import Slab
 from torch_agtv.scans.writing import correlation, layout, record, writers
 from torch_agtv.scans.writing import preview as previews
-from torch_agtv.warnings import HandednessWarning, SettingWarning
+from torch_agtv.warnings import HandednessWarning, SettingWarning, warn
 
 PathLike = str | os.PathLike[str]
 _CURVES = (".txt", ".png")
@@ -169,11 +168,10 @@ def _to_file(
             scan = scan.with_each_stack(
                 lambda stack: dataclasses.replace(stack, flipped=frozenset())
             )
-            warnings.warn(
+            warn(
                 "this run began with its rows as stored, which mirrors the volume; pass --force "
                 "to start again",
                 HandednessWarning,
-                stacklevel=3,
             )
         plan = run.plan(scan, settings, choices, store.folder)
         size = 4 * math.prod(plan.shape) * (len(outputs) + (settings.layout == "xy") / 2)
@@ -215,7 +213,7 @@ def dry_run(scan: Scan, output: PathLike | None = None, settings: Settings = Set
         plan = planned(scan, settings, dry=True)
     except (ValueError, MemoryError) as error:
         if scan.angles is not None or settings.vectors:
-            warnings.warn(f"a reconstruction would stop: {error}", SettingWarning, stacklevel=2)
+            warn(f"a reconstruction would stop: {error}", SettingWarning)
         return scan.describe()
     record.warn_of_repairs(plan.sampled_repairs, " in the rows that were sampled")
     return as_lines(record.facts(plan))

@@ -1,6 +1,7 @@
 """The reconstructor that the settings name."""
 
 import pickle
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from torch_agtv import migration
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.solver.module import AGTVReconstructor
+
+_MOST_INFLATION = 20  # torch stores its archives as they are, and weights hardly compress
 
 
 def build_model(
@@ -40,6 +43,21 @@ def _saved(settings: Settings) -> Any:
     if not Path(settings.model).is_file():
         raise FileNotFoundError(f"model {settings.model!r} is not a file, nor one of {MODELS}")
     try:
+        if zipfile.is_zipfile(settings.model):
+            with zipfile.ZipFile(settings.model) as archive:
+                size = sum(each.file_size for each in archive.infolist())
+            if size > _MOST_INFLATION * Path(settings.model).stat().st_size:
+                raise ValueError(
+                    f"{settings.model} claims {size:,} bytes, far more than it holds; save "
+                    "model.state_dict() again"
+                )
         return torch.load(settings.model, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
+    except (
+        zipfile.BadZipFile,
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        IndexError,
+        KeyError,
+    ):
         raise ValueError(f"{settings.model} is not a state dict; save model.state_dict()") from None

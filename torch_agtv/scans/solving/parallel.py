@@ -1,7 +1,6 @@
 """The strategy where each row sees its own slice: a parallel beam, or a fan for each row."""
 
 import dataclasses
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,6 @@ from torch_agtv.geometry import AnyGeometry, Geometry, stacked
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import Preparation
-from torch_agtv.scans.scan import warn
 from torch_agtv.scans.solving import grid, models, slabs
 from torch_agtv.scans.solving.strategy import Rows, Strategy, Survey, by_view
 from torch_agtv.solver import data_terms
@@ -23,7 +21,7 @@ from torch_agtv.solver.automatic.levels import MIDDLING, measure, warn_if_signed
 from torch_agtv.solver.automatic.rule import Rule
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.system import System
-from torch_agtv.warnings import SettingWarning, SignedDataWarning
+from torch_agtv.warnings import SettingWarning, SignedDataWarning, muted, warn
 
 _TUNING_ROWS = 6
 _LEAST_WEIGHT = 1e-6  # for a slice that no view has, which then follows the views' borders
@@ -31,7 +29,7 @@ _LEAST_WEIGHT = 1e-6  # for a slice that no view has, which then follows the vie
 
 def _sign_was_checked() -> Any:
     """An empty row is all noise, so only the survey may call the data signed."""
-    return warnings.catch_warnings(action="ignore", category=SignedDataWarning)
+    return muted(SignedDataWarning)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

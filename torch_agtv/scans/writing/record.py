@@ -1,7 +1,6 @@
 """What a run estimated, as the record of its volume and as the lines of a dry run."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +14,24 @@ from torch_agtv.scans.solving.trajectory import Trajectory
 from torch_agtv.scans.writing import layout, writers
 from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.version import __version__
-from torch_agtv.warnings import BadDataWarning, HandednessWarning
+from torch_agtv.warnings import BadDataWarning, HandednessWarning, warn
 
 
 def warn_of_repairs(count: int, where: str = "") -> None:
     if count:
-        warnings.warn(
+        warn(
             f"repaired {count} bad values{where} (NaN, not positive, without beam, zingers, or "
             "from dead pixels) from their neighbours",
             BadDataWarning,
-            stacklevel=5,
         )
 
 
 def warn_if_mirrored(scan: Scan, output: Path) -> None:
     if {scan.drawn, writers.drawn(output)} == {"up", "down"}:
-        warnings.warn(
+        warn(
             "TIFF and MRC viewers draw rows in opposite directions, so the volume will look "
             "mirrored; --mirror keeps the input's handedness, and --no-mirror keeps this one",
             HandednessWarning,
-            stacklevel=4,
         )
 
 

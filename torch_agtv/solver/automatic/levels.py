@@ -1,6 +1,5 @@
 """What parameter selection knows of a scan: a few numbers, and a weight for each ray."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from torch_agtv.solver.automatic.noise import (
 )
 from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
-from torch_agtv.warnings import SignedDataWarning
+from torch_agtv.warnings import SignedDataWarning, warn
 
 MIDDLING = {"extent": 100.0, "detail": 8.0, "drift": 1.0, "dense": 1.0, "gap": 0.1}
 """The levels about which the learned power laws are centred."""
@@ -201,9 +200,8 @@ def warn_if_signed(system: System, measured: Measured, switch: str = "nonnegativ
     below = (-level - 2 * variances.sqrt()).relu()
     is_signed = (total(below) > 0.1 * total(level.abs())).any()
     if is_signed and (system.is_scan or _keeps_the_mean(system, measured.fbp)):
-        warnings.warn(
+        warn(
             "the sinogram is plainly signed, but the image is held non-negative; pass "
             f"{switch}, or correct the background",
             SignedDataWarning,
-            stacklevel=3,
         )

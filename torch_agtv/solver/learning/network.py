@@ -61,22 +61,26 @@ class GraphNet(AdaptsToState):
     @classmethod
     def like(cls, state: Mapping[str, Tensor], prefix: str) -> Self:
         """One of the size that was saved."""
-        shapes = _saved_shapes(state, prefix)
+        shapes = {name: each or (0,) for name, each in _saved_shapes(state, prefix).items()}
         lower = [
             v[0] for k, v in shapes.items() if k.startswith("down") and k.endswith(".1.0.bias")
         ]
         blocks = sum(k.startswith("down.0") and k.endswith("second.bias") for k in shapes)
-        network = None
         if "enter.0.bias" in shapes and "leave.bias" in shapes:
             widths, memory = [shapes["enter.0.bias"][0], *lower], shapes["leave.bias"][0] - _MAPS
-            with torch.random.fork_rng(devices=[]):
-                network = cls(widths, blocks, memory)
-        if network is None or shapes != _shapes(network):
-            raise ValueError(
-                "the saved graph_net lacks weights, or their shapes do not fit together; save "
-                "model.state_dict() whole"
-            )
-        return network
+            with torch.device("meta"):  # so that a false width allocates nothing
+                fits = (
+                    min(widths) > 0
+                    and memory >= 0
+                    and shapes == _shapes(cls(widths, blocks, memory))
+                )
+            if fits:
+                with torch.random.fork_rng(devices=[]):
+                    return cls(widths, blocks, memory)
+        raise ValueError(
+            "the saved graph_net lacks weights, or their shapes do not fit together; save "
+            "model.state_dict() whole"
+        )
 
     def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
         """Become the network that was saved, if another release shipped one of another size."""

@@ -5,6 +5,7 @@ It is JSON with a float for each byte, so a state dict holds tensors only: it lo
 """
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch_agtv import migration
 
 PARAMETER = "parameter"
 """Stands for a weight that has an entry of its own, so that training does not change the record."""
+_MOST_EXPANDED = 2**24  # bytes of a tensor that repeats its values
 
 
 def _plain(value: Any) -> Any:
@@ -43,4 +45,31 @@ def decode(record: Any) -> dict[str, Any]:
             "options; save model.state_dict()"
         ) from None
     migration.check_format(version)
+    return settings
+
+
+def checked(state: Any) -> dict[str, Any]:
+    """The settings of a state dict, once it is known to claim no more than it holds."""
+    entries = state if isinstance(state, Mapping) else {}
+    for name, value in entries.items():
+        if not isinstance(value, Tensor) or value.is_meta:
+            continue
+        if value.layout != torch.strided or value.nbytes > max(
+            value.untyped_storage().nbytes(), _MOST_EXPANDED
+        ):
+            raise ValueError(
+                f"the saved {name} claims the shape {tuple(value.shape)}, but does not hold its "
+                "values; save model.state_dict() again"
+            )
+    settings = decode(entries.get("_extra_state"))
+    try:
+        learned, outer = settings["learnable"], settings["iterations"]["outer"]
+        factors = (outer,) if learned and learned["per_outer"] else None
+    except (KeyError, TypeError):
+        raise ValueError("the saved settings are damaged; save model.state_dict() again") from None
+    if factors and getattr(entries.get("weights.log_lam"), "shape", None) != factors:
+        raise ValueError(
+            f"the saved model learned weights for {outer} outer iterations, but does not hold "
+            "them; save model.state_dict() whole"
+        )
     return settings

@@ -1,7 +1,6 @@
 """The strategy for a very low dose: when it applies, and how held-out views choose its prior."""
 
 import dataclasses
-import warnings
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -21,7 +20,7 @@ from torch_agtv.scans.solving.low_dose.priors import Priors, first_image
 from torch_agtv.scans.solving.strategy import Rows, Strategy, Survey
 from torch_agtv.solver.automatic.budget import WEDGE
 from torch_agtv.solver.module import AGTVReconstructor
-from torch_agtv.warnings import SettingWarning
+from torch_agtv.warnings import SettingWarning, warn
 
 _FEWEST_VIEWS = 8  # so that two can be held out
 _OVERLAP, _MOST_ROWS = 5, 80  # of a slab; its filters reach further along the axis than a graph
@@ -60,11 +59,10 @@ def applies(preparation: Preparation, choices: Choices, sample: Sample) -> bool:
     if not (able and signed and has_wedge and measuring.is_mostly_noise(sample.sinograms)):
         return False
     if not settings.allows_low_dose:
-        warnings.warn(
+        warn(
             "the views are nearly all noise, and the choices for that need the default model and "
             "weights in three dimensions; leave those flags out, or pass --no-low-dose",
             SettingWarning,
-            stacklevel=4,
         )
     return settings.allows_low_dose
 
