@@ -42,7 +42,7 @@ STAGES = [
     "aligning",
     "correcting",
     "reading",
-    "choices images scratch settings",
+    "choices images memory scratch settings",
     "scan",
     "stack",
 ]

@@ -12,7 +12,7 @@ from torch_agtv import scans
 from torch_agtv.fitting.terms import NAMED
 from torch_agtv.scans.reading.opening import TILT_AXES
 from torch_agtv.scans.scan import ANGSTROMS, SIGNALS, Scan
-from torch_agtv.scans.settings import BEAMS, DATA_TERMS, LAYOUTS
+from torch_agtv.scans.settings import BEAMS, DATA_TERMS, DOSE_KINDS, DTYPES, LAYOUTS
 from torch_agtv.scans.writing.record import calibration_line
 from torch_agtv.version import __version__
 
@@ -33,7 +33,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"agtv: error: {message}; see {self.prog} --help\n")
 
 
-def _rows(text: str) -> tuple[int | None, int | None]:
+def _span(text: str) -> tuple[int | None, int | None]:
     parts = text.split(":")
     if len(parts) != 2 or not all(part.isdecimal() or not part for part in parts):
         raise argparse.ArgumentTypeError(f"{text!r} is not START:STOP, such as 100:120")
@@ -58,7 +58,9 @@ def _number_or(*words: str) -> Callable[[str], float | str]:
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "source", metavar="INPUT", help="MRC, TIFF, a TIFF folder, HDF5, .npy, .npz or .xtekct"
+        "source",
+        metavar="INPUT",
+        help="MRC, TIFF, HDF5, .npy, .npz, .mdoc, or a folder of views, also Nikon's or SkyScan's",
     )
     add = parser.add_argument_group("reading").add_argument
     add("--angles", metavar="FILE", help=".tlt, .rawtlt, .mdoc, text, CSV, or 'header'")
@@ -92,7 +94,8 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--center", type=float, metavar="BIN", help="the axis, from 0; default: estimated")
     add("--axis-tilt", "--lean", type=float, metavar="DEGREES", help="default: estimated")
     add("--half-acquisition", action=_SWITCH, help="the axis is near one end; default: detected")
-    add("--rows", type=_rows, metavar="A:B", help="only rows A to B - 1")
+    add("--rows", type=_span, metavar="A:B", help="only rows A to B - 1")
+    add("--columns", type=_span, metavar="A:B", help="only bins A to B - 1")
     add("--every", type=int, metavar="N", help="use every Nth view")
     add("--bin", dest="binning", type=int, metavar="N", help="average N x N pixels")
     add("--stripes", type=int, nargs="?", const=5, metavar="BINS", help="remove rings (5 bins)")
@@ -108,11 +111,17 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
         metavar="TERMS",
         help=f"fit the scanner's flaws; default: all of {', '.join(NAMED)}",
     )
+    add = parser.add_argument_group("phase retrieval").add_argument
+    add("--paganin", type=float, metavar="RATIO", help="by Paganin's method, for this delta/beta")
+    add("--energy", type=float, metavar="KEV", help="the beam's")
+    add("--propagation", type=float, metavar="MM", help="sample to detector; default: a cone's own")
     add = parser.add_argument_group("tilt series").add_argument
     add("--align", action="store_true", help="align the views first, without markers")
     add("--alignment", metavar="FILE", help="apply IMOD's .xf or AreTomo's .aln")
     add("--alignment-scale", type=float, metavar="X", help="of its shifts; default: estimated")
+    add("--pretilt", type=float, metavar="DEGREES", help="added to the tilts; default: measured")
     add("--dose", type=_number_or(), help="each tilt's in e/A^2, a file, or 'mdoc'")
+    add("--dose-kind", choices=DOSE_KINDS, help="of a file: each view's own, or accumulated")
     add("--voltage", type=float, metavar="KV", help="for --dose; default: the .mdoc's, or 300")
     add("--low-dose", action=_SWITCH, help="the views are nearly all noise; default: detected")
     add("--halves", nargs="*", metavar="STACK", help="also from alternate tilts, or two stacks")
@@ -123,7 +132,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--beam", choices=BEAMS, help="default: the scanner's, or a fan if there are distances")
     add("--source-distance", type=float, metavar="LENGTH", help="fan or cone: source to axis")
     add("--det-distance", type=float, metavar="LENGTH", help="fan or cone: axis to detector")
-    add("--center-row", type=float, metavar="ROW", help="cone: the orbit's; default: the middle")
+    add("--center-row", type=float, metavar="ROW", help="cone: the orbit's; default: estimated")
     add("--reverse", action=_SWITCH, help="cone: it turns against its angles; default: detected")
     add(
         "--pitch", type=float, metavar="LENGTH", help="helix: the rise in a turn, toward later rows"
@@ -134,7 +143,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--vectors", metavar="FILE", help="any trajectory: 12 numbers for each view; text or .npy")
     add("--volume-shape", nargs=3, type=int, metavar=("D", "H", "W"), help="with those three")
     add = parser.add_argument_group("solving").add_argument
-    add("--model", help="default, paper, pretrained, or a saved state dict")
+    add("--model", help="default, paper, pretrained, a saved state dict, or fbp for a quick look")
     add(
         "--strength",
         type=_number_or("auto"),
@@ -155,7 +164,8 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--workers", type=int, metavar="N", help="run on N local dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on this dask scheduler's workers")
     add = parser.add_argument_group("writing").add_argument
-    add("-o", "--output", required=writes, help=".mrc, .tif, .h5 or .npy")
+    add("-o", "--output", required=writes, help=".mrc, .tif, .h5, .zarr or .npy")
+    add("--dtype", choices=DTYPES, help="uint16 has one recorded scale; default: float32")
     add("--layout", choices=LAYOUTS, help="xy: sections as IMOD shows them; default: xz")
     add("--preview", nargs="?", const="", metavar="PNG", help="a picture (default: OUTPUT as .png)")
     add("--force", action="store_true", help="replace an output, or an unfinished different run")
@@ -247,6 +257,10 @@ def _info(options: dict[str, Any]) -> None:
     print(scans.dry_run(_open(options), options.get("output"), settings))
 
 
+def _doubt(origin: str) -> str:
+    return f" ({origin})" if origin == "assumed" or origin.endswith("doubt") else ""
+
+
 def _reconstruct(options: dict[str, Any]) -> None:
     if options.get("preview") == "":
         options["preview"] = Path(options["output"]).with_suffix(".png")
@@ -256,11 +270,16 @@ def _reconstruct(options: dict[str, Any]) -> None:
         _open(options), settings=settings, **_among(options, scans.reconstruct)
     )
     shape = " x ".join(map(str, volume.record["shape"]))
-    found = f"centre {volume.record['center']:.2f}"
+    origins = volume.record["origins"]
+    found = f"centre {volume.record['center']:.2f}" + _doubt(origins.get("center", ""))
+    if origins.get("center_row", "").startswith("from the data"):
+        found += f", the orbit at row {volume.record['center_row']:.1f}"
     if volume.record["axis_tilt"]:
         found += f", axis tilt {volume.record['axis_tilt']:.3f} degrees"
     if volume.record["tilt_axis"] is not None:
         found += f", the tilt axis at {volume.record['tilt_axis']:.2f} degrees"
+    if volume.record["pretilt"]:
+        found += f", levelled from a pretilt of {volume.record['pretilt']:g} degrees"
     if volume.record["reverse"]:
         found += ", turning against its angles"
     if volume.record["tuning"]:

@@ -26,7 +26,8 @@ State = dict[str, Any]
 _RENAMED = {"lean": "axis_tilt", "faint": "low_dose", "widened": "half_acquisition"}
 _LATER_SETTINGS = dict.fromkeys(
     ("data_term", "upper", "vectors", "pitch", "lamino_angle", "volume_shape")
-) | {"calibrate": False}
+) | {"calibrate": False, "columns": [None, None], "dtype": "float32"}
+_LATER_SETTINGS |= dict.fromkeys(("pretilt", "dose_kind", "paganin", "energy", "propagation"))
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
@@ -110,13 +111,14 @@ def resume_record(record: State) -> State:
     """Format 1's is that of a run that took all frames, and each slice alone. 2 had other names.
 
     Up to 3 there was no data term to choose, and no upper bound. Up to 4 all scans were circles,
-    and a scanner's row offset and tilt were not applied. Up to 5 none was calibrated.
+    and a scanner's row offset and tilt were not applied. Up to 5 none was calibrated. Up to 6
+    the centre and the orbit's row counted after any flip, and concentric stripes were removed.
     """
     for part in ("identity", "choices"):
         record[part] = renamed(record[part])
     record["identity"] = _LATER_SETTINGS | record["identity"]
     earlier = {"half_acquisition": False, "constants": 1, "scanner_pose": False}
-    record["choices"] = earlier | record["choices"]
+    record["choices"] = earlier | {"format": record["format"]} | record["choices"]
     return record
 
 

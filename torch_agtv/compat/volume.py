@@ -42,7 +42,7 @@ class Volume2D(_Volume):
     """Where an image lies. Both pairs are (x, y): along a row, then down a column."""
 
     def __init__(
-        self, center: tuple[float, float] = (0.0, 0.0), voxel_size: tuple[float, float] = (1.0, 1.0)
+        self, center: Sequence[float] = (0.0, 0.0), voxel_size: Sequence[float] = (1.0, 1.0)
     ) -> None:
         self.center, self.voxel_size = center, voxel_size
         self.height = self.width = -1

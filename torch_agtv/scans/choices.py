@@ -9,6 +9,8 @@ import torch
 from torch_agtv import migration
 from torch_agtv.solver.automatic.levels import Levels
 
+FORMAT = 7
+"""The version of the resume record and of the slabs."""
 MARGIN = 0.2
 """Of the width, added on each side of a truncated image."""
 
@@ -36,6 +38,10 @@ class Choices:
     scanner_pose: bool = True  # whether the scanner's own row offset and tilt are applied
     calibration: dict[str, Any] | None = None  # see `calibration_of`
     advice: str | None = None  # what a calibration would help with, if there was none
+    estimates: dict[str, Any] = field(default_factory=dict)  # settings that the views gave
+    origins: dict[str, str] = field(default_factory=dict)  # of "center", "reverse" and the like
+    pretilt: float = 0.0  # in degrees, by which the volume is levelled
+    format: int = FORMAT  # of the run's first record
 
     @property
     def outline(self) -> Outline:

@@ -59,7 +59,7 @@ class Cone:
     source_distance: float
     det_distance: float
     det_spacing: float
-    white_level: float
+    white_level: float | None
     row_offset: float = 0.0  # of the central ray from the middle of the stored rows, in rows
     lamino_angle: float = 0.0  # in degrees, for the rows as stored
 
@@ -74,7 +74,8 @@ class Scan:
     signal: One of `SIGNALS`.
     pixel_size: A bin's width at the sample, in `unit`, if the file has it.
     aspect: A row's height over a bin's width.
-    origins: Where the "signal", "flats", "darks", "pixel" and "rows" came from.
+    origins: Where the "signal", "flats", "darks", "pixel", "rows", "bins" and "axis"
+        came from.
     notes: The warnings that reading gave.
     own_angles: Those in the scan's file or its files' names, before they were validated.
     places: Each view's place in a numbered series that has gaps.
@@ -83,6 +84,7 @@ class Scan:
     axis_angle: The tilt axis, in degrees anticlockwise from the columns, by a header.
     drawn: "up" or "down", if viewers of the format agree on how its rows run.
     angles_given: Whether the user named the angles.
+    holds_sinograms: Whether the names of a folder's files say that each is a sinogram.
     vectors: (views, 12), once those of the settings' file have been read.
     """
 
@@ -108,6 +110,7 @@ class Scan:
     angles_given: bool = False
     turn: Turn = Turn()
     cone: Cone | None = None
+    holds_sinograms: bool = False
     vectors: np.ndarray | None = field(default=None, repr=False)
 
     def noting(self, note: str, kind: type[AGTVWarning] = MetadataWarning) -> "Scan":
@@ -149,6 +152,8 @@ class Scan:
             "pixel": pixel + f", rows {self.aspect:.4g} times that" * (self.aspect != 1),
             "rows": "reversed" if self.stack.order[1] in self.stack.flipped else "as stored",
         }
+        if self.stack.order[2] in self.stack.flipped:
+            facts["bins"] = "reversed"
         return {k: f"{v} ({self.origins[k]})" if k in self.origins else v for k, v in facts.items()}
 
     def describe(self) -> str:

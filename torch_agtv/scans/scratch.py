@@ -1,21 +1,25 @@
-"""Temporary files: for rows of compressed frames, and for arrays that are read across."""
+"""Temporary files: for rows that are slow to get at, and for arrays that are read across."""
 
 import dataclasses
 import math
+import operator
 import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torch_agtv.scans.scan import Scan
-from torch_agtv.scans.stack import Box, Source, Stack
+from torch_agtv.scans.stack import ArraySource, Box, Joined, Source, Stack
 from torch_agtv.warnings import PerformanceWarning, warn
 
 _IN_MEMORY = _BLOCK = 2**26  # bytes
 _CHEAP_ROWS = 8  # a piece with no more rows is inflated for a slab or two
+_MANY_FILES = 8  # from which it is slow to open them all for each row
+_MOST_COPIED = 2**30  # bytes of such files; beyond that, each slab opens them once
 
 
 def _temporary(owner: object, folder: Path | None) -> tempfile.SpooledTemporaryFile[bytes]:
@@ -27,12 +31,14 @@ def _temporary(owner: object, folder: Path | None) -> tempfile.SpooledTemporaryF
 
 
 class Spool:
-    """A float32 array, (frames, rows, bins), that is written and read by frames or by rows."""
+    """A float32 array of zeros, (frames, rows, bins), to write and read by frames or by rows."""
 
     def __init__(self, shape: tuple[int, ...], folder: Path | None) -> None:
         self.shape, self._file = shape, _temporary(self, folder)
         if 4 * math.prod(shape) > _IN_MEMORY:
             self._file.rollover()
+        self._file.seek(4 * math.prod(shape) - 1)
+        self._file.write(b"\0")
 
     def _seek(self, frame: int, row: int) -> None:
         self._file.seek(4 * (frame * self.shape[1] + row) * self.shape[2])
@@ -52,7 +58,7 @@ class Spool:
 
 
 class Scratch:
-    """A source with some of its rows along `axis` at hand. It stays in this process."""
+    """A source with some of its rows along `axis` at hand. A pickle holds the source alone."""
 
     grain = None
 
@@ -63,35 +69,44 @@ class Scratch:
         self._row = tuple(side for each, side in enumerate(self.shape) if each != axis)
         self._slots: dict[int, int] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.getitem, ((self.source,), 0)
+
+    def _has_room(self, size: int) -> bool:
+        is_full = _IN_MEMORY < size > shutil.disk_usage(self._folder).free / 2
+        if self.source.grain is None:
+            return not is_full and size <= _MOST_COPIED
+        if is_full:
+            warn(
+                f"{self._folder} has no room for {size / 1e9:,.1f} GB of inflated frames, so they "
+                "are inflated again for each slab, which is slow",
+                PerformanceWarning,
+            )
+        return not is_full
+
     def keep(self, rows: Iterable[int]) -> None:
         """In one pass over the source."""
         new = np.array(sorted(set(rows) - set(self._slots)), int)
-        size, grain = 4 * math.prod(self._row), self.source.grain or (1, 1, 1)
-        if _IN_MEMORY < len(new) * size > shutil.disk_usage(self._folder).free / 2:
-            warn(
-                f"{self._folder} has no room for {len(new) * size / 1e9:,.1f} GB of inflated "
-                "frames, so they are inflated again for each slab, which is slow",
-                PerformanceWarning,
-            )
+        size, grain = 4 * math.prod(self._row), self.source.grain
+        if not self._has_room(len(new) * size):
             return
         slots = {int(row): len(self._slots) + i for i, row in enumerate(new)}
-        pieces = new // grain[self.axis]
+        pieces = new // (grain or self.shape)[self.axis]
         for band in filter(len, np.split(new, np.flatnonzero(np.diff(pieces)) + 1)):
             # A row is filled in blocks along its own first axis, which are whole pieces.
-            first = int(self.axis == 0)
-            line = 4 * self._row[1]
-            step = grain[first] * max(1, _BLOCK // (grain[first] * line * (np.ptp(band) + 1)))
+            first, line = int(self.axis == 0), 4 * self._row[1]
+            read = np.arange(band[0], band[-1] + 1) if grain else band
+            piece = grain[first] if grain else 1
+            step = piece * max(1, _BLOCK // (piece * line * len(read)))
             for start in range(0, self._row[0], step):
-                box = [slice(None)] * 3
-                box[self.axis], box[first] = (
-                    slice(band[0], band[-1] + 1),
-                    slice(start, start + step),
-                )
+                box: list[Any] = [slice(None)] * 3
+                box[self.axis] = slice(band[0], band[-1] + 1) if grain else band
+                box[first] = slice(start, start + step)
                 block = np.moveaxis(self.source.read(tuple(box)), self.axis, 0)
-                for row in band:
+                for row, place in zip(band, read.searchsorted(band), strict=True):
                     self._file.seek(slots[row] * size + start * line)
                     with np.errstate(over="ignore"):
-                        self._file.write(block[row - band[0]].astype(np.float32).tobytes())
+                        self._file.write(block[place].astype(np.float32).tobytes())
         self._slots |= slots
 
     def read(self, box: Box) -> np.ndarray:
@@ -107,12 +122,29 @@ class Scratch:
         return np.stack(found, self.axis)
 
 
+def _is_slow(source: Source, axis: int) -> bool:
+    if source.grain is not None:
+        return source.grain[axis] > _CHEAP_ROWS
+    return (
+        axis > 0
+        and isinstance(source, Joined)
+        and source.is_of_files
+        and len(source.parts) >= _MANY_FILES
+    )
+
+
+def is_only_here(source: Source) -> bool:
+    """Whether a worker could not read it, or only by inflating it all again."""
+    is_inflated = isinstance(source, Scratch) and source.source.grain is not None
+    return is_inflated or isinstance(source, ArraySource)
+
+
 def with_scratch(scan: Scan, folder: Path | None) -> Scan:
     made: dict[tuple[int, int], Scratch] = {}  # a NeXus file's views, flats and darks share one
 
     def wrapped(stack: Stack) -> Stack:
         source, axis = stack.source, stack.order[1]
-        if source.grain is None or source.grain[axis] <= _CHEAP_ROWS:
+        if not _is_slow(source, axis):
             return stack
         if (id(source), axis) not in made:
             made[id(source), axis] = Scratch(source, axis, folder)

@@ -13,7 +13,9 @@ from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.stack import LONGEST_SIDE
 from torch_agtv.solver import data_terms
 
-MODELS = ("default", "paper", "pretrained")
+MODELS = ("default", "paper", "pretrained", "fbp")
+DTYPES = ("float32", "uint16")
+DOSE_KINDS = ("own", "before", "after")
 DATA_TERMS = tuple(data_terms.NAMED)
 BEAMS = ("parallel", "fan", "cone")
 LAYOUTS = ("xz", "xy")
@@ -26,7 +28,9 @@ _NOT_WITH_VECTORS = (
     "center_row",
     "axis_tilt",
     "reverse",
+    "pretilt",
 )
+_NOT_WITH_FBP = ("strength", "lam", "gamma", "data_term", "upper")
 _TUNABLE = ("background", "strength")
 
 
@@ -68,7 +72,8 @@ class Settings:
         unit: The name of that unit: "A", "nm", "um", "mm", "cm" or "m".
         source_distance: From the source to the axis, for a fan beam.
         det_distance: From the axis to the detector, for a fan beam.
-        model: "default", "paper", "pretrained", or the path of a saved state dict.
+        model: "default", "paper", "pretrained", or the path of a saved state dict. "fbp" gives
+            filtered backprojection alone.
         strength: The regularisation strength, which scales λ and γ; "auto" tunes it on a few rows.
         lam: λ, in place of the automatic one; likewise `gamma`.
         nonnegative: By default on, except for bright-field data and the paper's model.
@@ -100,6 +105,16 @@ class Settings:
             the source is on the side of the later rows. `thickness` is then the plate's.
         volume_shape: (slices, height, width) in voxels, with any of those three.
         calibrate: Fit the scanner's flaws: True for all that it can have, or the terms' names.
+        columns: (start, stop) of the bins to use; None at either end means all.
+        pretilt: A lamella's, in degrees. It is added to the tilts, which levels the volume.
+            Measured if None, and applied with `align`, or if `thickness` would cut the lamella.
+        dose_kind: What a dose file holds: each view's "own" dose, or the accumulated one "before"
+            or "after" it; detected from the file if None.
+        paganin: The sample's δ/β, for Paganin's phase retrieval.
+        energy: The beam's, in keV, for `paganin`.
+        propagation: From the sample to the detector, in mm, for `paganin`; by default
+            `det_distance`.
+        dtype: "float32", or "uint16" with one scale for the volume, which the record gives.
     """
 
     center: float | None = None
@@ -144,13 +159,21 @@ class Settings:
     lamino_angle: float | None = None
     volume_shape: tuple[int, ...] | None = None
     calibrate: Any = False
+    columns: tuple[int | None, int | None] = (None, None)
+    pretilt: float | None = None
+    dose_kind: str | None = None
+    paganin: float | None = None
+    energy: float | None = None
+    propagation: float | None = None
+    dtype: str = "float32"
 
     def __post_init__(self) -> None:
         rules = {
             ("every", "binning", "thickness", "dims"): checks.whole,
             ("stripes",): lambda name, value: checks.whole(name, value, least=0),
             ("center", "background", "axis_tilt", "center_row", "upper"): checks.finite,
-            ("pitch", "lamino_angle"): checks.finite,
+            ("pitch", "lamino_angle", "pretilt"): checks.finite,
+            ("paganin", "energy", "propagation"): checks.positive,
             (
                 "pixel_size",
                 "source_distance",
@@ -167,8 +190,12 @@ class Settings:
                 value = getattr(self, name)
                 if value is not None and not (name in _TUNABLE and value == "auto"):
                     object.__setattr__(self, name, check(name, value))
-        start, stop = (None if end is None else checks.whole("rows", end, 0) for end in self.rows)
-        object.__setattr__(self, "rows", (start, stop))
+        for name in ("rows", "columns"):
+            ends = getattr(self, name)
+            start, stop = (None if end is None else checks.whole(name, end, 0) for end in ends)
+            object.__setattr__(self, name, (start, stop))
+        object.__setattr__(self, "dtype", getattr(self.dtype, "__name__", str(self.dtype)))
+        checks.one_of("dtype", self.dtype, DTYPES)
         object.__setattr__(self, "model", os.fspath(self.model))
         checks.one_of("dims", self.dims, (2, 3))
         if abs(self.axis_tilt or 0) > STEEPEST_AXIS_TILT:
@@ -187,7 +214,14 @@ class Settings:
         self._check_model()
         self._check_tilt_series()
         self._check_trajectory()
+        self._check_phase()
         object.__setattr__(self, "calibrate", _term_names(self.calibrate))
+
+    def _check_phase(self) -> None:
+        if self.paganin is None and (self.energy or self.propagation):
+            raise ValueError("energy and propagation are for phase retrieval; give paganin too")
+        if self.paganin is not None and self.energy is None:
+            raise ValueError("phase retrieval needs the beam's energy; pass --energy in keV")
 
     def _check_trajectory(self) -> None:
         if not isinstance(self.vectors, str | os.PathLike | None):
@@ -216,6 +250,9 @@ class Settings:
             )
         if self.data_term == "poisson" and self.background == "auto":
             raise ValueError("counts cannot have a background subtracted; leave out background")
+        unused = _NOT_WITH_FBP * (self.model == "fbp")
+        if given := [name for name in unused if getattr(self, name) is not None]:
+            raise ValueError(f"FBP has no prior and no data term; leave out {', '.join(given)}")
         if self.model == "paper" and (self.upper is not None or self.data_term == "poisson"):
             raise ValueError("the paper's model has no bound or Poisson term; use the default one")
 
@@ -227,6 +264,11 @@ class Settings:
                 object.__setattr__(self, name, os.fspath(value))
         if not isinstance(self.dose, str):
             checks.store(self, "dose", checks.positive)
+        checks.one_of("dose_kind", self.dose_kind or "own", DOSE_KINDS)
+        if self.dose_kind and not isinstance(self.dose, str):
+            raise ValueError("dose_kind says what a dose file holds; give that file as the dose")
+        if abs(self.pretilt or 0) >= 90:
+            raise ValueError(f"pretilt is {self.pretilt:g}; give degrees from -90 to 90")
         if not isinstance(self.halves, bool):
             paths = () if isinstance(self.halves, str | os.PathLike) else tuple(self.halves)
             if len(paths) != 2:

@@ -1,8 +1,10 @@
 """Lazy stacks of images. A source holds paths, not handles, so that it can travel to a worker."""
 
+import bisect
+import functools
 import itertools
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -10,6 +12,7 @@ LONGEST_SIDE = 2**17
 """No dimension of an input may be longer."""
 
 Box = tuple[slice, ...]
+Place = TypeVar("Place", int, float)
 
 
 class Source(Protocol):
@@ -39,25 +42,28 @@ class ArraySource:
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """Sources whose frames follow each other."""
+    """Sources whose frames follow each other. Those of files take a list of rows, too."""
 
     parts: tuple[Source, ...]
+    is_of_files: bool = False
+
+    @functools.cached_property
+    def _starts(self) -> list[int]:
+        return [0, *itertools.accumulate(part.shape[0] for part in self.parts)]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return sum(part.shape[0] for part in self.parts), *self.parts[0].shape[1:]
+        return self._starts[-1], *self.parts[0].shape[1:]
 
-    @property
+    @functools.cached_property
     def grain(self) -> tuple[int, ...] | None:
         return max((part.grain for part in self.parts if part.grain), default=None)
 
     def read(self, box: Box) -> np.ndarray:
-        (start, stop, _), found = box[0].indices(self.shape[0]), []
-        for part in self.parts:
-            if start < part.shape[0] and stop > 0:
-                found.append(part.read((slice(max(start, 0), stop), *box[1:])))
-            start, stop = start - part.shape[0], stop - part.shape[0]
-        return np.concatenate(found)
+        (start, stop, _), starts = box[0].indices(self.shape[0]), self._starts
+        some = range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop))
+        boxes = ((slice(max(start - starts[i], 0), stop - starts[i]), *box[1:]) for i in some)
+        return np.concatenate([self.parts[i].read(b) for i, b in zip(some, boxes, strict=True)])
 
 
 @dataclass(frozen=True)
@@ -68,12 +74,14 @@ class Stack:
         order: The source's axes that are the views, the rows and the bins.
         views: The source's frames that belong to this stack; all if None.
         flipped: The source's axes that are read from their far end.
+        bins: Those that are read, counted after flipping; all if None.
     """
 
     source: Source
     order: tuple[int, ...] = (0, 1, 2)
     views: tuple[int, ...] | None = None
     flipped: frozenset[int] = frozenset()
+    bins: range | None = None
 
     def __post_init__(self) -> None:
         if not 0 < min(self.source.shape) <= max(self.source.shape) <= LONGEST_SIDE:
@@ -85,7 +93,7 @@ class Stack:
     @property
     def shape(self) -> tuple[int, int, int]:
         views, rows, bins = (self.source.shape[axis] for axis in self.order)
-        return views if self.views is None else len(self.views), rows, bins
+        return len(self.views or range(views)), rows, len(self.bins or range(bins))
 
     def turned(self, order: tuple[int, ...]) -> "Stack":
         return replace(self, order=tuple(self.order[axis] for axis in order))
@@ -93,19 +101,40 @@ class Stack:
     def upside_down(self) -> "Stack":
         return replace(self, flipped=self.flipped ^ {self.order[1]})
 
+    def left_to_right(self) -> "Stack":
+        return replace(self, flipped=self.flipped ^ {self.order[2]})
+
     def only(self, wanted: np.ndarray) -> "Stack":
         """The views for which `wanted` is true."""
         frames = np.arange(self.shape[0]) if self.views is None else np.array(self.views)
         return replace(self, views=tuple(frames[wanted].tolist()))
 
-    def stored_row(self, row: int) -> int:
-        return self.shape[1] - 1 - row if self.order[1] in self.flipped else row
+    def columns(self, start: int, stop: int) -> "Stack":
+        """Only these of the stored bins."""
+        first, last = sorted(self._from_the_end(2, each) for each in (start, stop - 1))
+        return replace(self, bins=range(first, last + 1))
+
+    def _from_the_end(self, axis: int, place: Place) -> Place:
+        stored = self.order[axis]
+        return self.source.shape[stored] - 1 - place if stored in self.flipped else place
+
+    def stored_row(self, row: Place) -> Place:
+        """It is its own inverse."""
+        return self._from_the_end(1, row)
+
+    def stored_bin(self, place: Place) -> Place:
+        return self._from_the_end(2, place + (self.bins.start if self.bins else 0))
+
+    def bin_of(self, stored: float) -> float:
+        return self._from_the_end(2, stored) - (self.bins.start if self.bins else 0)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Rows `start` to `stop`, as (views, rows, bins)."""
         box, parts = [slice(None)] * 3, []
         first, last = sorted(map(self.stored_row, (start, min(stop, self.shape[1]) - 1)))
         box[self.order[1]] = slice(first, last + 1)
+        first, last = sorted(map(self.stored_bin, (0, self.shape[2] - 1)))
+        box[self.order[2]] = slice(first, last + 1)
         for run in self._runs():
             box[self.order[0]] = run
             part = np.flip(self.source.read(tuple(box)), tuple(self.flipped))

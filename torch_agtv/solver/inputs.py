@@ -34,6 +34,7 @@ class Keywords(NamedTuple):
     ridge: Weight = None
     upper: Weight = None
     reference: Tensor | None = None
+    starved: Tensor | None = None
 
 
 class Batch:
@@ -55,9 +56,9 @@ class Batch:
         self.sinograms = self._swapped(self.sinograms)
         if self.rows_first or not sinogram.is_cpu:  # or each iteration would copy what is like it
             self.sinograms = self.sinograms.contiguous()
-        self.ray_weights = self._spread("ray_weights", ray_weights, size)
+        self._rays_shape = shape
+        self.ray_weights = self.rays("ray_weights", ray_weights)
         if self.ray_weights is not None:
-            self.ray_weights = self._swapped(self.ray_weights.reshape(shape))
             checks.all_non_negative("ray_weights", self.ray_weights)
             if not (self.ray_weights > 0).flatten(1).any(1).all():
                 raise ValueError("ray_weights masks every ray of a sample; leave some above zero")
@@ -90,6 +91,11 @@ class Batch:
 
     def _swapped(self, sinograms: Tensor) -> Tensor:
         return sinograms.transpose(1, 2) if self.rows_first else sinograms
+
+    def rays(self, name: str, value: Any) -> Tensor | None:
+        """A value for each ray, laid out as the sinograms are."""
+        spread = self._spread(name, value, self.sinogram_size)
+        return None if spread is None else self._swapped(spread.reshape(self._rays_shape))
 
     def restore_rays(self, sinograms: Tensor) -> Tensor:
         """Give (B, views, ...) the caller's layout and batch dimensions."""

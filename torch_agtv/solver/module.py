@@ -290,6 +290,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             lam: λ for this call: a number, or a tensor with a value for each sample.
             gamma: γ likewise, or with a value for each pixel, (..., H, W).
             ray_weights: Non-negative weights that broadcast to the sinogram; zero masks a ray.
+            starved: A mask of the rays whose values are only lower bounds, as behind metal.
             support: A mask, (..., H, W), outside which the image is zero.
             ridge: Adds Σ ridge x² to the objective; shaped as `gamma` is.
             initial: The first image, in place of FBP.

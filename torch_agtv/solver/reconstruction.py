@@ -16,6 +16,7 @@ from torch_agtv.solver.automatic.budget import budget, head_start
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import Levels, Measured, measure, warn_if_signed
 from torch_agtv.solver.automatic.rule import Rule
+from torch_agtv.solver.data_terms.censored import Censored
 from torch_agtv.solver.inputs import Batch, Keywords, Units
 from torch_agtv.solver.iterations import METHODS
 from torch_agtv.solver.learning.differentiation import Differentiation, Runner
@@ -149,6 +150,7 @@ class _Posed:
         support = batch.image("support", given.support)
         ridge = None if given.ridge is None else batch.weight("ridge", given.ridge, per_pixel=True)
         reference = batch.reference(given.reference)
+        starved = batch.rays("starved", given.starved)
         self.problem = Problem(
             system=system,
             data=measured.data,
@@ -161,7 +163,7 @@ class _Posed:
             support=None if support is None else support != 0,
             ridge=None if ridge is None else ridge * (units.image / units.weight),
             density=measured.density,
-            term=fitted.term,
+            term=fitted.term if starved is None else Censored(fitted.term, starved != 0),
             upper=units.normalised_upper(),
             reference=None if reference is None else reference / units.image,
         )

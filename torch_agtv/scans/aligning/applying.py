@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from torch_agtv import checks
 from torch_agtv.scans.aligning.alignment import Match
 from torch_agtv.scans.aligning.matching import Level
-from torch_agtv.scans.images import axis_of
+from torch_agtv.scans.images import axis_of, upright_size
 from torch_agtv.scans.reading import handedness
 from torch_agtv.scans.reading.alignment_files import AlignmentFile, load_alignment
 from torch_agtv.scans.reading.angle_files import load_angles
@@ -18,6 +19,8 @@ from torch_agtv.scans.settings import Settings
 from torch_agtv.warnings import AlignmentWarning, HandednessWarning, warn
 
 _SCALES = np.array([each**power for each in (1, 2, 3, 4, 5, 6, 8, 10, 12, 16) for power in (1, -1)])
+_LEAST_OVERLAP = 0.05  # of a view, with the frame that it is moved into
+_MOST_REFINED = 6.0  # degrees, between the tilts that an alignment moves most either way
 
 
 def with_file(scan: Scan, settings: Settings) -> tuple[Scan, np.ndarray]:
@@ -53,6 +56,8 @@ def with_file(scan: Scan, settings: Settings) -> tuple[Scan, np.ndarray]:
     lacking = np.setdiff1d(
         np.flatnonzero(np.isnan(transforms[:, 0, 0])) + 1, settings.exclude_views
     )
+    least = file.transforms * [1, 1, scale * _SCALES.min()]  # no binning explains these
+    transforms[places[out_of_the_frame(least, (rows, bins), places, path.name)]] = np.nan
     notes = list(file.notes)
     if len(lacking):
         notes.append(
@@ -68,13 +73,56 @@ def with_file(scan: Scan, settings: Settings) -> tuple[Scan, np.ndarray]:
         )
         notes.append(Note(text, HandednessWarning))
     if file.degrees is not None and not scan.angles_given:
-        angles = np.full(views, np.nan) if scan.angles is None else scan.angles.copy()
-        if np.dot(angles[places], file.degrees) < 0:
-            notes.append(f"the tilts of {origin} oppose those of {scan.angles_from}; its are used")
-        angles[places] = np.radians(file.degrees)
-        scan = dataclasses.replace(scan, angles=angles, angles_from=origin)
+        scan = _with_tilts(scan, file.degrees, places, origin, notes)
     give(notes)
     return dataclasses.replace(scan, notes=(*scan.notes, *notes)), transforms
+
+
+def out_of_the_frame(
+    transforms: np.ndarray, size: tuple[int, ...], views: np.ndarray, name: str
+) -> np.ndarray:
+    """Which of these `views` are moved nearly out of sight. If most are, it is the wrong file."""
+    sides = np.array(upright_size(size, axis_of(transforms))[::-1])
+    is_lost = (1 - np.abs(transforms[:, :, 2]) / sides).clip(min=0).prod(1) < _LEAST_OVERLAP
+    if is_lost.mean() > 0.5:
+        raise ValueError(
+            f"{name} shifts {is_lost.sum()} of {len(views)} views out of their frame of "
+            f"{checks.by(size)} pixels; give this stack's alignment, or its --alignment-scale"
+        )
+    if is_lost.any():
+        warn(
+            f"{name} shifts views {listed(views[is_lost] + 1)} out of their frame, so they are of "
+            "no use; align them again",
+            AlignmentWarning,
+        )
+    return is_lost
+
+
+def _with_tilts(
+    scan: Scan, degrees: np.ndarray, places: np.ndarray, origin: str, notes: list[str]
+) -> Scan:
+    """An alignment refines the tilts and may add an offset to them all, but no more."""
+    fault = None
+    if np.abs(degrees).max() > 360:
+        fault = f"{origin} has tilts of up to {np.abs(degrees).max():.3g} degrees"
+    if scan.angles is None:
+        if fault:
+            raise ValueError(f"{fault}; give the real ones with --angles")
+        angles = np.full(scan.stack.shape[0], np.nan)
+    else:
+        angles, own = scan.angles.copy(), np.degrees(scan.angles[places])
+        if fault:
+            notes.append(f"{fault}, so those of {scan.angles_from} are used")
+            return scan
+        if np.dot(own, degrees) < 0:
+            notes.append(f"the tilts of {origin} oppose those of {scan.angles_from}; its are used")
+        elif (apart := np.ptp(np.sort(own) - np.sort(degrees))) > _MOST_REFINED:
+            notes.append(
+                f"the tilts of {origin} differ by up to {apart:.3g} degrees from those of "
+                f"{scan.angles_from}; its are used, unless you pass --angles"
+            )
+    angles[places] = np.radians(degrees)
+    return dataclasses.replace(scan, angles=angles, angles_from=origin)
 
 
 def _xf_places(file: AlignmentFile, scan: Scan, settings: Settings) -> np.ndarray | None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from torch_agtv.operators.coverage import coverage
 from torch_agtv.scans.correcting.frames import borders
-from torch_agtv.warnings import AlignmentWarning, warn
 
 
 class Views(NamedTuple):
@@ -141,25 +140,3 @@ def estimate(views: Views, whole: bool, near: float | None = None) -> float | No
         return centroid
     found = _by_reverse_rays(views, near) if arc > 0.95 * np.pi else None
     return centroid if found is None else found[0]
-
-
-def is_reversed(views: Views) -> bool | None:
-    """Whether a fan's rays meet their reverses better with the angles negated, if that is plain."""
-    both = [_by_reverse_rays(views._replace(angles=way * views.angles), None) for way in (1, -1)]
-    forward, backward = (np.inf if each is None else max(each[1], 1e-9) for each in both)
-    return None if not min(forward, backward) < 0.9 * max(forward, backward) else backward < forward
-
-
-def find_center(views: Views, whole: bool) -> float:
-    if (found := estimate(views, whole)) is not None:
-        return found
-    warn_of_middle()
-    return (views.sinograms.shape[2] - 1) / 2
-
-
-def warn_of_middle() -> None:
-    warn(
-        "the rotation centre cannot be found, as no view has an opposite and the sample has no "
-        "outline; the detector's middle is used. Pass --center if that is wrong",
-        AlignmentWarning,
-    )

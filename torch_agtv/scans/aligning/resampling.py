@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,13 +12,14 @@ from torch_agtv.scans import images
 from torch_agtv.scans.aligning import applying
 from torch_agtv.scans.aligning.alignment import Match
 from torch_agtv.scans.aligning.matching import match_views
+from torch_agtv.scans.correcting import phase
 from torch_agtv.scans.correcting.preparation import Preparation
-from torch_agtv.scans.correcting.series import Series
+from torch_agtv.scans.correcting.rays import FAULTS
+from torch_agtv.scans.correcting.series import Series, Stored
 from torch_agtv.scans.scan import listed
 from torch_agtv.scans.scratch import Spool
 from torch_agtv.warnings import AlignmentWarning, warn
 
-_BLOCK = 2**23  # values that are prepared at a time
 _MATCHED_SIDE = 400  # views are binned to no more than this for matching
 _FEWEST_VIEWS, _SHORTEST_SIDE = 7, 24
 
@@ -33,15 +35,23 @@ class StoredViews:
     """The line integrals of the views that are used, at their full size."""
 
     def __init__(self, preparation: Preparation) -> None:
-        (_, rows, bins), views = preparation.scan.stack.shape, len(preparation.views)
-        self.preparation = preparation
-        self.spool = Spool((views, rows, bins), preparation.folder)
-        self.repaired = np.zeros(rows, int)
+        (_, rows, bins), settings = preparation.scan.stack.shape, preparation.settings
+        self.preparation, shape = preparation, (len(preparation.views), rows, bins)
+        length = phase.filter_length(preparation.scan, settings) if settings.paganin else 0.0
+        self.spool = Spool(shape, preparation.folder)
+        self._stored = Stored(self.spool, np.zeros((rows, len(FAULTS)), int), {})
         preparation.prefetch([range(rows)])
-        for start in range(0, rows, step := max(1, _BLOCK // (views * bins))):
-            stop = min(start + step, rows)
-            values, self.repaired[start:stop] = preparation.unbinned(start, stop)
-            self.spool.write(values.transpose(1, 0, 2), row=start)
+        for some in preparation.blocks(0, rows):
+            rays, shares = preparation.unbinned(some.start, some.stop), self._stored.shares
+            self.spool.write(rays.values.transpose(1, 0, 2), row=some.start)
+            self._stored.faults[some.start : some.stop] = rays.faults
+            for name in ("blind", "starved"):
+                if (share := getattr(rays, name)) is not None:
+                    shares[name] = shares.get(name) or Spool(shape, preparation.folder)
+                    shares[name].write(share.transpose(1, 0, 2), row=some.start)
+        for view in range(shape[0]) if length else ():
+            image = torch.from_numpy(self.spool.read([view]))
+            self.spool.write(phase.retrieved(image, length, preparation.scan.aspect).numpy(), view)
 
     def _small(self) -> tuple[Tensor, int]:
         views, *size = self.spool.shape
@@ -90,15 +100,19 @@ class StoredViews:
             and big
             and not str(settings.alignment).endswith(".aln")
         ):
-            return given * [1, 1, applying.scale_of(given, *self._small(), preparation.angles)]
+            given = given * [1, 1, applying.scale_of(given, *self._small(), preparation.angles)]
+        name = Path(str(settings.alignment)).name
+        applying.out_of_the_frame(given, self.spool.shape[1:], preparation.views, name)
         return given
 
     def moved(self, transforms: np.ndarray | None) -> Preparation:
         preparation = self.preparation
         if transforms is not None and preparation.scan.turn.mirror:
             transforms = transforms * [[1], [-1]]
-        binning = preparation.settings.binning
-        series = Series(self.spool, transforms, binning, self.repaired, preparation.folder)
+        settings = preparation.settings
+        # Views that are not moved have been cropped as they were read.
+        columns = slice(None) if transforms is None else slice(*settings.columns)
+        series = Series(self._stored, transforms, settings.binning, columns, preparation.folder)
         return dataclasses.replace(preparation, series=series)
 
 

@@ -1,11 +1,11 @@
-"""Estimates, from a few rows, the direction of turning, the axis tilt and the centre."""
+"""Estimates, from a few rows, the axis tilt, the centre and the sample's extent."""
 
 import dataclasses
 import math
 
 import numpy as np
 
-from torch_agtv.scans.aligning import axis_tilt, center, order
+from torch_agtv.scans.aligning import axis_tilt, center
 from torch_agtv.scans.aligning.center import Views
 from torch_agtv.scans.choices import Outline
 from torch_agtv.scans.correcting.frames import borders
@@ -31,12 +31,12 @@ def views_of(preparation: Preparation, sinograms: np.ndarray) -> Views:
     )
 
 
-def _near_the_orbit(preparation: Preparation) -> Views:
+def _near_the_orbit(preparation: Preparation, sample: Sample) -> Views:
     """Only there do a cone's rays have reverses. More rows are taken until they show something."""
     step, rows = preparation.row_binning, preparation.size[0] // preparation.row_binning
     given = preparation.settings.center_row
     middle = rows / 2 if given is None else np.clip(given / step, 0, rows - 1)
-    least = 0.2 * preparation.sample().sinograms.std((1, 2)).max()
+    least = 0.2 * sample.sinograms.std((1, 2)).max()
     for reach in (2, rows / 16, rows / 4, rows / 2):
         places = np.unique(
             np.linspace(middle - reach, middle + reach, 4).clip(0, rows - 1).astype(int)
@@ -45,28 +45,7 @@ def _near_the_orbit(preparation: Preparation) -> Views:
         found = [each for _, each, _ in preparation.each_of(ranges)]
         if found and np.std(found) > least:
             break
-    return views_of(preparation, np.concatenate(found or [preparation.sample().sinograms]))
-
-
-def turning(preparation: Preparation) -> Preparation:
-    """With a cone's direction. Scanners disagree on it, and the wrong one doubles every edge."""
-    if preparation.settings.beam != "cone":
-        return preparation
-    seen = center.is_reversed(_near_the_orbit(preparation))
-    return dataclasses.replace(preparation, reverse=direction(preparation.settings.reverse, seen))
-
-
-def direction(said: bool | None, seen: bool | None) -> bool:
-    """Whether it is reversed: the user's word stands."""
-    if said is None and seen is None:
-        warn(
-            "the views do not show which way the sample turns; if its edges come out doubled, "
-            "pass --reverse",
-            AlignmentWarning,
-        )
-    elif said is not None and seen is not None and said != seen:
-        warn("the views fit the other direction better; check --reverse", AlignmentWarning)
-    return bool(seen if said is None else said)
+    return views_of(preparation, np.concatenate(found or [sample.sinograms]))
 
 
 def _extent(preparation: Preparation, sinograms: np.ndarray) -> tuple[bool, bool, bool]:
@@ -118,11 +97,11 @@ def _measured_slope(preparation: Preparation, rows: Sample) -> float:
     return line.slope if line and line.is_plain() else 0
 
 
-def upright(preparation: Preparation, estimate: bool = True) -> tuple[Preparation, Sample]:
+def upright(preparation: Preparation, rows: Sample) -> tuple[Preparation, Sample]:
     """With the axis tilt. A given centre holds for all rows, unless that is given too."""
-    settings, rows = preparation.settings, preparation.sample()
+    settings = preparation.settings
     # In a series, the tilt axis's angle stands for it.
-    if preparation.series or (settings.axis_tilt is None and not estimate):
+    if preparation.series or (settings.axis_tilt is None and not is_nearly_a_circle(settings)):
         return preparation, rows
     if settings.axis_tilt is not None:
         slope = math.tan(math.radians(settings.axis_tilt))
@@ -136,10 +115,17 @@ def upright(preparation: Preparation, estimate: bool = True) -> tuple[Preparatio
     return _tilted(preparation, slope) if slope else (preparation, rows)
 
 
-def outline(preparation: Preparation, sinograms: np.ndarray, axis: float | None = None) -> Outline:
-    """Off a circle, the centre is `axis`, or else the detector's middle."""
+def center_of(preparation: Preparation, sample: Sample) -> float | None:
+    """Of a circular scan, in bins before binning; None if the views do not show it."""
+    n, views = preparation.settings.binning, views_of(preparation, sample.sinograms)
+    rays = _near_the_orbit(preparation, sample) if preparation.settings.beam == "cone" else views
+    found = center.estimate(rays, _extent(preparation, sample.sinograms)[2])
+    return None if found is None else found * n + (n - 1) / 2
+
+
+def outline(preparation: Preparation, sinograms: np.ndarray, axis: float) -> Outline:
     settings, n = preparation.settings, preparation.settings.binning
-    truncated, level, whole = _extent(preparation, sinograms)
+    truncated, level, _ = _extent(preparation, sinograms)
     if level:  # a flat, wide sample looks the same, so the wider grid stays
         warn(
             f"the background is near {np.median(borders(sinograms)):.6g}, not zero; pass "
@@ -147,15 +133,6 @@ def outline(preparation: Preparation, sinograms: np.ndarray, axis: float | None 
             FlatFieldWarning,
         )
     views = views_of(preparation, sinograms)
-    aligned = settings.align or settings.alignment is not None or not is_nearly_a_circle(settings)
-    axis = settings.center if axis is None else axis
-    if not aligned:
-        order.warn_if_disordered(views)
-    if axis is None and aligned:
-        axis = (preparation.size[1] - 1) / 2
-    elif axis is None:
-        rays = _near_the_orbit(preparation) if settings.beam == "cone" else views
-        axis = center.find_center(rays, whole) * n + (n - 1) / 2
     bins, binned = sinograms.shape[2], (axis - (n - 1) / 2) / n
     near, widened = int(binned > bins / 2), settings.half_acquisition
     if widened and not center.is_full_turn(views):

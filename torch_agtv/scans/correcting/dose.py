@@ -9,15 +9,26 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torch_agtv.scans.reading.angle_files import mdoc_sections, number, numbers_in, read_text
+from torch_agtv.scans.reading.angle_files import numbers_in
 from torch_agtv.scans.reading.angles import beside, by_angle
+from torch_agtv.scans.reading.mdoc import Sections, sections
+from torch_agtv.scans.reading.text import number, read_text
 from torch_agtv.scans.scan import ANGSTROMS, Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.warnings import MetadataWarning, warn
 
 _TIMES = ("%d-%b-%y %H:%M:%S", "%d-%b-%Y %H:%M:%S")
-
-Sections = list[dict[str, tuple[int, str]]]
+_HEADINGS = {
+    "before": r"prior|before|pre.?exposure",
+    "after": r"after",
+    "either": r"accum|cumul|total",
+    "own": r"exposure.?dose|per.?(tilt|view|image)|\bown\b",
+}
+# The interquartile range over the median: views' own doses differ by the secant of their tilts at
+# most, and accumulated ones rise evenly from nothing, which gives 1.
+_ALIKE, _SPREAD = 0.45, 0.6
+_EVEN = 0.5  # of the usual step between accumulated doses, by which half of the steps may differ
+_MOST_OWN = 30  # e/Å²; a series of such views would have burnt its specimen many times over
 
 
 class Dose(NamedTuple):
@@ -37,7 +48,8 @@ def dose_files(scan: Scan, settings: Settings) -> list[Path]:
     if settings.dose is None:
         return []
     named = [Path(settings.dose)] if isinstance(settings.dose, str) else []
-    own = beside(scan.files[0], (".mdoc",))[:1] if scan.files else []
+    own = [each for each in scan.files if each.suffix.lower() == ".mdoc"]
+    own = (own or beside(scan.files[0], (".mdoc",)))[:1] if scan.files else []
     return named * (settings.dose != "mdoc") + own
 
 
@@ -61,10 +73,10 @@ def dose_of(scan: Scan, settings: Settings, used: np.ndarray) -> Dose:
     if not isinstance(settings.dose, str):
         own = settings.dose
     elif files[0] != mdoc:
-        own, totals = _from_table(files[0], scan.stack.shape[0], used)
+        own, totals = _from_table(files[0], scan.stack.shape[0], used, settings.dose_kind)
     if totals is None and mdoc is not None:
         try:
-            totals = _from_mdoc(mdoc_sections(text), scan, own)
+            totals = _from_mdoc(sections(text), scan, own)
         except ValueError as error:
             raise ValueError(f"{mdoc}: {error}") from None
     elif totals is None:
@@ -93,7 +105,7 @@ def _order(scan: Scan) -> np.ndarray:
 
 
 def _from_table(
-    path: Path, views: int, used: np.ndarray
+    path: Path, views: int, used: np.ndarray, kind: str | None
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Either each view's own dose, or its total."""
     try:
@@ -106,35 +118,66 @@ def _from_table(
     table = table.T if len(table) == 1 else table
     named = [i for i, name in enumerate(names) if re.search("dose|exposure", name, re.I)]
     if named and len(names) == table.shape[1]:
-        table = table[:, named]
+        table, names = table[:, named], [names[i] for i in named]
     elif table.shape[1] > 1 and table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all():
         table = table[:, 1:]
     if len(table) not in (views, len(used)):
         raise ValueError(f"{path} has {len(table)} doses for {views} views; give one for each")
     if table.shape[1] > 2 or table.min() < 0 or not table[:, -1].any():
         raise ValueError(f"{path} must hold doses above zero, in one column or in IMOD's two")
-    first, last = table[:, 0], table[:, -1]
-    is_own = last.max() < 3 * last.min() or len(set(last)) <= len(last) / 2
+    first, doses = table[:, 0], table[:, -1]
     if table.shape[1] == 2:  # the dose before each view, and its own or that after it
-        last, is_own = last + first * is_own, False
-    elif not is_own and first.min() == 0:
-        last = first + np.median(np.diff(np.sort(first)))
+        kind = kind or ("own" if _miss(first, first + doses) <= _miss(first, doses) else "after")
+        kind, doses = "after", doses + first * (kind == "own")
+    kind = kind or _kind_of(doses, " ".join(names), path)
+    if kind == "before":
+        doses = doses + np.median(np.diff(np.unique(doses)))
     values = np.zeros(views)
-    values[slice(None) if len(table) == views else used] = last
-    return (values, None) if is_own else (None, values)
+    values[slice(None) if len(table) == views else used] = doses
+    return (values, None) if kind == "own" else (None, values)
 
 
-def _from_mdoc(sections: Sections, scan: Scan, given: np.ndarray | float | None) -> np.ndarray:
+def _miss(before: np.ndarray, after: np.ndarray) -> float:
+    """The dose after each view is that before the next, and more than that before itself."""
+    order = np.argsort(before, kind="stable")
+    miss = np.abs(after[order][:-1] - before[order][1:]).mean()
+    return float(miss) if (after > before).all() else np.inf
+
+
+def _kind_of(doses: np.ndarray, heading: str, path: Path) -> str:
+    """By the heading, or else by most of the values, so that an odd view does not decide."""
+    said = next((k for k, words in _HEADINGS.items() if re.search(words, heading, re.I)), None)
+    accumulated = "before" if doses.min() == 0 else "after"
+    if said:
+        return accumulated if said == "either" else said
+    (low, usual, high), steps = np.percentile(doses, (25, 50, 75)), np.diff(np.sort(doses))
+    step = np.median(steps)
+    rises = step > 0 and np.median(np.abs(steps - step)) < _EVEN * step
+    if rises and (high - low > _SPREAD * usual or usual > _MOST_OWN):
+        return accumulated
+    if high - low <= _ALIKE * usual and usual <= _MOST_OWN:
+        return "own"
+    kind = accumulated if rises or usual > _MOST_OWN else "own"
+    taken = "each view's own" if kind == "own" else f"accumulated {kind} each view"
+    warn(
+        f"the doses in {path.name} could be each view's own or accumulated, and are taken as "
+        f"{taken}; say which by --dose-kind",
+        MetadataWarning,
+    )
+    return kind
+
+
+def _from_mdoc(tilts: Sections, scan: Scan, given: np.ndarray | float | None) -> np.ndarray:
     def column(key: str) -> np.ndarray:
         return np.array(
-            [number(*each[key], "a number") if key in each else np.nan for each in sections]
+            [number(*each[key], "a number") if key in each else np.nan for each in tilts]
         )
 
     assert scan.angles is not None
     known = np.isfinite(scan.angles)
     places = by_angle(np.degrees(scan.angles[known]), column("tiltangle"))
     if places is None:
-        raise ValueError(f"its {len(sections)} tilts do not match the scan's {known.sum()}")
+        raise ValueError(f"its {len(tilts)} tilts do not match the scan's {known.sum()}")
     own, before = column("exposuredose"), column("priorrecorddose")
     if given is not None:
         own[:], before[:] = np.mean(given), np.nan
@@ -142,14 +185,14 @@ def _from_mdoc(sections: Sections, scan: Scan, given: np.ndarray | float | None)
     if not (own > 0).all():
         raise ValueError("it has no ExposureDose above zero; pass --dose with each tilt's, in e/Å²")
     totals = np.zeros(len(known))
-    summed = before + own if (before >= 0).all() else _summed(own, _by_time(sections))
+    summed = before + own if (before >= 0).all() else _summed(own, _by_time(tilts))
     totals[known] = summed[places]
     return totals
 
 
-def _by_time(sections: Sections) -> np.ndarray:
+def _by_time(tilts: Sections) -> np.ndarray:
     """A sorted .mdoc has lost the order of its sections, but not their times."""
-    stamps = [" ".join(each.get("datetime", (0, ""))[1].split()) for each in sections]
+    stamps = [" ".join(each.get("datetime", (0, ""))[1].split()) for each in tilts]
     for form in _TIMES:
         try:
             times = [datetime.strptime(stamp, form) for stamp in stamps]
@@ -158,4 +201,4 @@ def _by_time(sections: Sections) -> np.ndarray:
         return np.array(sorted(range(len(times)), key=times.__getitem__))
     if any(stamps):
         raise ValueError("its DateTime values are not like 30-Nov-15 15:21:38; correct them")
-    return np.arange(len(sections))
+    return np.arange(len(tilts))

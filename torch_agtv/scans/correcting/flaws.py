@@ -53,7 +53,7 @@ class Flaws:
             sinograms = sinograms - torch.cat(found)
         for term in self.terms:
             sinograms = sinograms - self._flaw(term, sinograms, given, views)
-        return self.resampled(sinograms, given, wanted, views).contiguous().numpy()
+        return self.moved(sinograms.numpy(), given, wanted, views)
 
     def _flaw(
         self, term: SinogramTerm, sinograms: Tensor, rows: range, views: np.ndarray
@@ -74,11 +74,12 @@ class Flaws:
                 flaw = low.lerp(high, coarse.frac().view(-1, *[1] * (2 - axis)))
         return flaw
 
-    def resampled(
-        self, sinograms: Tensor, given: range, wanted: range, views: np.ndarray
-    ) -> Tensor:
+    def moved(
+        self, values: np.ndarray, given: range, wanted: range, views: np.ndarray
+    ) -> np.ndarray:
         if self.landings is None:
-            return sinograms
+            return np.ascontiguousarray(values)
+        sinograms = torch.from_numpy(values).float()
         bins, found = sinograms.shape[2], sinograms.new_empty(len(wanted), *sinograms.shape[1:])
         for first in range(0, len(views), step := max(1, _BLOCK // (len(given) * bins))):
             some = slice(first, first + step)
@@ -87,7 +88,7 @@ class Flaws:
             found[:, some] = images.sampled(sinograms[:, some].transpose(0, 1), places).transpose(
                 0, 1
             )
-        return found
+        return found.numpy()
 
     def _places(self, views: Any, rows: Sequence[int], some: Sequence[int], bins: int) -> Tensor:
         """(views, rows, some bins, 2): the bin and the row on the real detector."""

@@ -32,6 +32,11 @@ class Frames:
         checked: Whether zingers are repaired.
         zingers: The flats in which some were seen.
         air: The line integral that each used view gives for air, if the beam was unsteady.
+        air_level: That which all views give for air, if the white level was off.
+        usual: The lowest and the highest ordinary stored value; none in runs up to format 6, which
+            knew no gaps, hits, shadows or starved rays.
+        collimated: Whether a collimator's shadow lies on the ends of rows.
+        lit_rows: The first and the end of the rows that are not wholly in its shadow.
     """
 
     left_out: dict[str, Faults] = field(default_factory=dict)
@@ -40,6 +45,10 @@ class Frames:
     checked: bool = False
     zingers: Sequence[int] = ()
     air: Sequence[float] = ()
+    air_level: float = 0.0
+    usual: Sequence[float] = ()
+    collimated: bool = False
+    lit_rows: Sequence[int] = ()
 
     def kept(self, role: str, count: int) -> np.ndarray:
         bad = [frame for frames in self.left_out.get(role, {}).values() for frame in frames]
@@ -268,3 +277,16 @@ def air_levels(sinograms: np.ndarray) -> list[float]:
     air, totals = (left + right) / 2, profiles.mean(1)
     plain = air.std() > max(0.01, 2 * (left - right).std(), 0.01 * abs((totals - air).mean()))
     return air.tolist() if plain and (totals - air).std() < totals.std() / 4 else []
+
+
+def air_level(sinograms: np.ndarray) -> float | None:
+    """The level at the detector's ends, if both see one constant and nothing is brighter."""
+    profile = np.median(sinograms.mean(0, dtype=float), 0)
+    if (width := max(1, len(profile) // 25)) * 8 > len(profile):
+        return None
+    cells = profile[: len(profile) // width * width].reshape(-1, width).mean(1)
+    outer = np.array([profile[:width].mean(), profile[-width:].mean()])
+    inner = np.array([profile[width : 2 * width].mean(), profile[-2 * width : -width].mean()])
+    air, depth = outer.mean(), cells.max() - outer.mean()
+    is_level = abs(inner.mean() - air) < 0.01 * depth and np.ptp(outer) < 0.04 * depth
+    return float(air) if is_level and cells.min() > air - 0.03 * depth else None

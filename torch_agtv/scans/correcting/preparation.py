@@ -1,4 +1,4 @@
-"""From stored numbers to line integrals."""
+"""Reads rows of a scan, and takes them through its corrections."""
 
 import contextlib
 import math
@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_agtv.scans import scratch
-from torch_agtv.scans.correcting import flats, repair
+from torch_agtv.scans import memory, scratch
+from torch_agtv.scans.correcting import repair, stripes
+from torch_agtv.scans.correcting.conversion import Conversion, Converted
 from torch_agtv.scans.correcting.flaws import Flaws
 from torch_agtv.scans.correcting.frames import Frames
+from torch_agtv.scans.correcting.rays import FAULTS, Rays, if_any
 from torch_agtv.scans.correcting.series import Series
 from torch_agtv.scans.correcting.shear import AxisTilt
 from torch_agtv.scans.scan import Scan
@@ -22,8 +24,10 @@ from torch_agtv.scans.stack import Stack
 
 _SURVEY_ROWS, _SURVEY_RAYS = 12, 2**20
 _RUNS, _RUN_ROWS, _RUN_RAYS = 10, 6, 2**22
-_FARTHEST_DONOR = 8
-_MOSTLY = 0.9  # of a resampled pixel, that must come from within its view
+_FARTHEST_DONOR = 20  # rows; the widest gaps between a detector's modules are 38
+_NARROWEST_GAP = 3  # bins; fewer bad ones are filled in well enough to keep their weight
+_CONVERTED, _MOST_AT_ONCE = 2**19, 2**26  # values that are converted, and read, at a time
+_BYTES_A_VALUE = 40  # that is read at a time, with its copies and what else is at hand
 _DENSE = 3  # stored views to one that is wanted
 
 
@@ -36,7 +40,7 @@ class Sample(NamedTuple):
 
     rows: np.ndarray  # their middles
     sinograms: np.ndarray
-    repaired: int
+    faults: np.ndarray  # a count for each of `FAULTS`
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,8 @@ class Preparation:
         reverse: Whether the sample turns against its angles.
         folder: For temporary files; by default the system's.
         only: The places, among the views that are used, of those that are read; all if None.
+        center: The axis's bin, once it is known. Stripes that are concentric about it are real.
+        pretilt: In degrees, added to the angles.
         flaws: What a calibration found; it is removed last.
     """
 
@@ -67,6 +73,8 @@ class Preparation:
     reverse: bool = False
     folder: Path | None = None
     only: np.ndarray | None = None
+    center: float | None = None
+    pretilt: float = 0.0
     flaws: Flaws | None = None
 
     @property
@@ -96,7 +104,8 @@ class Preparation:
     @property
     def angles(self) -> np.ndarray:
         assert self.scan.angles is not None
-        return self.scan.angles[self.views] * (-1 if self.reverse else 1)
+        angles = self.scan.angles[self.views] * (-1 if self.reverse else 1)
+        return angles + math.radians(self.pretilt)
 
     @property
     def row_binning(self) -> int:
@@ -125,48 +134,32 @@ class Preparation:
         stack = getattr(self.scan, role)
         return self.frames.kept(role, stack.shape[0] if stack else 0)
 
-    def _transmission(
-        self, values: np.ndarray, start: int, stop: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """And how many zingers each row's flats and darks had."""
-        beam: np.ndarray | float = self.reference
-        dark: np.ndarray | float = 0.0
-        zingers = np.zeros(len(values), int)
-        for role, stack in (("flats", self.scan.flats), ("darks", self.scan.darks)):
-            if stack is None or not len(kept := self.kept(role)):
-                continue
-            frames = self.stored(stack, start, stop)[:, kept]
-            if self.frames.checked:
-                level = None if role == "flats" else np.mean(np.atleast_3d(beam), 1, keepdims=True)
-                frames, count = flats.without_zingers(frames, values, level)
-                zingers += count
-            if role == "darks":
-                dark = flats.mean(frames)
-            elif self.frames.flat_places is None:
-                beam = flats.mean(frames)
-            else:
-                beam = flats.at_views(frames, np.array(self.frames.flat_places)[kept], self.views)
-        values, beam = values - dark, np.asarray(beam - dark)
-        usable = beam > 0
-        if self.frames.checked and len(self.kept("flats")):
-            usable = usable & ~flats.beyond_the_beam(values, beam)
-        return np.where(usable, values / beam, np.nan), zingers
+    def _fields(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        """The flats and the darks that are used."""
+        kept = {role: self.kept(role) for role in ("flats", "darks")}
+        return {
+            role: self.stored(getattr(self.scan, role), start, stop)[:, frames]
+            for role, frames in kept.items()
+            if len(frames)
+        }
 
-    def _integrals(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | int]:
-        """Unbinned rows, (rows, views, bins), which values are of no use, and the zingers."""
-        values = self._stored_views(start, stop)
-        bad = repair.stuck_pixels(values)
-        zingers: np.ndarray | int = 0
-        with np.errstate(all="ignore"):
-            if self.signal == "counts":
-                values, zingers = self._transmission(values, start, stop)
-            if self.signal in ("counts", "transmission"):
-                air = self._own(np.array(self.frames.air, np.float32)) if self.frames.air else [0]
-                values = -np.log(values) - np.asarray(air, np.float32)[:, None]
-            if self.signal == "bright-field":
-                means = self._own(self.reference) if np.ndim(self.reference) else self.reference  # type: ignore[arg-type]
-                values = (means - values) / (means if self.is_dose else 1)
-        return np.ascontiguousarray(values, np.float32), bad | ~np.isfinite(values), zingers
+    def _converted(self, start: int, stop: int) -> Iterator[tuple[int, Converted]]:
+        """In blocks, each with its first row, since converting takes many copies."""
+        values, fields = self._stored_views(start, stop), self._fields(start, stop)
+        conversion = Conversion(
+            self.signal,
+            self.frames,
+            self.views,
+            self.kept("flats"),
+            self._own(self.reference) if isinstance(self.reference, np.ndarray) else self.reference,
+            self.is_dose,
+            self._own(np.array(self.frames.air, np.float32))[:, None] if self.frames.air else 0.0,
+            self.settings.data_term == "poisson",
+        )
+        for first in range(0, len(values), step := max(1, _CONVERTED // values[0].size)):
+            some = slice(first, first + step)
+            own = {role: frames[some] for role, frames in fields.items()}
+            yield start + first, conversion.of(values[some], start + first, **own)
 
     def _donor(self, row: int) -> np.ndarray:
         """The mean of the nearest rows that have values, for a row that has none."""
@@ -174,45 +167,87 @@ class Preparation:
             near = [
                 r for r in (row - distance, row + distance) if 0 <= r < self.scan.stack.shape[1]
             ]
-            pairs = [self._integrals(r, r + 1)[:2] for r in near]
-            if usable := [repair.filled(*pair)[0] for pair in pairs if not pair[1].all()]:
+            found = [each for r in near for _, each in self._converted(r, r + 1)]
+            if usable := [each.values[0] for each in found if not each.bad.all()]:
                 return np.mean(usable, 0)
         raise DeadRows(
             f"row {row} and those near it hold no usable {self.signal}: they are NaN, not "
             "positive, or their flats equal their darks; check --signal, or skip them by --rows"
         )
 
-    def _repaired(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        settings, (values, bad, zingers) = self.settings, self._integrals(start, stop)
-        values = repair.filled(values, bad)
+    def _repaired(self, first: int, converted: Converted) -> Rays:
+        values, bad, zingers, shadowed, starved = converted
         for row in np.flatnonzero(bad.all((1, 2))):
-            values[row] = self._donor(start + int(row))
-        if settings.despike:
-            spikes = repair.spikes(values)
+            values[row] = self._donor(first + int(row))
+        blind = shadowed
+        if self.frames.usual and bad.any():
+            is_gap = repair.run_lengths(bad) >= _NARROWEST_GAP
+            blind = blind | (is_gap & ~bad.all(2, keepdims=True))
+        if self.settings.despike:
+            spikes = repair.spikes(values) & ~starved
             values, bad = repair.filled(values, spikes), bad | spikes
-        if settings.stripes:
-            values = np.stack([repair.without_stripes(each, settings.stripes) for each in values])
-        return values, bad.sum((1, 2)) + zingers
+        if self.settings.stripes:
+            values = self._without_stripes(values, first)
+        faults = np.stack([each.sum((1, 2)) for each in (bad, starved, shadowed)], 1)
+        faults[:, 0] += zingers
+        return Rays(values, faults, if_any(blind), if_any(starved))
 
-    def unbinned(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Stored rows set upright, and how many values of each were repaired."""
+    def _are_concentric(self, values: np.ndarray, first: int) -> np.ndarray:
+        """(rows, bins)."""
+        assert self.center is not None
+        rows = first + np.arange(len(values)) - (self.scan.stack.shape[1] - 1) / 2
+        by_angle = torch.from_numpy(values[:, np.argsort(self.angles, kind="stable")])
+        return stripes.concentric_bins(by_angle, self.center + self.axis_tilt.slope * rows).numpy()
+
+    def concentric_bins(self) -> list[int]:
+        """Those that several of the sampled rows have, if there are several."""
+        blocks = (b for rows in self.sampled_rows() for b in self._converted(rows[0], rows[0] + 1))
+        found = np.concatenate([self._are_concentric(each.values, row) for row, each in blocks])
+        return np.flatnonzero(found.sum(0) >= min(2, len(found))).tolist()
+
+    def _without_stripes(self, values: np.ndarray, first: int) -> np.ndarray:
+        width = self.settings.stripes
+        found = np.stack([repair.without_stripes(each, width) for each in values])
+        if self.center is None:
+            return found
+        is_real = repair.widened(self._are_concentric(values, first), width)
+        return np.where(is_real[:, None], values, found)
+
+    def unbinned(self, start: int, stop: int) -> Rays:
+        """Stored rows, set upright."""
         _, total, bins = self.scan.stack.shape
         first = max(start - (reach := self.axis_tilt.reach(bins)), 0)
-        values, repaired = self._repaired(first, min(stop + reach, total))
-        values = self.axis_tilt.upright(values, first, total, range(start, stop))
-        return values, repaired[start - first : stop - first]
+        blocks = self._converted(first, min(stop + reach, total))
+        rays = Rays.joined([self._repaired(*each) for each in blocks])
+        if not self.axis_tilt.slope:
+            return rays
+        return rays.resampled(
+            lambda each: self.axis_tilt.upright(each, first, total, range(start, stop)),
+            rays.faults[start - first : stop - first],
+        )
 
-    def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Stored rows `start` to `stop`, binned, and how many values of each were repaired."""
+    def rays(self, start: int, stop: int) -> Rays:
+        """Stored rows `start` to `stop`, binned."""
         wanted, given = self._bands(start, stop)
         first = start + (given.start - wanted.start) * self.row_binning
-        values, repaired = self._binned_rows(first, first + len(given) * self.row_binning)
-        values = values - np.float32(self.offset)
-        if self.flaws:
-            values = self.flaws.removed(values, given, wanted, self._places)
+        rays = self._binned_rows(first, first + len(given) * self.row_binning)
+        values = rays.values - np.float32(self.offset)
+        if flaws := self.flaws:
+            values = flaws.removed(values, given, wanted, self._places)
+            blind, starved = (
+                None if each is None else flaws.moved(each, given, wanted, self._places)
+                for each in rays[2:]
+            )
+            rays = Rays(
+                values, rays.faults[wanted.start - given.start :][: len(wanted)], blind, starved
+            )
         if self.settings.data_term == "poisson":  # resampling can swing below zero
             values = values.clip(min=0)
-        return values, repaired[wanted.start - given.start :][: len(wanted)]
+        return rays._replace(values=values)
+
+    def sinograms(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values of `rays`, and the counts of their faults."""
+        return self.rays(start, stop)[:2]
 
     def _bands(self, start: int, stop: int) -> tuple[range, range]:
         """Those rows after binning, and the ones that they are made from."""
@@ -226,30 +261,32 @@ class Preparation:
     def _places(self) -> np.ndarray:
         return np.arange(len(self.views)) if self.only is None else self.only
 
-    def _binned_rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    def blocks(
+        self, start: int, stop: int, multiple: int = 1, split: bool = True
+    ) -> Iterator[range]:
+        """Stored rows, as many at a time as --memory allows: a `multiple`, or a `split` of one."""
+        values = memory.room(self.settings.memory) / _BYTES_A_VALUE
+        count = int(min(values, _MOST_AT_ONCE)) // (len(self.views) * self.scan.stack.shape[2])
+        count = max(count, 2 * self.axis_tilt.reach(self.scan.stack.shape[2]), 1)
+        parts = (n for n in range(min(count, multiple), 0, -1) if multiple % n == 0)
+        count = count // multiple * multiple or (next(parts) if split else multiple)
+        return (range(first, min(first + count, stop)) for first in range(start, stop, count))
+
+    def _binned_rows(self, start: int, stop: int) -> Rays:
         if self.series:
-            return self.series.rows(self.binned(start, stop))
-        (values, repaired), bins = self.unbinned(start, stop), self.size[1]
-        rows, n = (stop - start) // self.row_binning, self.settings.binning
-        values = values[..., : bins // n * n].reshape(rows, self.row_binning, -1, bins // n, n)
-        return values.mean((1, 4)), repaired.reshape(rows, -1).sum(1)
+            return self.series.rows(self.binned(start, stop), self.only)
+        parts, step = [], self.row_binning
+        for rows in self.blocks(start, stop, step):
+            rays = self.unbinned(rows.start, rows.stop)
+            parts.append(_binned(rays, min(step, len(rows)), self.settings.binning))
+        rays = Rays.joined(parts)
+        return _binned(rays, len(rays.values) * step // (stop - start), 1)
 
     def all_rows(self) -> np.ndarray:
         return self.sinograms(0, self.slice_count * self.row_binning)[0]
 
     def binned(self, start: int, stop: int) -> range:
         return range(start // self.row_binning, stop // self.row_binning)
-
-    def weights(self, start: int, stop: int) -> np.ndarray | None:
-        """Zero where `sinograms` come from outside a view; None if the views were not moved."""
-        if not self.series or self.series.transforms is None:
-            return None
-        wanted, given = self._bands(start, stop)
-        seen = self.series.weights(given)
-        if self.flaws and self.flaws.landings is not None:
-            moved = self.flaws.resampled(torch.from_numpy(seen), given, wanted, self._places)
-            seen = (moved > _MOSTLY).float().numpy()
-        return seen
 
     def sampled_rows(self) -> list[range]:
         """A few binned rows, from across the detector."""
@@ -274,7 +311,7 @@ class Preparation:
         return [range(first * step, (first + length) * step) for first in firsts]
 
     def prefetch(self, ranges: Iterable[range]) -> None:
-        """Have these rows at hand, if reading one means inflating all."""
+        """Have these rows at hand, if reading one means inflating all, or opening many files."""
         if self.series:
             return
         reach = self.axis_tilt.reach(self.scan.stack.shape[2])
@@ -292,9 +329,19 @@ class Preparation:
         ranges = self.sampled_rows()
         if not (found := list(self.each_of(ranges))):
             self.sinograms(ranges[0].start, ranges[0].stop)  # says why
-        rows, sinograms, repaired = zip(*found, strict=True)
-        return Sample(np.mean(rows, 1), np.concatenate(sinograms), int(np.sum(repaired)))
+        rows, sinograms, faults = zip(*found, strict=True)
+        return Sample(np.mean(rows, 1), np.concatenate(sinograms), np.sum(faults, (0, 1)))
 
     def stored_sample(self, stack: Stack) -> np.ndarray:
-        rows = self.sampled_rows()
+        self.prefetch(rows := self.sampled_rows())
         return np.concatenate([self.stored(stack, each.start, each.start + 1) for each in rows])
+
+
+def _binned(rays: Rays, rows: int, bins: int) -> Rays:
+    def means(values: np.ndarray) -> np.ndarray:
+        whole = values[..., : values.shape[2] // bins * bins]
+        return whole.reshape(len(values) // rows, rows, values.shape[1], -1, bins).mean((1, 4))
+
+    if rows == bins == 1:
+        return rays
+    return rays.resampled(means, rays.faults.reshape(-1, rows, len(FAULTS)).sum(1))

@@ -5,6 +5,8 @@ object's features move on from one sector to the next. The offsets are the Wiene
 common curvature, which is trusted at each bin as far as the sectors agree.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -43,6 +45,19 @@ def _wiener(curvatures: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
     )
 
 
+def _are_concentric(common: Tensor, axes: Iterable[float]) -> Tensor:
+    pairs = zip(common, axes, strict=True)
+    return torch.stack([concentric(row, row.new_tensor([axis - 1])) for row, axis in pairs])
+
+
+def concentric_bins(sinograms: Tensor, axes: Iterable[float]) -> Tensor:
+    """(rows, bins): where a row shows something that is concentric about its axis's bin."""
+    if sinograms.shape[2] < _LEAST_BINS:
+        return torch.zeros_like(sinograms[:, 0]) > 0
+    common = _curvatures(sinograms).quantile(0.5, 1, keepdim=True)
+    return functional.pad(_are_concentric(common, axes)[:, 0], (1, 1))
+
+
 def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
     """(rows, 1, bins); and which bins are left alone, being concentric about the `axis`'s bin."""
     if sinograms.shape[2] < _LEAST_BINS:
@@ -53,7 +68,7 @@ def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:
     spread = (curvatures - common).abs().quantile(0.5, 1, keepdim=True).square()
     variances = _VARIANCE_OF_A_MEDIAN * local_mean(spread) / curvatures.shape[1]
     variances += _LEAST_DOUBT * common.square().mean(2, keepdim=True) + _TINY
-    is_real = torch.stack([concentric(row, row.new_tensor([axis - 1])) for row in common])
+    is_real = _are_concentric(common, [axis] * len(common))
     weights = (local_mean(is_real.double()) == 0) / variances
     prior = ((weights > 0) * common.square()).mean(2, keepdim=True) / _TAPS_SQUARED + _TINY
     for _ in range(_REFITS):

@@ -42,7 +42,7 @@ def calibration_of(strategy: Strategy, survey: Survey) -> dict[str, Any]:
     """As plain values, for `Choices`. Lengths on the detector are in stored pixels."""
     preparation, sample, settings = survey.preparation, survey.sample, survey.preparation.settings
     check_views(len(preparation.views))
-    window = window_for(strategy, preparation, sample, survey.slices)
+    window = window_for(strategy, preparation, sample, survey.slices, survey.device)
     is_named = settings.calibrate is not True
     wanted = kinds.kinds_of(settings.calibrate if is_named else None)
     given = {name for name, setting in _GIVEN.items() if getattr(settings, setting) is not None}

@@ -11,8 +11,8 @@ from torch_agtv import checks
 from torch_agtv.geometry import VectorGeometry
 from torch_agtv.geometry.vectors import by_vectors
 from torch_agtv.operators.radon import Radon
+from torch_agtv.scans import memory
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
-from torch_agtv.scans.solving import slabs
 from torch_agtv.scans.solving.strategy import Strategy
 from torch_agtv.solver.inputs import Batch
 
@@ -38,7 +38,7 @@ class Window(NamedTuple):
 
 
 def window_for(
-    strategy: Strategy, preparation: Preparation, sample: Sample, wanted: range
+    strategy: Strategy, preparation: Preparation, sample: Sample, wanted: range, device: str
 ) -> Window:
     """The least binned that is quick beside the reconstruction, and fits in its memory."""
     geometry, settings = strategy.geometry, preparation.settings
@@ -59,10 +59,10 @@ def window_for(
         voxels = depth * math.prod(geometry.image_size[1:]) / factor**3
         size = _VOXEL_BYTES * voxels + _RAY_BYTES * views * count * bins / factor**2
         is_quick = voxels * views <= _QUICK or factor >= _ENOUGH[2 + is_volume]
-        if is_quick and size <= slabs.room(settings.memory):
+        if is_quick and size <= memory.room(settings.memory, device):
             break
     what = f"calibrating on a copy of {checks.by((views, count // factor, bins // factor))}"
-    slabs.require(what, size, settings.memory, "or leave out some views by --every")
+    memory.require(what, size, settings.memory, device, "or leave out some views by --every")
     return window
 
 
@@ -107,7 +107,7 @@ def _binned(preparation: Preparation, rows: range, by: tuple[int, int]) -> tuple
         whole = torch.from_numpy(values[..., : values.shape[2] // by[1] * by[1]])
         return whole.unflatten(2, (-1, by[1])).unflatten(0, (-1, by[0])).mean((1, 4))
 
-    values, weights = mean(preparation.sinograms(*stored)[0]), preparation.weights(*stored)
-    return values, torch.ones_like(values, dtype=torch.bool) if weights is None else mean(
-        weights
-    ) > 0.999
+    rays = preparation.rays(*stored)
+    is_whole = np.ones_like(rays.values) if rays.weights is None else rays.weights
+    is_whole = is_whole if rays.is_starved is None else is_whole * ~rays.is_starved
+    return mean(rays.values), mean(is_whole) > 0.999

@@ -23,7 +23,7 @@ def opened(whole: Preparation) -> list[Preparation]:
     scan, found, rows = whole.scan, [], []
     if scan.flats or scan.darks:
         raise ValueError("two stacks of counts would need their own flats; pass --halves alone")
-    whole = dataclasses.replace(whole, series=None, offset=0.0)
+    whole = dataclasses.replace(whole, series=None, offset=0.0, center=None)
     for path in map(Path, whole.settings.halves):
         source = reading.read(path.absolute()).stack.source
         if source.shape != scan.stack.source.shape:

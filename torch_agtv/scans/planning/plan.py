@@ -10,8 +10,8 @@ from torch_agtv.scans import scratch
 from torch_agtv.scans.correcting.dose import Dose
 from torch_agtv.scans.correcting.preparation import DeadRows, Preparation
 from torch_agtv.scans.planning.calibrating import terms_of
+from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.strategy import Rows, Slab, Strategy
-from torch_agtv.scans.stack import ArraySource
 
 
 class Part(NamedTuple):
@@ -27,7 +27,8 @@ class Plan:
     rows: The first stored row of each slice.
     slabs: Each one's slices, counted from the scan's first.
     terms: Those that a calibration kept, in stored pixels.
-    sampled_repairs: In the rows that the survey looked at.
+    sampled_faults: In the rows that the survey looked at.
+    asked: The settings as they were given.
     """
 
     def __init__(
@@ -36,12 +37,14 @@ class Plan:
         parts: list[Part],
         rows: range,
         dose: Dose | None,
-        repairs: int,
+        faults: np.ndarray,
+        asked: Settings,
         uncalibrated: tuple[Strategy, Preparation],
     ) -> None:
         self._uncalibrated, self.terms = uncalibrated, terms_of(strategy.choices.calibration)
         self.strategy, self.parts, self.rows = strategy, parts, rows
-        self.dose, self.sampled_repairs, self.preparation = dose, repairs, parts[0].preparation
+        self.dose, self.sampled_faults, self.preparation = dose, faults, parts[0].preparation
+        self.asked = asked
         self.scan, self.settings = self.preparation.scan, self.preparation.settings
         self.choices, self.geometry = strategy.choices, strategy.plane
         self.dims, length, self._overlap = strategy.cut
@@ -64,18 +67,17 @@ class Plan:
         return strategy.fbp(strategy.read(preparation, self._slices[slices], self._offset))
 
     def solve(self, slab: int, device: str) -> Slab:
-        return self._read(slab, device)()
+        return self._read(slab)(device)
 
-    def task(self, slab: int, device: str) -> Callable[[], Slab]:
-        """For a worker. It reads the slab itself, unless the values are only in this process."""
+    def task(self, slab: int) -> Callable[[str], Slab]:
+        """For a worker and its device. It reads the slab itself, unless it is only here."""
         scans = [part.preparation.scan for part in self.parts]
         stacks = filter(None, (each for s in scans for each in (s.stack, s.flats, s.darks)))
-        local = any(isinstance(each.source, ArraySource | scratch.Scratch) for each in stacks)
-        if local or self.preparation.series:
-            return self._read(slab, device)
-        return functools.partial(self.solve, slab, device)
+        if self.preparation.series or any(scratch.is_only_here(each.source) for each in stacks):
+            return self._read(slab)
+        return functools.partial(self.solve, slab)
 
-    def _read(self, slab: int, device: str) -> Callable[[], Slab]:
+    def _read(self, slab: int) -> Callable[[str], Slab]:
         """Reads a slab's rows with their overlap, and gives the call that solves them."""
         (preparation, views), wanted = self.parts[slab // len(self.slabs)], self.slices_of(slab)
 
@@ -90,7 +92,6 @@ class Plan:
             rows = within(range(depth if self._offset else self.strategy.geometry.image_size[0]))
         except DeadRows:  # they may lie outside the rows that were asked for
             rows = within(self._slices)
-        if views is None:
-            return functools.partial(self.strategy.solve, rows, wanted, device)
-        half = self.strategy.of_views(views)
-        return functools.partial(half.solve, rows.of_views(views), wanted, device)
+        strategy = self.strategy if views is None else self.strategy.of_views(views)
+        solve = strategy.backproject if self.settings.model == "fbp" else strategy.solve
+        return functools.partial(solve, rows if views is None else rows.of_views(views), wanted)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torch_agtv.scans.reading import handedness
 from torch_agtv.scans.scan import Cone, Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.models import knows_volumes
-from torch_agtv.warnings import GeometryWarning, warn
+from torch_agtv.warnings import GeometryWarning, MetadataWarning, warn
 
 WIDEST = 2**14
 """No detector may have more bins after binning."""
@@ -24,9 +25,17 @@ _LEAST_ARC = 60  # degrees; a helix that sees less of each point has its pitch i
 
 
 def requested(
-    scan: Scan, settings: Settings, folder: Path | None
+    scan: Scan, settings: Settings, folder: Path | None, as_stored: bool = True
 ) -> tuple[Preparation, np.ndarray | None]:
-    """The views that are asked for; and the transforms of all, if a file gives them."""
+    """The views that are asked for; and the transforms of all, if a file gives them.
+
+    The settings then count bins and rows as the views are read, if they were `as_stored`.
+    """
+    if settings.center_row is not None:
+        row = scan.stack.stored_row(settings.center_row) if as_stored else settings.center_row
+        scan, settings = scan.from_(orbit="as given"), dataclasses.replace(settings, center_row=row)
+    elif scan.cone and scan.cone.row_offset:
+        scan = scan.from_(orbit="the scanner's")
     if settings.vectors is None:
         settings = _with_beam(scan, settings)
     else:
@@ -47,6 +56,13 @@ def requested(
         raise ValueError("an alignment or --tilt-axis sets the axis upright; leave out --axis-tilt")
     if scan.turn.axis is not None and abs(scan.aspect - 1) > 0.01:
         raise ValueError(f"the pixels are {scan.aspect:g} times as tall as wide; make them square")
+    if scan.origins.get("axis") == "assumed" and not (settings.align or settings.alignment):
+        warn(
+            "no header gives the tilt axis, so it is taken as vertical; pass --tilt-axis in "
+            "degrees, or --align to search for it",
+            MetadataWarning,
+        )
+    scan, settings = _with_columns(scan, settings)
     _check(scan, settings)
     _check_pitch(scan, settings)
     return Preparation(scan, settings, absent=tuple(sorted(absent)), folder=folder), transforms
@@ -71,16 +87,49 @@ def wanted_rows(preparation: Preparation, slices: int | None = None) -> range:
     return range(start, stop - step + 1, step)
 
 
+def _columns(scan: Scan, settings: Settings) -> range:
+    """Of the stored views, or of the upright ones if they are turned."""
+    total = upright_size(scan.stack.shape[1:], scan.turn.axis or 0)[1]
+    start, stop = (
+        settings.columns[0] or 0,
+        total if settings.columns[1] is None else settings.columns[1],
+    )
+    if not start < stop <= total:
+        raise ValueError(f"columns {start}:{stop} must lie within the scan's bins 0:{total}")
+    if settings.center is not None and not start <= settings.center <= stop - 1:
+        raise ValueError(
+            f"center {settings.center:g} is off the detector's bins {start} to {stop - 1}"
+        )
+    return range(start, stop)
+
+
+def _with_columns(scan: Scan, settings: Settings) -> tuple[Scan, Settings]:
+    """Views that are to be turned are cropped afterwards."""
+    columns, center, whole = _columns(scan, settings), settings.center, scan.stack.shape[2]
+    if scan.turn.axis is not None:
+        return scan, dataclasses.replace(settings, center=center and center - columns.start)
+    if len(columns) < whole:
+        scan = scan.with_each_stack(lambda stack: stack.columns(columns.start, columns.stop))
+    if scan.vectors is not None and scan.stack.bins:
+        vectors, kept = scan.vectors.copy(), scan.stack.bins
+        vectors[:, 3:6] += (kept.start + kept.stop - whole) / 2 * vectors[:, 6:9]
+        scan = dataclasses.replace(scan, vectors=vectors)
+    center = None if center is None else scan.stack.bin_of(center)
+    return scan, dataclasses.replace(settings, center=center)
+
+
 def _with_beam(scan: Scan, settings: Settings) -> Settings:
     """With the beam, and what the scanner says of it wherever the user says nothing."""
     beam = settings.beam or ("cone" if scan.cone else None)
     if scan.cone and beam != "parallel":
-        own = {"pixel_size": scan.cone.det_spacing, "unit": scan.unit}
+        own: dict[str, Any] = {"pixel_size": scan.cone.det_spacing, "unit": scan.unit}
+        if scan.format != "Nikon" and settings.source_distance is not None:
+            own = {}  # as for any folder of views; the views tell if they are in its unit
         if settings.pixel_size is not None and settings.source_distance is None:
             raise ValueError("the scanner's distances are in its own unit; give them, too")
         if settings.source_distance is None:
             own |= {name: getattr(scan.cone, name) for name in ("source_distance", "det_distance")}
-        settings = dataclasses.replace(settings, **({} if settings.pixel_size else own))  # type: ignore[arg-type]
+        settings = dataclasses.replace(settings, **({} if settings.pixel_size else own))
     if scan.cone and beam == "cone":
         settings = _with_pose(scan, scan.cone, settings)
     if settings.has_trajectory and beam == "fan":
@@ -119,6 +168,7 @@ def _with_pose(scan: Scan, cone: Cone, settings: Settings) -> Settings:
 
 def _check(scan: Scan, settings: Settings) -> None:
     views, bins = scan.stack.shape[0], upright_size(scan.stack.shape[1:], scan.turn.axis or 0)[1]
+    bins = bins if scan.turn.axis is None else len(range(bins)[slice(*settings.columns)])
     if scan.angles is None:
         raise ValueError("the scan has no angles; pass --angles FILE or --angle-range FIRST LAST")
     if settings.volume_shape and not settings.has_trajectory:
@@ -136,8 +186,10 @@ def _check(scan: Scan, settings: Settings) -> None:
         raise ValueError(
             f"{bins} bins, binned by {settings.binning}, must leave 4 to {WIDEST}; change --bin"
         )
-    if settings.center is not None and not 0 <= settings.center <= bins - 1:
-        raise ValueError(f"center {settings.center:g} is off the detector's bins 0 to {bins - 1}")
+    if settings.paganin and scan.signal == "bright-field":
+        raise ValueError(
+            "phase retrieval is for X-rays, not bright-field views; leave out --paganin"
+        )
     width = bins // settings.binning
     pixels = width * (settings.thickness or bins) // settings.binning
     size = 400 * pixels + 100 * views * bins

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from torch_agtv.scans import images
@@ -12,6 +13,7 @@ from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.dose import Dose, dose_of
 from torch_agtv.scans.correcting.frames import Frames
 from torch_agtv.scans.correcting.preparation import Preparation
+from torch_agtv.scans.correcting.rays import FAULTS
 from torch_agtv.scans.correcting.stage import corrected
 from torch_agtv.scans.planning import halves
 from torch_agtv.scans.planning.calibrating import advice, calibrated, calibration_of
@@ -43,7 +45,8 @@ def planned(
     """
     if known and scan.cone and not known.scanner_pose:
         scan = replace(scan, cone=replace(scan.cone, row_offset=0.0, lamino_angle=0.0))
-    preparation, transforms = requested(scan, settings, folder)
+    asked, as_stored = settings, known is None or known.format >= 7
+    preparation, transforms = requested(scan, settings, folder, as_stored)
     settings, sample = preparation.settings, None
     _prefetch(preparation, dry)
 
@@ -57,6 +60,7 @@ def planned(
         preparation, choices = aligned_as(preparation, known), known
         is_low_dose = known.low_dose is not None
 
+    settings = preparation.settings
     kind: type[Strategy] = Cone if settings.beam == "cone" else Parallel
     kind = Trajectory if settings.has_trajectory else kind
     kind = low_dose.LowDose if is_low_dose else kind
@@ -69,13 +73,17 @@ def planned(
         survey = Survey(preparation, sample, slices, device, dry)
         if settings.calibrate:
             strategy = strategy.with_choices(calibration=calibration_of(strategy, survey))
-        else:
+        elif settings.model != "fbp":
             strategy = strategy.with_choices(advice=advice(strategy, survey))
     if calibration := strategy.choices.calibration:
         strategy, preparation = calibrated(strategy, preparation, calibration)
         sample = sample and preparation.sample()
     if sample is not None:
-        strategy = strategy.choose(Survey(preparation, sample, slices, device, dry))
+        survey = Survey(preparation, sample, slices, device, dry)
+        if settings.model == "fbp":
+            strategy = strategy.with_choices(cut=strategy.fbp_cut(survey))
+        else:
+            strategy = strategy.choose(survey)
 
     parts = [Part(preparation, None)]
     if settings.halves is True:
@@ -87,19 +95,21 @@ def planned(
             parts.append(
                 Part(replace(half, flaws=preparation.flaws, settings=preparation.settings), None)
             )
-    return Plan(strategy, parts, rows, dose, 0 if sample is None else sample.repaired, before)
+    faults = np.zeros(len(FAULTS), int) if sample is None else sample.faults
+    return Plan(strategy, parts, rows, dose, faults, asked, before)
 
 
 def _prefetch(preparation: Preparation, dry: bool) -> None:
     """All the rows that will be read, so that compressed frames are inflated once."""
     everything = range(preparation.scan.stack.shape[1])
-    if preparation.scan.turn.axis is not None or preparation.settings.has_trajectory:
+    settings = preparation.settings
+    is_whole = settings.has_trajectory or settings.beam == "cone" or settings.paganin
+    if is_whole or preparation.scan.turn.axis is not None:
         return preparation.prefetch([everything])
     rows, ranges = wanted_rows(preparation), preparation.sampled_rows()
     if not dry:
         margin = slabs.WIDEST_OVERLAP * rows.step
         solved = range(rows[0] - margin, rows[-1] + rows.step + margin)
-        solved = everything if preparation.settings.beam == "cone" else solved
         ranges += [*preparation.run_rows(), solved]
     return preparation.prefetch(ranges)
 

@@ -1,5 +1,6 @@
 """IMOD's .xf and AreTomo's .aln files."""
 
+import contextlib
 import csv
 import re
 from pathlib import Path
@@ -8,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_agtv.scans.images import rotation
-from torch_agtv.scans.reading.angle_files import load_angles, numbers_in, read_text
+from torch_agtv.scans.reading.angle_files import load_angles, numbers_in
+from torch_agtv.scans.reading.text import read_text
+from torch_agtv.scans.stack import LONGEST_SIDE
 
 
 class AlignmentFile(NamedTuple):
@@ -36,10 +39,17 @@ def load_alignment(path: Path) -> AlignmentFile:
         found = _aln(text) if suffix == ".aln" else _xf(text)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
-    if (pitch := path.with_suffix(".xtilt")).is_file() and load_angles(pitch).values.any():
-        note = f"the tilts about x in {pitch.name} are not applied, so the specimen stays pitched"
-        return found._replace(notes=(*found.notes, note))
-    return found
+    return found._replace(notes=(*found.notes, *_tilts_about_x(path.with_suffix(".xtilt"))))
+
+
+def _tilts_about_x(path: Path) -> list[str]:
+    """They are never applied, so a file that cannot be read does no harm."""
+    with contextlib.suppress(OSError, ValueError):
+        if load_angles(path).values.any():
+            return [
+                f"the tilts about x in {path.name} are not applied, so the specimen stays pitched"
+            ]
+    return []
 
 
 def _table(rows: list[tuple[int, list[float]]], names: str) -> np.ndarray:
@@ -67,12 +77,16 @@ def _aln(text: str) -> AlignmentFile:
     table = _table(
         numbers_in(whole, "a number")[0], "SEC ROT GMAG TX TY SMEAN SFIT SCALE BASE TILT"
     )
-    sections = table[:, 0].astype(int)
+    sections = table[:, 0].clip(-1, LONGEST_SIDE).astype(int)
     if (sections != table[:, 0]).any() or len(set(sections)) < len(table) or sections.min() < 0:
         raise ValueError("its SEC column must name each section once, by a whole number")
     size = re.search(r"RawSize\W+([1-9]\d{0,6})\W+([1-9]\d{0,6})\W+([1-9]\d{0,6})", text, re.I)
     if size is None:
         raise ValueError("it has no line '# RawSize = columns rows views'; add it")
+    if (odd := np.abs(table[:, 1]) > 720).any():
+        raise ValueError(
+            f"section {sections[odd][0]} has the ROT {table[odd][0, 1]:g}; align again"
+        )
     matrices = np.array([rotation(each) for each in table[:, 1]])
     patches = "local alignment of patches is not applied, only each view's shift and rotation"
     return AlignmentFile(

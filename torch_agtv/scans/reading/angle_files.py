@@ -1,19 +1,17 @@
 """Angle files as people save them: .tlt, .rawtlt, .mdoc, plain text and CSV."""
 
-import codecs
 import csv
 import itertools
-import math
 import re
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
+from torch_agtv.scans.reading import mdoc
+from torch_agtv.scans.reading.text import NUMBER, number, read_text
 from torch_agtv.scans.scan import Angles
 
-_LARGEST_FILE = 2**25
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?", re.I | re.A)
 _ANGLE_WORD = re.compile(r"angle|tilt|theta|deg|\brad|alpha|winkel|θ", re.I)
 _COUNT_WORD = re.compile(r"index|number|axis|\bno\b|\bid\b", re.I)
@@ -29,64 +27,20 @@ _LABELLED = re.compile(
     r'([^\W\d][^:=,;\t\d"]{0,40}?)"?\s{0,9}[:=]\s{0,40}"?'  # the label
     r'([^\s;|"}]{1,40})( ?(?:deg|rad)\w*(?![\w ]*[:=]))?'  # the value, and its unit
 )
-AXIS_TITLE = re.compile(r"Tilt ?axis ?angle\s*=\s*([+-]?\d{1,3}(?:\.\d+)?)", re.I)
-_TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " "} | dict.fromkeys(
-    (0xB0, 0xBA, 0xFEFF, 0x200B, 0x1A)
-)
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
-
-
-def decode(raw: bytes) -> str:
-    """Text in whatever encoding it marks or shows, with typographic signs made plain."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw.count(0) > len(raw) / 4:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return text.translate(_TYPOGRAPHY)
-
-
-def read_text(path: Path, what: str = "angle") -> str:
-    if not path.is_file():
-        raise FileNotFoundError(f"the {what} file {path} does not exist")
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(
-            f"{path} is over {_LARGEST_FILE >> 20} MB, too large for a list of {what}s"
-        )
-    return decode(path.read_bytes())
 
 
 def load_angles(path: Path) -> Angles:
     text = read_text(path)
     try:
         if path.suffix.lower() == ".mdoc":
-            values, title = [number(*each["tiltangle"]) for each in mdoc_sections(text)], ""
+            values, title = [number(*each["tiltangle"]) for each in mdoc.sections(text)], ""
         else:
             values, title = _parse_log(text) or parse_table(text)
         return Angles(np.array(values), path.name, _unit(title))
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def mdoc_labels(path: Path) -> tuple[float, tuple[int, ...] | None, float | None]:
-    """The pixel size in Å or 0, the images' width and height, and the tilt axis's angle."""
-    text = read_text(path)
-    pixel = re.search(r"PixelSpacing\s*=\s*(\d+\.?\d*)(?!\S)", text, re.I)
-    size = re.search(r"ImageSize\s*=\s*(\d{1,9})\s+(\d{1,9})", text, re.I)
-    axis = AXIS_TITLE.search(text)
-    return (
-        float(pixel[1]) if pixel else 0.0,
-        tuple(map(int, size.groups())) if size else None,
-        float(axis[1]) if axis else None,
-    )
 
 
 def _unit(title: str) -> str | None:
@@ -117,34 +71,6 @@ def _parse_log(text: str) -> tuple[list[float], str] | None:
         raise ValueError(f"both {key[1]!r} and {others[0][0][1]!r} could be the angle; keep one")
     cells = [(n, re.sub(r"(?<=\d)(deg|rad)\w*$", "", cell)) for n, cell, _ in found[key]]
     return [number(*cell) for cell in cells], " ".join((key[1], *found[key][0][1:]))
-
-
-def number(line: int, cell: str, what: str = "an angle") -> float:
-    if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
-        raise ValueError(f"line {line} has {cell[:30]!r} where {what} should be; correct it")
-    return value
-
-
-def mdoc_sections(text: str) -> list[dict[str, tuple[int, str]]]:
-    """Each tilt's lines and values by lower-case key, in the order of ZValue: that of the stack."""
-    sections: dict[int, dict[str, tuple[int, str]]] = {}
-    place = None
-    for line, content in enumerate(text.splitlines(), 1):
-        key, _, value = (part.strip(' \t[]"') for part in content.partition("="))
-        if content.lstrip().startswith("["):
-            place = int(number(line, value)) if key.lower() == "zvalue" else None
-            if place in sections:
-                raise ValueError(f"line {line} repeats ZValue {place}; remove one")
-            if place is not None:
-                sections[place] = {}
-        elif place is not None:
-            sections[place][key.lower()] = line, value
-    if not sections:
-        raise ValueError("it has no [ZValue] sections, so it does not describe a tilt series")
-    for place, section in sections.items():
-        if "tiltangle" not in section:
-            raise ValueError(f"ZValue {place} has no TiltAngle; add it")
-    return [sections[place] for place in sorted(sections)]
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -233,7 +159,7 @@ def parse_table(text: str) -> tuple[list[float], str]:
 
 def _kinds(row: Row) -> list[bool]:
     """Which of the cells that are not empty hold numbers."""
-    return [bool(_NUMBER.fullmatch(cell)) for cell in row[1] if cell]
+    return [bool(NUMBER.fullmatch(cell)) for cell in row[1] if cell]
 
 
 def _column(rows: list[Row], index: int) -> list[float]:

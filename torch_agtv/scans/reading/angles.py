@@ -1,5 +1,6 @@
 """Gives each view its angle, where the user, the scan and the files beside it may all have one."""
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -10,9 +11,11 @@ import numpy as np
 
 from torch_agtv.scans.reading.angle_files import load_angles
 from torch_agtv.scans.scan import Angles, Scan, listed
+from torch_agtv.warnings import HandednessWarning
 
 _BESIDE = (".tlt", ".rawtlt", ".mdoc")
 _ETOMO = re.compile(r"(_(pre)?ali|_orig|_fixed|_st|_ctfcorr|_erase|_filt|_bin\d+|\.[a-z]+)+$")
+_MOST_RADIANS = 1e7  # a stage that has turned for days counts less
 _SAME = 0.5  # degrees
 _REFINED = 3.0  # the most that an alignment moves a tilt, beyond an offset of them all
 
@@ -57,10 +60,16 @@ def with_angles(
         scan, chosen = _against_own(scan, chosen, named or own, span is not None)
         return _checked(scan, chosen, file)
     else:
-        scan, chosen, file = _found(
-            scan, own, beside(path) if path and not scan.cone else [], radians
-        )
+        scan, chosen, file = _found(scan, own, _companions(scan, path), radians)
     return scan if chosen is None else _checked(*_in_unit(scan, chosen, radians), file)
+
+
+def _companions(scan: Scan, path: Path | None) -> list[Path]:
+    if path is None or scan.cone:
+        return []
+    if path.suffix.lower() != ".mdoc":
+        return beside(path)
+    return [] if scan.files[0] == path else [*beside(scan.files[0], _BESIDE[:-1]), path]
 
 
 def _present(scan: Scan, angles: Angles) -> Angles:
@@ -167,7 +176,7 @@ def _found(
             f"{other.origin} is used"
         )
     if own is None:
-        return scan, other, path
+        return _against_later(scan, other, paths[paths.index(path) + 1 :]), other, path
     relation = _relation(*(_in_unit(scan, each, radians)[1] for each in (other, own)))
     acquired = path.suffix.lower() == ".mdoc"
     if relation == "same" or (relation == "refined" and outranks and not acquired):
@@ -179,6 +188,17 @@ def _found(
     if not outranks or relation == "count" or (relation != "values" and (acquired or is_sorted)):
         return scan.noting(f"{said}; the second are used"), own, None
     raise ValueError(f"{said}; choose with --angles {path.name} or --angles header")
+
+
+def _against_later(scan: Scan, chosen: Angles, paths: list[Path]) -> Scan:
+    """Files of lower rank may be in the order of acquisition, but must not oppose the tilts."""
+    for path in paths:
+        with contextlib.suppress(ValueError):
+            if _relation(chosen, other := load_angles(path)) == "sign":
+                said = _differ(chosen, other, "sign")
+                cure = f"the first are used, unless you pass --angles {path.name}"
+                return scan.noting(f"{said}; {cure}", HandednessWarning)
+    return scan
 
 
 def _checked(scan: Scan, angles: Angles, file: Path | None) -> Scan:
@@ -200,6 +220,11 @@ def _checked(scan: Scan, angles: Angles, file: Path | None) -> Scan:
         scan = scan.noting(
             f"left out {(~known).sum()} views that have no angle in {origin} "
             f"({listed(np.flatnonzero(~known))})"
+        )
+    if (largest := np.abs(values[known]).max()) > _MOST_RADIANS:
+        raise ValueError(
+            f"the angles ({origin}) reach {np.degrees(largest):.3g} degrees, which cannot be; give "
+            "the real ones with --angles"
         )
     if np.ptp(values[known]) == 0:
         raise ValueError(f"the angles ({origin}) are all equal; give the real ones with --angles")

@@ -1,4 +1,4 @@
-"""A folder of numbered TIFF files, with its flats and darks."""
+"""A folder of numbered TIFF, MRC or PNG files, with its flats and darks."""
 
 import dataclasses
 import re
@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_agtv.scans.reading import names, roles, tiff
+from torch_agtv.scans.reading import image_files, names, roles
 from torch_agtv.scans.scan import Angles, Scan, listed
-from torch_agtv.scans.stack import LONGEST_SIDE, Joined, Source, Stack
+from torch_agtv.scans.stack import LONGEST_SIDE, Joined
 
 _PART = re.compile(r"[ _@]x?#(?=(\.ome)?$)")
+_SINOGRAMS = re.compile(r"(?<![a-z])sino(gram)?s?(?![a-z])")
 
 
 class _Series(NamedTuple):
@@ -21,43 +22,59 @@ class _Series(NamedTuple):
     source: Joined
 
 
-def _tiffs(folder: Path) -> list[Path]:
-    found = (path for path in folder.iterdir() if path.suffix.lower() in tiff.SUFFIXES)
-    return sorted(path for path in found if path.name[0] != ".")
+def _images(folder: Path) -> list[Path]:
+    return sorted(filter(image_files.kind_of, folder.iterdir()))
 
 
-def _grouped(folder: Path) -> dict[str, list[Path]]:
+def _of_one_kind(files: list[Path]) -> list[Path]:
+    """The kind that has the most files. TIFF views outrank any number of pictures of them."""
+    tiffs = [path for path in files if image_files.kind_of(path) == "TIFF"]
+    views = [path for path in tiffs if roles.role_of(path.stem) == "views"]
+    if len(views) > 1 or (views and image_files.source(views[0]).shape[0] > 1):
+        return tiffs
+    counts = Counter(map(image_files.kind_of, files))
+    most = max(image_files.KINDS, key=counts.__getitem__)
+    return [path for path in files if image_files.kind_of(path) == most]
+
+
+def is_view(path: Path, prefix: str) -> bool:
+    return bool(re.fullmatch(re.escape(prefix) + r"\d{4,}", path.stem, re.I))
+
+
+def _is_field(path: Path, folder: Path, prefix: str) -> bool:
+    return roles.role_of(str(path.relative_to(folder)), prefix) != "views"
+
+
+def _grouped(folder: Path, prefix: str | None) -> dict[str, list[Path]]:
     """Flats and darks may have folders of their own, and then the views may too."""
-    files = _tiffs(folder)
+    files = _images(folder)
     groups: dict[str, list[Path]] = {}
     inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     fields = [path for path in inner if roles.role_of(path.name) != "views"]
-    for each in fields if files or not fields else inner:
-        files += _tiffs(each)
+    has_views = len(files) > 1 or "TIFF" in map(image_files.kind_of, files)
+    for each in fields if has_views or not fields else inner:
+        files += _images(each)
+    if prefix is not None:
+        files = [path for path in files if is_view(path, prefix) or _is_field(path, folder, prefix)]
+    files = _of_one_kind(files)
     for path in files:
         home = "" if path.parent == folder else f"{path.parent.name}/"
         groups.setdefault(home + names.pattern(path.stem), []).append(path)
     for name, paths in list(groups.items()):  # cameras go on from a.tif with a_1.tif
         rest = next((n for n in groups if n != name and _PART.sub("", n) == name), None)
-        if rest and len(paths) == 1 and tiff.source(paths[0]).shape[0] > 1:
+        if rest and len(paths) == 1 and image_files.source(paths[0]).shape[0] > 1:
             groups[rest] += groups.pop(name)
     if not groups:
-        raise ValueError(f"{folder} holds no .tif or .tiff files")
+        raise ValueError(f"{folder} holds no TIFF, MRC or PNG files")
     return groups
 
 
 def _series(paths: list[Path]) -> _Series:
-    first = [path for path in paths if names.pattern(path.stem) != names.pattern(paths[0].stem)]
+    usual = names.pattern(paths[0].stem)
+    first = [path for path in paths if names.pattern(path.stem) != usual]
     order = names.order([path.stem for path in paths if path not in first])
     paths = first + [paths[i] for i in order.files]
-    parts: list[Source] = [tiff.source(path) for path in paths]
-    ((usual, _),) = Counter(part.shape[1:] for part in parts).most_common(1)
-    for path, part in zip(paths, parts, strict=True):
-        if part.shape[1:] != usual:
-            raise ValueError(
-                f"{path} has shape {part.shape[1:]}, and the other files {usual}; remove it"
-            )
-    return _Series(paths, order, Joined(tuple(parts)))
+    return _Series(paths, order, image_files.joined(paths))
 
 
 def _roles(groups: dict[str, list[Path]]) -> dict[str, str]:
@@ -82,14 +99,17 @@ def _main(folder: Path, groups: dict[str, list[Path]], own: dict[str, str], role
     return fitting[0]
 
 
-def read(folder: Path, role: str) -> Scan:
-    groups = _grouped(folder)
+def read(folder: Path, role: str, prefix: str | None = None) -> Scan:
+    """If a scanner's log gives the views' `prefix`, other images are passed over."""
+    groups = _grouped(folder, prefix)
     told = _roles(groups)
     main = _main(folder, groups, told, role)
     wanted = role != "views" and told[main] == role
     views, files = _series(groups[main]), tuple(sorted(p for g in groups.values() for p in g))
-    scan = Scan(Stack(views.source), files, "a folder of TIFF files", drawn="down")
-    scan, strays = tiff.with_pixel(scan, views.paths[0]), set(files) - set(views.paths)
+    scan, strays = (
+        image_files.as_scan(views.source, views.paths[0], files),
+        set(files) - set(views.paths),
+    )
     fields: dict[str, dict[str, _Series]] = {"flats": {}, "darks": {}}
     for name, paths in groups.items():
         if (own := told[name] if wanted else roles.role_of(name, main)) in fields:
@@ -99,7 +119,9 @@ def read(folder: Path, role: str) -> Scan:
         if found:
             named = [(name, each.source) for name, each in found.items()]
             source, places = roles.in_time(named, scan.stack.shape[0])
-            scan = scan.with_field(own, Stack(source), ", ".join(found), places)
+            scan = scan.with_field(
+                own, dataclasses.replace(scan.stack, source=source), ", ".join(found), places
+            )
     if wanted:
         return scan
     if strays:
@@ -107,6 +129,8 @@ def read(folder: Path, role: str) -> Scan:
         scan = scan.noting(
             f"left out what is not of the series {main}: {shown}" + ", ..." * (len(strays) > 4)
         )
+    if _SINOGRAMS.search(main) and scan.stack.shape[0] == len(views.paths) > 1:
+        scan = dataclasses.replace(scan, holds_sinograms=True)
     return _with_numbers(scan, views, fields)
 
 

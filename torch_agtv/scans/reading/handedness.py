@@ -11,6 +11,7 @@ def oriented(scan: Scan, tilt_axis: str | float, mirror: bool | None) -> Scan:
     drawn = scan.drawn if mirror is None else None
     if tilt_axis == "header":
         turn = Turn(scan.axis_angle or 0.0, mirror=mirror)
+        scan = scan.from_(axis="assumed" if scan.axis_angle is None else "the header")
     elif isinstance(tilt_axis, float):
         scan, axis = _on_the_headers_branch(scan, tilt_axis, mirror)
         turn = Turn(axis, mirror=mirror)
@@ -30,6 +31,7 @@ def as_stored(scan: Scan) -> Scan:
     if turn.transposed:
         scan = _with_sides_swapped(scan.with_each_stack(lambda stack: stack.turned((0, 2, 1))))
         axis = axis if axis is not None and 45 < axis % 180 < 135 else -90.0
+    scan = scan.from_(axis="assumed") if axis is None else scan
     return dataclasses.replace(scan, turn=Turn(axis or 0.0, mirror=turn.mirror))
 
 

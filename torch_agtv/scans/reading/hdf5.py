@@ -181,5 +181,5 @@ def read(path: Path, wanted: str | None, role: str) -> Scan:
         scan = _with_flat_angles(labels.with_angles(scan, contents, name, frames), contents, name)
         scan = scan if keys is None else _with_image_key(scan, keys, name, role)
         scan = _with_broken_links(scan, contents, name, keys is not None)
-        scan = labels.with_pixel(scan, contents, name)
+        scan = labels.with_flips(labels.with_pixel(scan, contents, name), contents, name)
         return dataclasses.replace(scan, files=tuple(dict.fromkeys(contents.files)))

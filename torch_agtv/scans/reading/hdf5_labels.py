@@ -5,13 +5,14 @@ import posixpath
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_agtv.scans.reading import units
 from torch_agtv.scans.reading.hdf5_files import Contents, text
 from torch_agtv.scans.scan import Angles, Scan
+from torch_agtv.scans.stack import Stack
 
 ANGLE_NAMES = re.compile(r"(^|/)(rotation_angle|angles?|tilts?|tilt_?[aA]ngles?)$|theta(_value)?$")
 # In order of rank: the width's name, and the unit that its standard assumes.
@@ -120,3 +121,34 @@ def with_pixel(scan: Scan, contents: Contents, name: str) -> Scan:
             if sized is not scan:
                 return sized
     return scan
+
+
+def with_flips(scan: Scan, contents: Contents, name: str) -> Scan:
+    """Turns back a detector that NXtomo marks as flipped. Its transformations outrank the flags."""
+    found, own = contents.datasets, contents.datasets[name].id
+    homes = [posixpath.dirname(key) for key in found if found[key].id == own]
+    for home in homes:  # the views are linked from several groups
+        turns = [found[key] for key in found if posixpath.dirname(key) == f"{home}/transformations"]
+        flags = [f"{home}/{axis}_flipped" for axis in "xy"]
+        flips = np.array([key in found and bool(np.any(found[key][()])) for key in flags])
+        if half_turns := [each for each in map(_half_turn, turns) if each.any()]:
+            flips = np.logical_xor.reduce(half_turns)
+        said = "the detector is marked as flipped"
+        if flips[0]:
+            scan = scan.with_each_stack(Stack.left_to_right).from_(bins=said)
+        if flips[1]:
+            scan = scan.with_each_stack(Stack.upside_down).from_(rows=said)
+        if flips.any():
+            break
+    return scan
+
+
+def _half_turn(dataset: Any) -> np.ndarray:
+    """Whether a transformation reverses the bins, and the rows."""
+    axis = np.ravel(dataset.attrs.get("vector", ()))
+    is_turn = text(dataset.attrs, "transformation_type") == "rotation" and dataset.size == 1
+    if not (is_turn and len(axis) == 3 and {axis.dtype.kind, dataset.dtype.kind} <= set("iuf")):
+        return np.zeros(2, bool)
+    angle = Angles(np.ravel(dataset[()]), "", units.of_angle(text(dataset.attrs, "units")))
+    is_half = abs(angle.degrees[0] % 360 - 180) < 0.5 and np.count_nonzero(axis) == 1
+    return (axis[:2] == 0) & is_half

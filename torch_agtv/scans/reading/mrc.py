@@ -9,17 +9,19 @@ import mrcfile
 import numpy as np
 
 from torch_agtv.scans.reading import units
-from torch_agtv.scans.reading.angle_files import AXIS_TITLE
+from torch_agtv.scans.reading.mdoc import AXIS_TITLE
 from torch_agtv.scans.reading.raw import Inflater, RawSource
 from torch_agtv.scans.scan import Angles, Scan
 from torch_agtv.scans.stack import Box, Source, Stack
 
+SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec", ".map")
 _HEADER = 1024
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2", 101: "u1"}
 _UNREAL_MODES = {3: "complex", 4: "complex", 16: "colour"}
 _IMOD_STAMP = 1146047817
 _SIGNED, _SPACING_SET, _PACKED = 1, 2, 16  # IMOD's flags
-_OLD_FEI_RECORD = 32  # float32 values for each frame; the tilt is first, the pixel size twelfth
+_OLD_FEI_RECORD = 32  # float32 values for each frame: the tilt, the axis 11th, the pixel 12th
+_FEI_HAS_AXIS = 1 << 12
 _LONGEST_RECORD = 4096
 
 
@@ -98,12 +100,13 @@ def read(path: Path) -> Scan:
     by_fei = header["exttyp"][:3] == b"FEI" and header["nversion"] == 20140
     if not by_imod and (by_fei or header["mapr"] == -2):
         scan = scan.with_each_stack(Stack.upside_down).from_(rows="the header: stored top down")
-    titles = raw[224:].decode("latin-1")
-    if (axis := AXIS_TITLE.search(titles)) and "transformed" not in titles:
-        scan = dataclasses.replace(scan, axis_angle=float(axis[1]))
 
     extended = _bytes(path, inflater, _HEADER, min(start - _HEADER, frames * _LONGEST_RECORD))
-    degrees, angstroms = _extended(raw, extended, frames, endian)
+    degrees, angstroms, axis = _extended(raw, extended, frames, endian)
+    titles = raw[224:].decode("latin-1")
+    axis = float(title[1]) if (title := AXIS_TITLE.search(titles)) else axis
+    if axis is not None and abs(axis) <= 360 and "transformed" not in titles:
+        scan = dataclasses.replace(scan, axis_angle=round(axis, 4) + 0.0)
     if degrees is not None and np.isfinite(degrees).all() and 0 < np.ptp(degrees) <= 720:
         own = Angles(degrees.astype(float), "the extended header", "degrees")
         scan = dataclasses.replace(scan, own_angles=own)
@@ -134,8 +137,11 @@ def _wraps(source: RawSource, unsigned: np.dtype) -> bool:
 
 def _extended(
     header: bytes, raw: bytes, frames: int, endian: str
-) -> tuple[np.ndarray | None, float]:
-    """Tilts in degrees, and the pixel size in Å or 0, from a FEI or SerialEM extended header."""
+) -> tuple[np.ndarray | None, float, float | None]:
+    """Of a FEI or SerialEM extended header: the tilts, the pixel size in Å or 0, and the axis.
+
+    FEI's axis has the opposite of IMOD's sign.
+    """
     kind = header[104:108].strip(b"\0 ")
     length, flags = np.frombuffer(header, f"{endian}i2", 2, 128).tolist()
     if kind in (b"FEI1", b"FEI2") and len(raw) >= 4:
@@ -143,13 +149,16 @@ def _extended(
         size = int.from_bytes(raw[:4], "little")
         if record.itemsize <= size <= len(raw) // frames:
             table = np.ndarray(frames, record, raw, strides=size)
-            return table["Alpha tilt"], float(table["Pixel size X"][0]) * 1e10
+            has_axis = int(table["Bitmask 1"][0]) & _FEI_HAS_AXIS
+            axis = -float(table["Tilt axis angle"][0]) if has_axis else None
+            return table["Alpha tilt"], float(table["Pixel size X"][0]) * 1e10, axis
     # Some FEI programs count a record's bytes as its integers.
     elif kind != b"SERI" and length in (0, 4 * flags) and flags == _OLD_FEI_RECORD:
         if len(raw) >= 4 * flags * frames:
             table = np.frombuffer(raw, f"{endian}f4", flags * frames).reshape(frames, -1)
-            pixel = float(table[0, 11])
-            return table[:, 0], pixel if pixel > 0.05 else pixel * 1e10
+            axis, pixel = -float(table[0, 10]), float(table[0, 11])
+            is_set = axis and header[224:].lstrip().startswith(b"Fei ")
+            return table[:, 0], pixel if pixel > 0.05 else pixel * 1e10, axis if is_set else None
     elif kind in (b"SERI", b"") and flags & 1 and 2 <= length <= len(raw) // frames:
-        return np.ndarray(frames, f"{endian}i2", raw, strides=length) / 100, 0
-    return None, 0
+        return np.ndarray(frames, f"{endian}i2", raw, strides=length) / 100, 0, None
+    return None, 0, None

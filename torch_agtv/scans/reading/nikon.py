@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from torch_agtv.scans.reading import tiff, units
-from torch_agtv.scans.reading.angle_files import number, read_text
+from torch_agtv.scans.reading.text import Keys, read_text
 from torch_agtv.scans.scan import Angles, Cone, Scan, listed
 from torch_agtv.scans.stack import LONGEST_SIDE, Joined, Stack
 
-_LOGS = re.compile(r".*(_ctdata\.txt|\.ang)", re.I)
+_LOGS = re.compile(r"(.*)(_ctdata\.txt|\.ang)", re.I)
+_SAME = 0.5  # of a step, within which a log agrees with the description
 
 
 def description_of(path: Path) -> Path | None:
@@ -23,37 +24,8 @@ def description_of(path: Path) -> Path | None:
     return found[0] if found else None
 
 
-class _Keys:
-    """Those of the section XTekCT."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, section = path, "xtekct"
-        self.values: dict[str, tuple[int, str]] = {}
-        for line, content in enumerate(read_text(path, "scan").splitlines(), 1):
-            key, equals, value = (part.strip(' \t"') for part in content.partition("="))
-            if key.startswith("["):
-                section = key.strip("[] ").lower()
-            elif equals and section == "xtekct":
-                known = self.values.setdefault(key.lower(), (line, value))[1]
-                if known != value:
-                    raise ValueError(f"{path}: line {line} gives {key} another value; remove one")
-
-    def text(self, key: str, default: str = "") -> str:
-        return self.values.get(key.lower(), (0, default))[1]
-
-    def number(self, key: str, default: float | None = None) -> float:
-        """Those without a default must be there, and positive."""
-        try:
-            value = number(*self.values[key.lower()], key) if self.text(key) else default
-        except ValueError as error:
-            raise ValueError(f"{self.path}: {error}") from None
-        if value is None or (default is None and value <= 0):
-            raise ValueError(f"{self.path} has no positive {key} in its section XTekCT; add it")
-        return value
-
-
 def read(path: Path) -> Scan:
-    keys, notes = _Keys(path), []
+    keys, notes = Keys(path, "XTekCT"), []
     source, span, width = map(keys.number, ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX"))
     if span < source:
         raise ValueError(f"{path}: SrcToDetector, {span:g}, must exceed SrcToObject, {source:g}")
@@ -81,7 +53,7 @@ def read(path: Path) -> Scan:
             f"{path} has the ObjectTilt {tilt:g}; it must be between -90 and 90 degrees"
         )
     scan = Scan(
-        Stack(Joined(parts)),
+        Stack(Joined(parts, is_of_files=True)),
         (path, *log, *files.values()),
         "Nikon",
         notes=tuple(notes),
@@ -99,7 +71,7 @@ def read(path: Path) -> Scan:
     return scan
 
 
-def _views(keys: _Keys, count: int) -> dict[int, Path]:
+def _views(keys: Keys, count: int) -> dict[int, Path]:
     """By number. Other images may lie among them, and one more view may repeat the first."""
     home = keys.path.parent
     inner = home / keys.text("InputFolderName").replace("\\", "/").rstrip("/").rpartition("/")[2]
@@ -119,11 +91,22 @@ def _views(keys: _Keys, count: int) -> dict[int, Path]:
     raise FileNotFoundError(f"there are no views like {names[0]}_0001.tif beside {keys.path}")
 
 
-def _angles(keys: _Keys, count: int, notes: list[str]) -> tuple[np.ndarray, list[Path]]:
+def _logs(keys: Keys) -> list[tuple[Path, bool]]:
+    """The angle files that no other description claims, and whether each bears this one's name."""
+    files = sorted(keys.path.parent.iterdir())
+    own = {keys.path.stem.lower(), keys.text("Name").lower(), keys.text("InputName").lower(), ""}
+    others = {each.stem.lower() for each in files if each.suffix.lower() == ".xtekct"} - own
+    named = {each: log[1].lower() for each in files if (log := _LOGS.fullmatch(each.name))}
+    if mine := [(log, True) for log, name in named.items() if name in own]:
+        return sorted(mine, key=lambda each: not named[each[0]])
+    return [(log, False) for log, name in named.items() if name not in others]
+
+
+def _angles(keys: Keys, count: int, notes: list[str]) -> tuple[np.ndarray, list[Path]]:
     """A log's, if it has one for each view; turned to start and run as the description's do."""
     step = keys.number("AngularStep", 0)
     even = keys.number("InitialAngle", 0) + step * np.arange(count)
-    for log in sorted(each for each in keys.path.parent.iterdir() if _LOGS.fullmatch(each.name)):
+    for log, is_own in _logs(keys):
         lines = re.findall(
             r"^\s*(\d+)(?:\s*:\s*|[\s;]+)([+-]?\d+(?:[.,]\d*)?)(?=[\s;]|$)",
             "\n".join(read_text(log).splitlines()),
@@ -141,7 +124,13 @@ def _angles(keys: _Keys, count: int, notes: list[str]) -> tuple[np.ndarray, list
             notes.append(f"{log.name} has no angles for {count} views, so AngularStep is used")
             continue
         turned = np.unwrap(values[:count] - values[0], period=360)
-        return even[0] + turned * (-1 if turned[-1] * step < 0 else 1), [log]
+        logged = even[0] + turned * (-1 if turned[-1] * step < 0 else 1)
+        if is_own or not step or np.abs(logged - even).max() < _SAME * abs(step):
+            return logged, [log]
+        notes.append(
+            f"{log.name} is named for another scan, and has other angles, so AngularStep is used; "
+            "rename it if it is this scan's"
+        )
     if not step:
         raise ValueError(f"{keys.path} has no AngularStep, and no angle file beside it; add it")
     return even, []

@@ -11,6 +11,8 @@ from torch_agtv.scans.reading.raw import RawSource
 from torch_agtv.scans.scan import Angles, Scan
 from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
 
+SUFFIXES = (".npy",)
+
 
 def read(path: Path) -> Scan:
     with path.open("rb") as file:

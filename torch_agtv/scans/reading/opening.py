@@ -10,8 +10,7 @@ import numpy as np
 
 from torch_agtv import checks
 from torch_agtv.scans import reading
-from torch_agtv.scans.reading import handedness, units
-from torch_agtv.scans.reading.angle_files import mdoc_labels
+from torch_agtv.scans.reading import handedness, mdoc, units
 from torch_agtv.scans.reading.angles import beside, with_angles
 from torch_agtv.scans.scan import SIGNALS, Scan, give
 from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
@@ -38,7 +37,7 @@ def open_scan(
     """Read a scan's description; the projections stay on disk until they are needed.
 
     Args:
-        source: A file, a folder of numbered TIFF files, or an array.
+        source: A file, a folder of numbered images, a scanner's description, or an array.
         angles: A file or a sequence, in degrees unless `radians`. By default those in the
             scan's file, or in a .tlt, .rawtlt or .mdoc file of the same name; "header" takes
             the first alone.
@@ -66,6 +65,14 @@ def open_scan(
         scan = dataclasses.replace(scan, notes=tuple(others))
     for role, given in (("flats", flats), ("darks", darks)):
         scan = scan if given is None else _with_field(scan, role, given)
+    if scan.holds_sinograms and axes is None:
+        axes, scan = (
+            "rows,views,bins",
+            scan.noting(
+                "the files are named as sinograms, so each is taken as a row; if they are "
+                "views, pass --axes views,rows,bins"
+            ),
+        )
     order = _order(axes, tilt_axis == "horizontal", scan.stack)
     stack = scan.stack.turned(order)
     flats, darks = (
@@ -73,7 +80,7 @@ def open_scan(
     )
     scan = dataclasses.replace(scan, stack=stack, flats=flats, darks=darks)
     scan = handedness.oriented(scan, tilt_axis, mirror)
-    why = "there are flats" if flats else "there is a white level" if scan.cone else None
+    why = "there are flats" if flats else "the scanner's are" if scan.cone else None
     scan = scan.from_(signal="as given" if signal else why or "assumed")
     scan = dataclasses.replace(scan, signal=signal or ("counts" if why else "integrals"))
     checks.one_of("signal", scan.signal, SIGNALS)
@@ -97,20 +104,19 @@ def _read(source: Any, dataset: str | None, role: str) -> Scan:
 
 
 def _with_mdoc(scan: Scan, path: Path | None) -> Scan:
-    """An .mdoc describes the raw stack, so it only speaks for one of its own name and size."""
-    if path is None or not scan.format.startswith("MRC"):
+    """An .mdoc describes the raw views, so it only speaks for a stack of its own name and size."""
+    if path is None or path.suffix.lower() == ".ali":
         return scan
-    stem = path.name.removesuffix(".gz")
-    for each in beside(path, (".mdoc",)):
-        if each.stem in (stem, Path(stem).stem) and path.suffix.lower() != ".ali":
-            pixel, size, axis = mdoc_labels(each)
-            if size not in (None, scan.stack.shape[:0:-1]):
-                continue
-            if not scan.pixel_size:
-                scan = units.with_pixel(scan, pixel, None, "A", each.name)
-            if scan.axis_angle is None:
-                scan = dataclasses.replace(scan, axis_angle=axis)
-    return scan
+    is_input, stem = path.suffix.lower() == ".mdoc", path.name.removesuffix(".gz")
+    nearby = beside(path, (".mdoc",)) if "MRC" in scan.format else []
+    for each in [path] if is_input else [p for p in nearby if p.stem in (stem, Path(stem).stem)]:
+        labels = mdoc.labels(each)
+        is_raw = labels.size in (None, scan.stack.shape[:0:-1])
+        if is_raw and not scan.pixel_size:
+            scan = units.with_pixel(scan, labels.angstroms, None, "A", each.name)
+        if (is_raw or is_input) and scan.axis_angle is None:
+            scan = dataclasses.replace(scan, axis_angle=labels.axis)
+    return dataclasses.replace(scan, files=(*scan.files, path)) if is_input else scan
 
 
 def _with_field(scan: Scan, role: str, given: Any) -> Scan:
@@ -123,14 +129,20 @@ def _with_field(scan: Scan, role: str, given: Any) -> Scan:
         given, dataset = parts.groups()
     extra = _read(given, dataset, role)
     if role == "flats" and extra.darks and not scan.darks:
-        scan = scan.with_field("darks", extra.darks, name)
+        scan = scan.with_field("darks", _like_the_views(scan, extra.darks), name)
     if not getattr(extra, role) and extra.own_angles and np.ptp(extra.own_angles.degrees) > 10:
         scan = scan.noting(
             f"{name} looks like a scan without {role}, yet its views are used as {role}; check it",
             FlatFieldWarning,
         )
-    scan = scan.with_field(role, getattr(extra, role) or extra.stack, name)
+    scan = scan.with_field(role, _like_the_views(scan, getattr(extra, role) or extra.stack), name)
     return dataclasses.replace(scan, files=scan.files + extra.files)
+
+
+def _like_the_views(scan: Scan, field: Stack) -> Stack:
+    """A detector that is marked as flipped took the flats too, whatever their own file says."""
+    is_marked = scan.format.startswith("HDF5")
+    return dataclasses.replace(field, flipped=scan.stack.flipped) if is_marked else field
 
 
 def _order(axes: str | None, horizontal: bool, stack: Stack) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_agtv.scans.stack import Box, check_real
 
-_BEST_DEFLATION = 1032
+BEST_DEFLATION = 1032
 _PIECE = 2**24
 
 
@@ -56,7 +56,7 @@ class RawSource:
     def __post_init__(self) -> None:
         check_real(self.path, self.dtype)
         claimed = self.offset + math.prod(self.shape) * self.dtype.itemsize
-        held = self.path.stat().st_size * (_BEST_DEFLATION if self.inflater else 1)
+        held = self.path.stat().st_size * (BEST_DEFLATION if self.inflater else 1)
         if min(self.shape) < 1 or self.offset < 0:
             raise ValueError(f"{self.path} claims the shape {self.shape}; its header is damaged")
         if claimed > held:

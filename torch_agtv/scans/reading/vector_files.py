@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from torch_agtv.geometry import faults
-from torch_agtv.scans.reading.angle_files import numbers_in, read_text
+from torch_agtv.scans.reading.angle_files import numbers_in
+from torch_agtv.scans.reading.text import read_text
 from torch_agtv.scans.scan import Scan
 
 _NAMES = "s|src|source|r|ray|dir|direction", "d|det|detector|c|cent(er|re)", "u|bin|col", "v|row"

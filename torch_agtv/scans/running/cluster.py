@@ -6,6 +6,7 @@ import functools
 import hashlib
 import itertools
 import logging
+import os
 import pickle
 import time
 import warnings
@@ -24,6 +25,7 @@ _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
 PATIENCE = 600
 """The seconds for which a scheduler may be without workers."""
+_BEFORE_SPAWNING = "distributed.nanny.pre-spawn-environ"
 _RESUME = "run the same command to resume"
 
 
@@ -53,6 +55,25 @@ def _unlogged() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _workers_environment() -> Iterator[None]:
+    """Dask's nanny sets variables in this process, for its workers to inherit.
+
+    One of them makes glibc return all freed memory at once, which a solve then faults in again.
+    """
+    import dask
+
+    wanted = dict(dask.config.get(_BEFORE_SPAWNING)) | {"MALLOC_TRIM_THRESHOLD_": None}
+    before = {name: os.environ.get(name) for name in (*wanted, "PYTHONHASHSEED")}
+    try:
+        with dask.config.set({_BEFORE_SPAWNING: wanted}):
+            yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
+@contextlib.contextmanager
 def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     """A client of that scheduler, or of a new cluster on loopback; None if neither is asked for."""
     if scheduler is None and workers is None:
@@ -64,6 +85,7 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         target = scheduler
         if workers is not None:
             threads = max(1, torch.get_num_threads() // workers)
+            stack.enter_context(_workers_environment())
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -95,8 +117,8 @@ def release() -> str:
     return digest.hexdigest()[:8]
 
 
-def _on_worker() -> Callable[[tuple[str, str], bytes], Any]:
-    def run(expected: tuple[str, str], task: bytes) -> Any:
+def _on_worker() -> Callable[[tuple[str, str], bytes, list[str]], Any]:
+    def run(expected: tuple[str, str], task: bytes, devices: list[str]) -> Any:
         """Travels by value and unpacks the task last, so that any Python can say what it lacks."""
         import importlib
         import pickle
@@ -109,25 +131,42 @@ def _on_worker() -> Callable[[tuple[str, str], bytes], Any]:
             pass
         if (version, code) != expected:
             return f"{version} (code {code})" if code else version
-        return pickle.loads(task)()
+        if len(devices) > 1:  # the workers of a local cluster are numbered
+            worker = importlib.import_module("distributed").get_worker()
+            devices = devices[worker.name % len(devices) :]
+        return pickle.loads(task)(devices[0])
 
     return run
+
+
+def devices_of(device: str, workers: int | None) -> list[str]:
+    """Those that local workers take turns at: all GPUs, unless one is named."""
+    count = torch.cuda.device_count() if device == "cuda" and workers else 0
+    return [f"cuda:{index}" for index in range(count)] or [device]
+
+
+def _why_idle(client: Any) -> tuple[str, str] | None:
+    """And the cure. A paused worker finishes what it has begun, but begins nothing."""
+    workers = client.sync(client.scheduler.identity)["workers"].values()
+    for worker in workers:
+        if worker.get("status") != "paused" or worker["metrics"]["task_counts"].get("executing"):
+            return None
+    if workers:
+        return "dask has paused all workers for their memory", "start them with --memory-limit 0"
+    return "the scheduler has no workers", "start some with `dask worker`"
 
 
 def _finished(client: Any, futures: list[Any]) -> set[Any]:
     """Waits for one, and says so if there is nobody to work on it."""
     distributed, alone = _distributed(), None
     while client.status == "running":
-        if client.nthreads():
+        if (idle := _why_idle(client)) is None:
             alone = None
         elif alone is None:
             alone = time.monotonic()
-            warn(
-                f"the scheduler has no workers; waiting up to {PATIENCE} s for one",
-                PerformanceWarning,
-            )
+            warn(f"{idle[0]}; waiting up to {PATIENCE} s for one", PerformanceWarning)
         elif time.monotonic() - alone > PATIENCE:
-            raise RuntimeError(f"no worker came; start some with `dask worker`, and {_RESUME}")
+            raise RuntimeError(f"no worker came, as {idle[0]}; {idle[1]}, and {_RESUME}")
         with contextlib.suppress(TimeoutError), client.as_current():
             return distributed.wait(futures, 2, "FIRST_COMPLETED").done
     raise ConnectionError
@@ -169,11 +208,11 @@ def _result(future: Any, slab: int) -> Slab:
 
 
 def solve_slabs(
-    plan: Plan, slabs: list[int], device: str, client: Any
+    plan: Plan, slabs: list[int], devices: list[str], client: Any
 ) -> Iterator[tuple[int, Slab]]:
     """In any order. Only a few are in flight, so that no machine gathers the volume."""
     if client is None:
-        yield from ((slab, plan.solve(slab, device)) for slab in slabs)
+        yield from ((slab, plan.solve(slab, devices[0])) for slab in slabs)
         return
     waiting, expected = iter(slabs), (__version__, release())
     guard = functools.partial(_reachable, client, client.scheduler.address)
@@ -182,10 +221,10 @@ def solve_slabs(
         with guard():
             room = 2 * max(1, sum(client.nthreads().values())) - len(asked)
         for slab in itertools.islice(waiting, max(room, 0)):
-            task = pickle.dumps(plan.task(slab, device))
+            task = pickle.dumps(plan.task(slab))
             with guard(), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                asked[client.submit(_on_worker(), expected, task, pure=False)] = slab
+                asked[client.submit(_on_worker(), expected, task, devices, pure=False)] = slab
         if not asked:
             return
         with guard():

@@ -18,13 +18,13 @@ from torch_agtv import checks
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.planning.plan import Plan
 from torch_agtv.scans.planning.stages import planned
-from torch_agtv.scans.running.cluster import connect, solve_slabs
+from torch_agtv.scans.running.cluster import connect, devices_of, solve_slabs
 from torch_agtv.scans.running.store import Store
 from torch_agtv.scans.running.targets import check_scan, check_target, identity_of
 from torch_agtv.scans.scan import Scan, as_lines
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.strategy import Slab
-from torch_agtv.scans.writing import correlation, layout, record, writers
+from torch_agtv.scans.writing import correlation, layout, record, scaling, writers
 from torch_agtv.scans.writing import preview as previews
 from torch_agtv.warnings import HandednessWarning, SettingWarning, warn
 
@@ -79,13 +79,14 @@ class _Run:
     def slabs(self, plan: Plan, wanted: list[int]) -> Iterator[tuple[int, Slab]]:
         if not wanted:
             return
+        devices = devices_of(self.device, self.workers)
         total = plan.shape[0] * len(plan.parts)
         done = total - sum(len(plan.slices_of(slab)) for slab in wanted)
         with (
             connect(self.scheduler, self.workers) as client,
             tqdm(total=total, initial=done, unit="row", disable=not self.progress) as bar,
         ):
-            for slab, result in solve_slabs(plan, wanted, self.device, client):
+            for slab, result in solve_slabs(plan, wanted, devices, client):
                 yield slab, result
                 bar.update(len(plan.slices_of(slab)))
 
@@ -105,8 +106,8 @@ def reconstruct(
     """Reconstruct every row of a scan from `open_scan`, with one choice of weights.
 
     Args:
-        output: An .mrc, .tif, .h5 or .npy file, which appears only when whole. After an
-            interruption the same call resumes. If None, the volume is returned in memory.
+        output: An .mrc, .tif, .h5 or .npy file, or a .zarr folder, which appears only when whole.
+            After an interruption the same call resumes. If None, the volume is returned in memory.
         preview: A picture to save of the middle slice beside FBP, and of two sections across it;
             with the curve that chose the strength, if that is "auto".
         scheduler: The address of a dask scheduler whose workers can read the input.
@@ -124,7 +125,7 @@ def reconstruct(
     size = 8 * math.prod(plan.shape) * len(plan.parts)
     checks.fits_in_memory("the volume", size, torch.device("cpu"), "give an output file")
     slabs = dict(run.slabs(plan, list(range(len(plan.slabs) * len(plan.parts)))))
-    found = _record(plan, slabs.__getitem__, sum(slabs[slab][1] for slab in plan.slabs_of(0)))
+    found = _record(plan, slabs.__getitem__, [slabs[slab][1] for slab in plan.slabs_of(0)])
     if picture is not None:
         previews.save(plan, slabs.__getitem__, picture)
     arrays = [
@@ -133,11 +134,15 @@ def reconstruct(
     ]
     if settings.layout == "xy":
         arrays = [np.ascontiguousarray(layout.sections(plan, each)) for each in arrays]
+    arrays = [scaling.stored(each, found["scale"]) for each in arrays]
     return Volume(found, arrays[0], tuple(arrays[1:]))
 
 
-def _record(plan: Plan, get: Callable[[int], Slab], repaired: int) -> dict[str, Any]:
-    found = record.record(plan, repaired)
+def _record(plan: Plan, get: Callable[[int], Slab], faults: list[Any]) -> dict[str, Any]:
+    found = record.record(plan, np.sum(faults, 0))
+    if plan.settings.dtype == "uint16":
+        every = range(len(plan.slabs) * len(plan.parts))
+        found["scale"] = scaling.of(layout.sign(plan) * get(slab)[0] for slab in every)
     if len(plan.parts) > 1:
         volumes = ((each for slab in plan.slabs_of(i) for each in get(slab)[0]) for i in (1, 2))
         found["fsc"] = correlation.of_halves(volumes, plan.shape, found["voxel_size"][2])
@@ -176,21 +181,24 @@ def _to_file(
         plan = run.plan(scan, settings, choices, store.folder)
         size = 4 * math.prod(plan.shape) * (len(outputs) + (settings.layout == "xy") / 2)
         store.begin(identity, dataclasses.asdict(plan.choices), round(size))
-        counts = {slab: store.repaired_in(slab) for slab in range(len(plan.slabs) * len(outputs))}
+        counts = {slab: store.faults_in(slab) for slab in range(len(plan.slabs) * len(outputs))}
         for slab, result in run.slabs(plan, [s for s, count in counts.items() if count is None]):
             store.put(slab, *result)
             counts[slab] = result[1]
         if identity_of(given, settings) != identity:
             store.clear()
             raise ValueError("the input changed during the run; run again once it is complete")
-        found = _record(plan, store.get, sum(counts[slab] or 0 for slab in plan.slabs_of(0)))
+        found = _record(plan, store.get, [counts[slab] for slab in plan.slabs_of(0)])
         # The output takes its place last, so that a run that fails before then can resume.
         with contextlib.ExitStack() as drafts:
             for part, target in enumerate(outputs):
                 slabs = (store.get(slab)[0] for slab in plan.slabs_of(part))
                 own = found | {"half": correlation.HALVES[part - 1]} if part else found
                 path = drafts.enter_context(store.draft(target))
-                write(path, layout.slices(plan, slabs, store.folder), found["shape"], own)
+                slices = layout.slices(plan, slabs, store.folder)
+                write(
+                    path, (scaling.stored(s, found["scale"]) for s in slices), found["shape"], own
+                )
                 if beside := writers.sidecar_for(target):
                     note = drafts.enter_context(store.draft(beside))
                     note.write_text(json.dumps(own, indent=1) + "\n", "utf-8")
@@ -215,5 +223,5 @@ def dry_run(scan: Scan, output: PathLike | None = None, settings: Settings = Set
         if scan.angles is not None or settings.vectors:
             warn(f"a reconstruction would stop: {error}", SettingWarning)
         return scan.describe()
-    record.warn_of_repairs(plan.sampled_repairs, " in the rows that were sampled")
+    record.warn_of_faults(plan.sampled_faults, " in the rows that were sampled")
     return as_lines(record.facts(plan))

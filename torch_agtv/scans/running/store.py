@@ -15,16 +15,25 @@ import filelock
 import numpy as np
 
 from torch_agtv import migration
+from torch_agtv.scans.choices import FORMAT
+from torch_agtv.scans.correcting.rays import FAULTS
+from torch_agtv.scans.solving.strategy import Slab
 
-FORMAT = 6
-"""The version of the resume record and of the slabs."""
 _SAMPLES, _SAMPLE_BYTES = 64, 2**16
+
+
+def _files_in(path: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
 
 
 def fingerprint(files: tuple[Path, ...]) -> str:
     """Of each file's size and time, and of its bytes: all of a small file, samples of a large."""
     digest, samples = hashlib.sha256(), max(1, _SAMPLES // max(1, len(files)))
-    for path in files:
+    for path in (each for file in files for each in _files_in(file)):
         status = path.stat()
         digest.update(f"{status.st_size} {status.st_mtime_ns} ".encode())
         with path.open("rb") as file:
@@ -35,8 +44,9 @@ def fingerprint(files: tuple[Path, ...]) -> str:
 
 
 def _flush(path: Path) -> None:
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())
+    for each in _files_in(path):
+        with each.open("r+b") as file:
+            os.fsync(file.fileno())
 
 
 def _flush_folder(folder: Path) -> None:
@@ -88,7 +98,7 @@ class Store:
                     yield self
                 finally:
                     for draft in self.folder.glob("draft.*"):
-                        draft.unlink()
+                        _remove(draft)
         except filelock.Timeout:
             raise BlockingIOError(f"another run is writing {self.output}; wait for it") from None
         except BaseException:
@@ -114,19 +124,23 @@ class Store:
             path = target.with_name(f".draft.{os.getpid()}.{target.name}")
         try:
             with _room_in(target.parent):
+                for left in (path, self.folder / f"draft.old.{target.name}"):  # by a killed run
+                    _remove(left)
                 yield path
                 _flush(path)
                 if target.parent != self.folder:
                     (self.folder / f".placed.{target.name}").write_text(fingerprint((path,)))
+                if path.is_dir() and target.exists():  # a folder cannot be replaced in one step
+                    os.replace(target, self.folder / f"draft.old.{target.name}")
                 os.replace(path, target)
                 _flush_folder(target.parent)
         finally:
-            path.unlink(missing_ok=True)
+            _remove(path)
 
     def has_placed(self, target: Path) -> bool:
         """Whether an earlier try of this run wrote that file."""
         note = self.folder / f".placed.{target.name}"
-        return note.is_file() and target.is_file() and note.read_text() == fingerprint((target,))
+        return note.is_file() and target.exists() and note.read_text() == fingerprint((target,))
 
     def resumable(self, identity: dict[str, Any], force: bool) -> dict[str, Any] | None:
         """The choices of an earlier run on the same input and settings, if it left any slab."""
@@ -167,15 +181,17 @@ class Store:
     def _slab(self, index: int) -> Path:
         return self.folder / f"slab-{index:06}.npz"
 
-    def put(self, index: int, images: np.ndarray, repaired: int) -> None:
+    def put(self, index: int, images: np.ndarray, faults: np.ndarray) -> None:
         with self.draft(self._slab(index)) as path:
-            np.savez(path, images=images, repaired=repaired)
+            np.savez(path, images=images, repaired=faults)
 
-    def get(self, index: int) -> tuple[np.ndarray, int]:
+    def get(self, index: int) -> Slab:
+        """Up to format 6, a slab counted only its first kind of fault."""
         with self._slab(index).open("rb") as file, np.load(file) as slab:
-            return slab["images"], int(slab["repaired"])
+            faults = np.ravel(slab["repaired"])
+            return slab["images"], np.pad(faults, (0, len(FAULTS) - len(faults)))
 
-    def repaired_in(self, index: int) -> int | None:
+    def faults_in(self, index: int) -> np.ndarray | None:
         """None unless the slab is there and passes its checksum."""
         try:
             return self.get(index)[1]

@@ -9,6 +9,7 @@ from torch_agtv.scans.running.store import fingerprint
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import MODELS, Settings
 from torch_agtv.scans.stack import ArraySource
+from torch_agtv.scans.writing import ome_zarr
 
 
 def check_scan(scan: Any) -> None:
@@ -28,9 +29,10 @@ def _inputs(scan: Scan, settings: Settings) -> tuple[Path, ...]:
 def check_target(path: Path, scan: Scan, settings: Settings, force: bool) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the folder {path.parent} does not exist; create it")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; name a file")
-    if path.exists() and any(path.samefile(each) for each in _inputs(scan, settings)):
+    if path.is_dir() and not ome_zarr.is_one(path):
+        raise IsADirectoryError(f"{path} is a folder, and no Zarr volume; pick another name")
+    holds = (path.resolve() in each.resolve().parents for each in _inputs(scan, settings))
+    if path.exists() and (any(holds) or any(map(path.samefile, _inputs(scan, settings)))):
         raise FileExistsError(f"{path} is an input, which is never overwritten; pick another name")
     if path.exists() and not force:
         raise FileExistsError(f"{path} exists; pass --force to overwrite it")

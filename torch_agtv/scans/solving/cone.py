@@ -9,6 +9,7 @@ from typing import Any
 
 from torch_agtv import checks
 from torch_agtv.geometry import ConeBeam, Geometry
+from torch_agtv.scans import memory
 from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.solving import slabs
 from torch_agtv.scans.solving.parallel import Parallel
@@ -45,7 +46,7 @@ class Cone(Parallel):
     def _cut(self, survey: Survey, overlap: int, per_slice: float) -> slabs.Cut:
         """The further from the orbit, the more slices a slab's rays cross."""
         (depth, *plane), slices = self.geometry.image_size, survey.slices
-        memory = survey.preparation.settings.memory
+        limit = survey.preparation.settings.memory
 
         def solved(kept: int) -> int:
             parts = (
@@ -54,15 +55,17 @@ class Cone(Parallel):
             )
             return max(part.image_size[0] + sum(part.axial_padding()) for part in parts)
 
-        room, fewest = slabs.room(memory), 1 if memory else math.ceil(len(slices) / _USUAL_SLICES)
+        room, fewest = (
+            memory.room(limit, survey.device),
+            1 if limit else math.ceil(len(slices) / _USUAL_SLICES),
+        )
         sizes = sorted({math.ceil(len(slices) / n) for n in range(fewest, len(slices) + 1)})[::-1]
-        least = min(sizes[0], 1 if memory else _FEWEST_SLICES)
+        least = min(sizes[0], 1 if limit else _FEWEST_SLICES)
         kept = next(n for n in sizes if n <= least or solved(n) * per_slice <= room)
         what = f"a slab of {checks.by((solved(kept), *plane))} voxels"
         cure = "raise --bin, or keep to --rows near the orbit"
-        slabs.require(what, solved(kept) * per_slice, memory, cure)
+        memory.require(what, solved(kept) * per_slice, limit, survey.device, cure)
         return slabs.Cut(3, kept, overlap)
 
     def facts(self) -> dict[str, str]:
-        way, zoom = "against" if self.choices.reverse else "with", self.geometry.magnification
-        return {"beam": f"a cone, magnifying {zoom:.4g} times; it turns {way} its angles"}
+        return {"beam": f"a cone, magnifying {self.geometry.magnification:.4g} times; {self._way}"}

@@ -28,7 +28,7 @@ def build_model(
     if settings.model in ("default", "pretrained") and constants < migration.CONSTANTS:
         state = migration.shipped_model(settings.model, constants)
         return AGTVReconstructor.from_state_dict(radon, state, **options)
-    if settings.model in MODELS:
+    if settings.model in MODELS:  # FBP needs one too, to tell whether the volume is signed
         builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
         return builder(radon, **options)
     return AGTVReconstructor.from_state_dict(radon, _saved(settings), **options)

@@ -58,11 +58,11 @@ class Parallel(Strategy):
 
     def _cut(self, survey: Survey, overlap: int, per_slice: float) -> slabs.Cut | None:
         """None if the slices must be solved one by one."""
-        memory, size = survey.preparation.settings.memory, self.geometry.image_size
+        limit, size = survey.preparation.settings.memory, self.geometry.image_size
         try:
-            return slabs.joined(size, len(survey.slices), overlap, memory, per_slice)
+            return slabs.joined(size, len(survey.slices), overlap, limit, survey.device, per_slice)
         except MemoryError as error:
-            if memory is not None:
+            if limit is not None:
                 raise
             warn(f"{error}. The slices are solved one by one", SettingWarning)
             return None
@@ -103,11 +103,12 @@ class Parallel(Strategy):
         if weights is not None and not weights.flatten(0 if joined else 1).any(-1).all():
             weights = weights + _LEAST_WEIGHT
         initial = self._fbp(geometry, sinograms) if self._is_extended else None
-        return self._solved(geometry, sinograms, weights, initial)
+        starved = None if rows.starved is None else as_tensor(rows.starved)
+        return self._solved(
+            geometry, sinograms, ray_weights=weights, initial=initial, starved=starved
+        )
 
-    def _solved(
-        self, geometry: Any, sinograms: Tensor, weights: Tensor | None, initial: Tensor | None
-    ) -> Tensor:
+    def _solved(self, geometry: Any, sinograms: Tensor, **given: Tensor | None) -> Tensor:
         model, levels = self._model(geometry).to(sinograms.device), self.choices.shared_levels()
         model.strength = self.choices.strength or model.strength
         if self.cut.dims == 3:
@@ -117,9 +118,13 @@ class Parallel(Strategy):
                 # Distant neighbours would depend on which rows the slab happens to hold.
                 model.graph = dataclasses.replace(model.graph, distant=0)
         with _sign_was_checked():
-            return model(
-                sinograms, levels=levels, initial=initial, ray_weights=weights, upper=self.upper
-            )
+            return model(sinograms, levels=levels, upper=self.upper, **given)
+
+    @property
+    def _way(self) -> str:
+        origin = self.choices.origins.get("reverse")
+        way = "against" if self.choices.reverse else "with"
+        return f"it turns {way} its angles" + (f" ({origin})" if origin else "")
 
     @property
     def has_air(self) -> bool:

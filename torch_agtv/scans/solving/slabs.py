@@ -6,15 +6,14 @@ from typing import NamedTuple
 import torch
 
 from torch_agtv import checks
+from torch_agtv.scans import memory
 from torch_agtv.solver.automatic.budget import WEDGE
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.reconstruction import memory_needed
 
 _LEAST_OVERLAP, _MOST_OVERLAP = 2, 6
 WIDEST_OVERLAP = _MOST_OVERLAP * 3 // 2
-_USUAL_MEMORY = 7.0  # GB
 _USUAL_ROWS = 24  # enough that the overlap costs little, and few enough to share among workers
-_PROGRAM = 0.6  # GB, for the loaded libraries and the geometry's tables
 _SEPARATE_PIXELS, _SEPARATE_ROWS = 2**20, 8
 
 
@@ -44,46 +43,29 @@ def per_slice(model: AGTVReconstructor) -> float:
     return memory_needed(model, math.prod(model.image_size[1:]), views * bins)
 
 
-def room(memory: float | None) -> float:
-    """The bytes that a slab's values may take."""
-    return ((memory or _USUAL_MEMORY) - _PROGRAM) * 1e9
-
-
-def require(what: str, size: float, memory: float | None, cure: str) -> None:
-    """That a slab of `size` bytes fits in `memory`, and in the machine's."""
-    if memory and size > room(memory):
-        raise MemoryError(
-            f"{what} needs about {_PROGRAM + size / 1e9:,.2f} GB of memory, but --memory is "
-            f"{memory:g}; raise it, {cure}"
-        )
-    checks.fits_in_memory(what, size, torch.device("cpu"), cure)
-
-
 def joined(
     volume: tuple[int, ...],
     rows: int,
     overlap: int,
-    memory: float | None,
+    limit: float | None,
+    device: str,
     per_row: float,
     usual: int = _USUAL_ROWS,
 ) -> Cut:
     """For `rows` of a `volume` of that size, which take `per_row` bytes each."""
     total, *size = volume
     least = min(total, 1 + 2 * _LEAST_OVERLAP)
-    fitting = int(room(memory) / per_row)
-    if memory is None:  # with fewer, most of the work would go into the overlap
+    fitting = int(memory.room(limit, device) / per_row)
+    if limit is None:  # with fewer, most of the work would go into the overlap
         fitting = min(max(fitting, 4 * _LEAST_OVERLAP), usual + 2 * overlap)
-    elif fitting < least:
-        raise MemoryError(
-            f"a slab of {checks.by((least, *size))} voxels needs about "
-            f"{_PROGRAM + least * per_row / 1e9:,.2f} GB of memory, but --memory is {memory:g}; "
-            "raise it, raise --bin, or pass --dims 2"
-        )
+    else:
+        what = f"a slab of {checks.by((least, *size))} voxels"
+        memory.require(what, least * per_row, limit, device, "raise --bin, or pass --dims 2")
     fitting = min(fitting, (2**31 - 1) // math.prod(size))
     overlap = max(min(overlap, fitting // 4), _LEAST_OVERLAP)
     most = rows if total <= fitting else max(1, fitting - 2 * overlap)
     kept = math.ceil(rows / math.ceil(rows / most))
     solved, cure = min(total, kept + 2 * overlap), "lower --memory, raise --bin, or pass --dims 2"
     what = f"a slab of {checks.by((solved, *size))} voxels"
-    checks.fits_in_memory(what, solved * per_row, torch.device("cpu"), cure)
+    checks.fits_in_memory(what, solved * per_row, torch.device(device), cure)
     return Cut(3, kept, overlap)

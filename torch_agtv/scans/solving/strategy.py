@@ -1,6 +1,7 @@
 """What the plan asks of each kind of scan."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self
 
@@ -13,14 +14,18 @@ from torch_agtv.geometry import Geometry
 from torch_agtv.geometry.circular import realigned
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.radon import Radon
+from torch_agtv.scans import memory
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import Preparation, Sample
+from torch_agtv.scans.correcting.rays import Rays
 from torch_agtv.scans.solving import grid, slabs
 
 _OF_A_CIRCLE = Angles, Center, OrbitRow
+_FBP_SLICES = 64  # in a slab, which is enough to read a cone's rows about once
+_FBP_VOXEL_BYTES, _FBP_RAY_BYTES = 16, 64  # with the padded spectra
 
-Slab = tuple[np.ndarray, int]
-"""Its slices, and how many of its values were repaired."""
+Slab = tuple[np.ndarray, np.ndarray]
+"""Its slices, and how many of its values had each of `FAULTS`."""
 
 
 class Rows(NamedTuple):
@@ -29,9 +34,14 @@ class Rows(NamedTuple):
     slices: range
     rows: range
     sinograms: np.ndarray  # (rows, views, bins)
-    repaired: np.ndarray  # in each row
+    faults: np.ndarray  # in each row
     weights: np.ndarray | None
+    starved: np.ndarray | None
     views: Any = None  # their places among those that are used, unless they are all
+
+    @classmethod
+    def of(cls, slices: range, rows: range, rays: Rays, views: Any = None) -> "Rows":
+        return cls(slices, rows, rays.values, rays.faults, rays.weights, rays.is_starved, views)
 
     def of_views(self, views: np.ndarray) -> "Rows":
         if self.views is not None:
@@ -39,6 +49,7 @@ class Rows(NamedTuple):
         return self._replace(
             sinograms=self.sinograms[:, views],
             weights=None if self.weights is None else self.weights[:, views],
+            starved=None if self.starved is None else self.starved[:, views],
             views=None if self.views is None else self.views[views],
         )
 
@@ -130,20 +141,47 @@ class Strategy(ABC):
         """`offset` is the stored row at which binning begins."""
         rows = Radon(self.geometry).rows_for(slices.start, slices.stop)
         stored = [offset + row * preparation.row_binning for row in (rows.start, rows.stop)]
-        return Rows(slices, rows, *preparation.sinograms(*stored), preparation.weights(*stored))
+        return Rows.of(slices, rows, preparation.rays(*stored))
 
     @torch.no_grad()
     def solve(self, rows: Rows, wanted: range, device: str) -> Slab:
         images = self.reconstruct(rows, device)[wanted.start - rows.slices.start :][: len(wanted)]
-        return self._cropped(images), self._repairs(rows, wanted)
+        return self._cropped(images), self._faults(rows, wanted)
 
-    def _repairs(self, rows: Rows, wanted: range) -> int:
+    def backproject(self, rows: Rows, wanted: range, device: str) -> Slab:
+        """As `solve`, by FBP alone."""
+        images = self.fbp(rows, device)[wanted.start - rows.slices.start :][: len(wanted)]
+        return images, self._faults(rows, wanted)
+
+    def _faults(self, rows: Rows, wanted: range) -> np.ndarray:
         """Slabs may share rows, so each counts those at its own slices' height."""
-        return int(rows.repaired[np.isin(rows.rows, wanted)].sum())
+        return rows.faults[np.isin(rows.rows, wanted)].sum(0)
 
-    def fbp(self, rows: Rows) -> np.ndarray:
+    def fbp_cut(self, survey: Survey) -> slabs.Cut:
+        """Slabs that need no overlap, and as many slices as fit."""
+        (_, *plane), bins = self.geometry.image_size, self.geometry.sinogram_size[2]
+        wanted, limit = survey.slices, survey.preparation.settings.memory
+
+        def needs(kept: int) -> float:
+            parts = wanted[:kept], wanted[-kept:], wanted[len(wanted) // 2 :][:kept]
+            rays = max(map(self._rays_for, parts)) * bins
+            return _FBP_VOXEL_BYTES * kept * math.prod(plane) + _FBP_RAY_BYTES * rays
+
+        kept = min(len(wanted), _FBP_SLICES)
+        while kept > 1 and needs(kept) > memory.room(limit, survey.device):
+            kept //= 2
+        memory.require("one slice by FBP", needs(kept), limit, survey.device, "raise --bin")
+        return slabs.Cut(3, kept, 0)
+
+    def _rays_for(self, slices: range) -> int:
+        """The rows of all the views that they are read from."""
+        rows = Radon(self.geometry).rows_for(slices.start, slices.stop)
+        return len(rows) * self.geometry.sinogram_size[0]
+
+    @torch.no_grad()
+    def fbp(self, rows: Rows, device: str = "cpu") -> np.ndarray:
         geometry = self.operator(rows.slices).geometry
-        return self._cropped(self._fbp(geometry, by_view(rows.sinograms), "ramp"))
+        return self._cropped(self._fbp(geometry, by_view(rows.sinograms).to(device), "ramp"))
 
     def _fbp(self, geometry: Any, sinograms: Tensor, window: str = "hann") -> Tensor:
         radon, sinograms = self._extended(geometry, sinograms)

@@ -16,6 +16,7 @@ from torch_agtv.fitting.terms import GeometryTerm, applied
 from torch_agtv.geometry import Geometry, VectorGeometry, faults
 from torch_agtv.operators.density import orbit_of
 from torch_agtv.operators.radon import Radon
+from torch_agtv.scans import memory
 from torch_agtv.scans.aligning import trajectory
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import DeadRows, Preparation
@@ -34,7 +35,7 @@ _MOST_WASTE = 0.6  # a slab that must solve this share of the volume may as well
 class _Posed(NamedTuple):
     geometry: VectorGeometry
     sinograms: Tensor
-    mask: Tensor | None  # of the rows that stay within its slices
+    mask: Tensor | None  # of the rays that were measured, and stay within its slices
     own: slice  # those of the slices that were asked for
 
 
@@ -68,13 +69,13 @@ class Trajectory(Parallel):
         return orbit_of(self.geometry).plane
 
     def facts(self) -> dict[str, str]:
-        orbit, way = orbit_of(self.geometry), "against" if self.choices.reverse else "with"
+        orbit = orbit_of(self.geometry)
         tilt = math.degrees(math.asin(abs(np.mean(orbit.rays @ orbit.axis))))
         beam = "a cone" if self.geometry.beam == "cone" else "parallel"
         path = f"about the axis {np.round(orbit.axis, 2) + 0}, tilted by {tilt:.1f} degrees"
         path += f", over {np.ptp(orbit.foci @ orbit.axis):.0f} voxels" * orbit.rises
         path = "in no one plane" if orbit.is_scattered else path
-        return {"beam": f"{beam}, {path}; it turns {way} its angles"}
+        return {"beam": f"{beam}, {path}; {self._way}"}
 
     def of_views(self, views: np.ndarray) -> Self:
         return self
@@ -104,20 +105,26 @@ class Trajectory(Parallel):
 
     def read(self, preparation: Preparation, slices: range, offset: int = 0) -> Rows:
         (views, rows), step = self._crossing(slices), preparation.row_binning
-        found = preparation.of_views(views).sinograms(rows.start * step, rows.stop * step)
-        return Rows(slices, rows, *found, None, views)
+        found = preparation.of_views(views).rays(rows.start * step, rows.stop * step)
+        return Rows.of(slices, rows, found, views)
 
-    def _repairs(self, rows: Rows, wanted: range) -> int:
+    def _rays_for(self, slices: range) -> int:
+        views, rows = self._crossing(slices)
+        return len(views) * len(rows)
+
+    def _faults(self, rows: Rows, wanted: range) -> np.ndarray:
         """Slabs share rays, so each counts its share of them."""
         middles = self.geometry.reach[:, rows.views, rows.rows.start : rows.rows.stop].mean(0)
         middles = middles.round().clip(0, self.geometry.volume[0] - 1)
-        return math.ceil(rows.repaired @ np.isin(middles, wanted).mean(0) - 1e-9)
+        return np.ceil(np.isin(middles, wanted).mean(0) @ rows.faults - 1e-9).astype(int)
 
     def _pose(self, rows: Rows, slices: range) -> _Posed:
         geometry = self.geometry.with_views(rows.views).moved(slices, rows.rows)
         crosses = self.geometry.crosses(rows.slices.start, rows.slices.stop)
         crosses = crosses[rows.views, rows.rows.start : rows.rows.stop, None]
         mask = None if crosses.all() or not self.geometry.stands else torch.from_numpy(crosses)
+        if rows.weights is not None:
+            mask = by_view(rows.weights) * (1 if mask is None else mask)
         own = slice(rows.slices.start - slices.start, rows.slices.stop - slices.start)
         return _Posed(geometry, by_view(rows.sinograms), mask, own)
 
@@ -130,14 +137,19 @@ class Trajectory(Parallel):
             geometry = geometry.padded(*ends)
         return Radon(geometry), sinograms
 
-    def fbp(self, rows: Rows) -> np.ndarray:
-        return self._cropped(self._fbp(*self._pose(rows, rows.slices)[:2], "ramp"))
+    @torch.no_grad()
+    def fbp(self, rows: Rows, device: str = "cpu") -> np.ndarray:
+        geometry, sinograms, *_ = self._pose(rows, rows.slices)
+        return self._cropped(self._fbp(geometry, sinograms.to(device), "ramp"))
 
     def reconstruct(self, rows: Rows, device: str) -> Tensor:
         geometry, sinograms, mask, own = self._pose(rows, self._solved_slices(rows.slices))
         sinograms = sinograms.to(device)
         initial = self._fbp(geometry, sinograms) if self._is_extended or mask is not None else None
-        return self._solved(geometry, sinograms, mask, initial)[own]
+        starved = None if rows.starved is None else by_view(rows.starved)
+        return self._solved(
+            geometry, sinograms, ray_weights=mask, initial=initial, starved=starved
+        )[own]
 
     def choose(self, survey: Survey) -> Self:
         windows, energies = [] if survey.dry else self._windows(survey), []
@@ -187,7 +199,7 @@ class Trajectory(Parallel):
         """Slabs are as thick in a long helix as in a short one, and so take as much memory."""
         (depth, *plane), wanted = self.geometry.volume, survey.slices
         model, orbit = self._model(self.geometry.slices(0, min(2, depth))), orbit_of(self.geometry)
-        memory, bins = survey.preparation.settings.memory, self.geometry.pixels[1]
+        limit, bins = survey.preparation.settings.memory, self.geometry.pixels[1]
 
         def needs(kept: int) -> tuple[float, int]:
             """The bytes and the slices of the largest among the first, middle and last slabs."""
@@ -203,7 +215,7 @@ class Trajectory(Parallel):
                 found.append((memory_needed(model, solved * math.prod(plane), rays), solved))
             return max(found)
 
-        kept, room = len(wanted), slabs.room(memory)
+        kept, room = len(wanted), memory.room(limit, survey.device)
         if self.geometry.stands:
             seen = self.geometry.pixels[0] / np.median(np.abs(orbit.steps[:, 1, 2]))
             usual = np.clip(round(_DETECTORS * seen), _FEWEST_SLICES, _USUAL_SLICES)
@@ -214,9 +226,10 @@ class Trajectory(Parallel):
                 or needs(kept)[0] > room
             ):
                 kept = usual
-            while kept > (1 if memory else _FEWEST_SLICES // 3) and needs(kept)[0] > room:
+            while kept > (1 if limit else _FEWEST_SLICES // 3) and needs(kept)[0] > room:
                 kept = kept * 3 // 4
         size, solved = needs(kept)
         cure = "raise --bin" + (", or give a plate's --thickness" * (not self.geometry.stands))
-        slabs.require(f"a slab of {checks.by((solved, *plane))} voxels", size, memory, cure)
+        what = f"a slab of {checks.by((solved, *plane))} voxels"
+        memory.require(what, size, limit, survey.device, cure)
         return slabs.Cut(3, kept, overlap)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_agtv import checks
+from torch_agtv.scans.correcting.rays import FAULTS
 from torch_agtv.scans.images import axis_of
 from torch_agtv.scans.planning.plan import Plan
 from torch_agtv.scans.scan import Scan, listed
@@ -16,14 +17,19 @@ from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.version import __version__
 from torch_agtv.warnings import BadDataWarning, HandednessWarning, warn
 
+_FAULTS = (
+    "repaired {} bad values{} (NaN, not positive, without beam, zingers, or from dead pixels or "
+    "gaps) from their neighbours",
+    "{} rays{} are starved of photons, and count only as lower bounds; what is opaque is at least "
+    "as dense as it comes out",
+    "left out {} rays{} in the shadow of a collimator or a grid bar; --no-check-frames keeps them",
+)
 
-def warn_of_repairs(count: int, where: str = "") -> None:
-    if count:
-        warn(
-            f"repaired {count} bad values{where} (NaN, not positive, without beam, zingers, or "
-            "from dead pixels) from their neighbours",
-            BadDataWarning,
-        )
+
+def warn_of_faults(counts: np.ndarray, where: str = "") -> None:
+    for text, count in zip(_FAULTS, counts, strict=True):
+        if count:
+            warn(text.format(count, where), BadDataWarning)
 
 
 def warn_if_mirrored(scan: Scan, output: Path) -> None:
@@ -56,8 +62,32 @@ def _first_slice(plan: Plan) -> float | None:
 
 
 def _center(plan: Plan) -> float:
-    return plan.choices.center + (
+    """Counted as --center is."""
+    found = plan.choices.center + (
         plan.terms["center"].values.item() if "center" in plan.terms else 0
+    )
+    if plan.choices.transforms is None:
+        return plan.scan.stack.stored_bin(found)
+    return found + (plan.settings.columns[0] or 0)
+
+
+def _center_row(plan: Plan) -> float | None:
+    if "center_row" not in plan.choices.origins:
+        return None
+    row = plan.settings.center_row
+    return plan.scan.stack.stored_row((plan.preparation.size[0] - 1) / 2 if row is None else row)
+
+
+def _settings(plan: Plan) -> dict[str, Any]:
+    """With what the scanner says, but counted as they were given."""
+    settings, given = plan.settings, {"center": plan.asked.center}
+    if settings.center_row is not None:
+        given["center_row"] = plan.scan.stack.stored_row(settings.center_row)
+    return (
+        {"signal": plan.preparation.signal}
+        | vars(settings)
+        | given
+        | {"dims": plan.dims, "lean": settings.axis_tilt}
     )
 
 
@@ -81,14 +111,17 @@ def _tilt_series(plan: Plan) -> dict[str, str]:
         refined = "to be refined by the alignment without markers"
         shifts = refined if settings.align else settings.alignment or "no shifts"
         found["axis"] = f"turned upright from {axis:.2f} degrees ({shifts})"
+    if plan.choices.pretilt:
+        origin = "from the data" if settings.pretilt is None else "as given"
+        found["pretilt"] = f"{plan.choices.pretilt:g} degrees, levelled ({origin})"
     if dose := plan.dose:
         least, most = dose.totals.min(), dose.totals.max()
         found["dose"] = f"{least:.4g} to {most:.4g} e/A^2, {dose.voltage:g} kV"
     return found
 
 
-def record(plan: Plan, repaired: int) -> dict[str, Any]:
-    warn_of_repairs(repaired)
+def record(plan: Plan, faults: np.ndarray) -> dict[str, Any]:
+    warn_of_faults(faults)
     scan, choices, preparation = plan.scan, plan.choices, plan.preparation
     voxel, unit = _voxel(plan)
     return {
@@ -99,10 +132,13 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "shape": layout.reordered(plan, plan.shape),
         "voxel_size": voxel,
         "unit": unit,
-        "settings": {"signal": preparation.signal}
-        | vars(plan.settings)
-        | {"dims": plan.dims, "lean": plan.settings.axis_tilt},
+        "origin": layout.reordered(plan, (plan.rows.start / plan.rows.step, 0, 0)),
+        "scale": None,
+        "settings": _settings(plan),
         "center": _center(plan),
+        "center_row": _center_row(plan),
+        "pretilt": choices.pretilt,
+        "origins": choices.origins,
         "axis_tilt": preparation.axis_tilt.degrees,
         "lean": preparation.axis_tilt.degrees,  # its released name
         "truncated": choices.truncated,
@@ -111,7 +147,7 @@ def record(plan: Plan, repaired: int) -> dict[str, Any]:
         "strength": choices.strength,
         "tuning": [list(tried) for tried in choices.tuning],
         "slab_rows": len(plan.slabs[0]),
-        "repaired": repaired,
+        **dict(zip(FAULTS, faults.tolist(), strict=True)),
         "left_out": preparation.frames.left_out,
         "flats_with_zingers": list(preparation.frames.zingers),
         "flats_interpolated": preparation.frames.flat_places is not None,
@@ -157,10 +193,11 @@ def facts(plan: Plan) -> dict[str, str]:
     tilted = f"{tilt.degrees:.3f} degrees, {'turned' if tilt.turned else 'sheared'} upright"
     shape = layout.reordered(plan, plan.shape)
     sizes = " x ".join(f"{each:.6g}" for each in voxel)
-    line = calibration_line(choices.calibration, choices.advice)
+    line, row = calibration_line(choices.calibration, choices.advice), _center_row(plan)
     return found | {
         "views": f"{len(preparation.views)} are used",
-        "centre": f"{_center(plan):.2f}" + origin(settings.vectors or settings.center),
+        "centre": f"{_center(plan):.2f} ({choices.origins['center']})",
+        **({} if row is None else {"orbit": f"at row {row:.1f} ({choices.origins['center_row']})"}),
         "axis tilt": tilted + origin(settings.axis_tilt) if tilt.slope else "none",
         "sample": field + origin(settings.truncated),
         "volume": f"{checks.by(shape)} voxels of {sizes} {unit or 'bins'}",

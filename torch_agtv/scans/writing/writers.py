@@ -1,4 +1,4 @@
-"""Volumes as MRC, TIFF, HDF5 or .npy, written a slice at a time."""
+"""Volumes as MRC, TIFF, HDF5, OME-Zarr or .npy, written a slice at a time."""
 
 import json
 import math
@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from torch_agtv.scans.scan import ANGSTROMS
+from torch_agtv.scans.writing import ome_zarr
 
-FORMAT = 6
+FORMAT = 7
 """The version of the record that describes a volume."""
 
 Slices = Iterator[np.ndarray]
@@ -20,23 +21,33 @@ Shape = tuple[int, ...]
 Writer = Callable[[Path, Slices, Shape, Record], None]
 
 
+def _dtype(record: Record) -> np.dtype:
+    return np.dtype(record["settings"]["dtype"])
+
+
 def _npy(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     with path.open("wb") as file:
-        header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+        header = {"descr": _dtype(record).str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
-        file.writelines(each.astype("<f4").tobytes() for each in slices)
+        file.writelines(each.tobytes() for each in slices)
 
 
 def _mrc(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     import mrcfile
 
-    with mrcfile.new(path, np.zeros((1, 1, 1), np.float32), overwrite=True) as template:
+    with mrcfile.new(path, np.zeros((1, 1, 1), _dtype(record)), overwrite=True) as template:
         header = template.header.copy()
     header.nz, header.ny, header.nx = header.mz, header.my, header.mx = shape
-    size = np.multiply(record["voxel_size"], ANGSTROMS.get(record["unit"], 1.0)) * shape
-    header.cella = tuple(size[::-1])
+    voxel = np.multiply(record["voxel_size"], ANGSTROMS.get(record["unit"], 1.0))
+    header.cella = tuple((voxel * shape)[::-1])
+    # Programs place a part of a volume by the one or by the other.
+    header.nzstart, header.nystart, header.nxstart = np.rint(record["origin"])
+    header.origin = tuple((voxel * record["origin"])[::-1])
     settings = " ".join(f"{k}={v}" for k, v in record["settings"].items() if v is not None)
-    labels = [f"torch-agtv {record['version']} format {FORMAT}", *textwrap.wrap(settings, 80)][:10]
+    labels = [f"torch-agtv {record['version']} format {FORMAT}"]
+    if scale := record["scale"]:
+        labels.append(f"value = {scale['offset']:.9g} + {scale['step']:.9g} * stored")
+    labels = [*labels, *textwrap.wrap(settings, 80)][:10]
     header.nlabl = len(labels)
     header.label[: len(labels)] = [label.encode("ascii", "replace") for label in labels]
     low, high, total, squares = math.inf, -math.inf, 0.0, 0.0
@@ -67,15 +78,18 @@ def _tiff(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     else:
         name = record["unit"]
     unit = {"A": "\\u00C5", None: "pixel"}.get(name, name)
+    metadata = {"axes": "ZYX", "spacing": depth, "unit": unit, "Info": json.dumps(record)}
+    if scale := record["scale"]:  # ImageJ's calibration, by a straight line
+        metadata |= {"cf": 0, "c0": scale["offset"], "c1": scale["step"], "vunit": "value"}
     tifffile.imwrite(
         path,
         slices,
         shape=shape,
-        dtype=np.float32,
+        dtype=_dtype(record),
         imagej=True,
         resolution=tuple(np.clip([1 / width, 1 / height], 1e-9, 1e9).tolist()),
-        truncate=4 * math.prod(shape) > 4e9,  # ImageJ's way past the 4 GB of a classic TIFF
-        metadata={"axes": "ZYX", "spacing": depth, "unit": unit, "Info": json.dumps(record)},
+        truncate=_dtype(record).itemsize * math.prod(shape) > 4e9,  # ImageJ's way past 4 GB
+        metadata=metadata,
         software=f"torch-agtv {record['version']}",
     )
 
@@ -85,13 +99,15 @@ def _hdf5(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
 
     # Through a Python file, so that a full disk is an ordinary OSError.
     with path.open("w+b") as raw, h5py.File(raw, "w") as file:
-        volume = file.create_dataset("volume", shape, np.float32)
+        volume = file.create_dataset("volume", shape, _dtype(record))
         for index, each in enumerate(slices):
             volume[index] = each
         volume.attrs.update(voxel_size=record["voxel_size"], unit=record["unit"] or "pixel")
         if record["unit"]:
             microns = ANGSTROMS[record["unit"]] / ANGSTROMS["um"]
             volume.attrs["element_size_um"] = np.multiply(record["voxel_size"], microns)
+        if scale := record["scale"]:
+            volume.attrs.update(scale_factor=scale["step"], add_offset=scale["offset"])
         file.attrs["torch_agtv"] = json.dumps(record)
 
 
@@ -103,6 +119,7 @@ _WRITERS: dict[str, Writer] = {
     ".tiff": _tiff,
     ".h5": _hdf5,
     ".hdf5": _hdf5,
+    ".zarr": ome_zarr.write,
 }
 
 

@@ -93,10 +93,9 @@ class Layer(NamedTuple):
         scale = torch.tensor(noise)[:, None, None]
         for start in range(0, series.shape[1], _CELL[0]):
             rows = range(start, min(start + _CELL[0], series.shape[1]))
-            values, seen = (
-                torch.from_numpy(each).transpose(0, 1)
-                for each in (series.rows(rows)[0], series.weights(rows))
-            )
+            rays = series.rows(rows)
+            weights = np.ones_like(rays.values) if rays.blind is None else rays.weights
+            values, seen = (torch.tensor(each).transpose(0, 1) for each in (rays.values, weights))
             detail = ((values - images.blurred(values, (5,))) / scale).clamp(-3.5, 3.5) * seen
             energy = Radon(stacked(plane, len(rows))).adjoint(detail).square_().sum(0)
             count = Radon(plane).adjoint(seen.sum(1))

@@ -51,8 +51,8 @@ def applies(preparation: Preparation, choices: Choices, sample: Sample) -> bool:
         raise ValueError(
             "low_dose needs 8 views of 8 rows and 32 bins; lower --bin, or leave it out"
         )
-    if settings.low_dose is not None:
-        return settings.low_dose
+    if settings.low_dose is not None or settings.model == "fbp":
+        return bool(settings.low_dose)
     signed = preparation.signal == "bright-field" or settings.nonnegative is False
     sampling = Radon(grid.geometry_of(preparation, choices.outline)[0]).sampling()
     has_wedge = sampling is not None and sampling.missing > WEDGE
@@ -115,7 +115,7 @@ class LowDose(Strategy):
         per_row = _FURTHER_MEMORY * slabs.per_slice(model)
         usual = min(_MOST_ROWS, max(round(_SLAB_BYTES / per_row), 4 * _OVERLAP))
         size, wanted = self.geometry.image_size, len(survey.slices)
-        cut = slabs.joined(size, wanted, _OVERLAP, settings.memory, per_row, usual)
+        cut = slabs.joined(size, wanted, _OVERLAP, settings.memory, survey.device, per_row, usual)
         piece = self._trial_piece(survey.preparation)
         priors = _best_blend(
             dataclasses.replace(self.priors, contrast=self._contrast(piece)), piece
