@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -234,9 +235,9 @@ def _align(options: dict[str, Any]) -> None:
     picture, force = output.with_suffix(".png"), "force" in options
     found = scans.align(scan, output, _settings(options), preview=picture, force=force)
     if "quiet" not in options:
-        print(
-            f"wrote {output}, its .tlt and {picture}: the tilt axis is at {found.axis:.2f} degrees"
-        )
+        error = f"+/- {found.axis_error:.2f}" if math.isfinite(found.axis_error) else "not fixed"
+        axis = f"the tilt axis is at {found.axis:.2f} degrees ({error})"
+        print(f"wrote {output}, its .tlt and {picture}: {axis}")
 
 
 def _demo(options: dict[str, Any]) -> None:

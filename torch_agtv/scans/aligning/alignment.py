@@ -1,5 +1,6 @@
 """Where each view belongs, in IMOD's terms."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,13 @@ class Match(NamedTuple):
         shifts: (views, 2), along the bins and the rows, to apply before the views are turned.
         axis: In degrees anticlockwise from the vertical, where row 0 is drawn lowest.
         scores: Each view's correlation with what the others predict of it.
+        axis_error: The axis's standard error; infinite if it has not been measured.
     """
 
     shifts: np.ndarray
     axis: float
     scores: np.ndarray
+    axis_error: float = math.inf
 
     @classmethod
     def unshifted(cls, views: int, axis: float) -> "Match":

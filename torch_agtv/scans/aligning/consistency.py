@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool2d
 
 from torch_agtv.geometry import FanBeam, ParallelBeam
 from torch_agtv.operators import maps
+from torch_agtv.scans import images
 from torch_agtv.scans.aligning import survey, trajectory
 from torch_agtv.scans.choices import Outline
 from torch_agtv.scans.correcting.preparation import DeadRows, Preparation
@@ -19,6 +20,7 @@ _MOST_VIEWS = 96
 _BINS = 24, 64  # about as many as there are views, or any geometry would fit them
 _WIDER = 1.8  # than the field, for a sample that reaches beyond it
 _STEPS = 20  # of conjugate gradients
+_BLUR = 1.2  # bins; it hides what voxels of two bins cannot follow
 _BY_CHANCE = 5.0  # standard deviations of the noise's share
 
 
@@ -121,21 +123,31 @@ def left_over(geometry: Any, data: Tensor) -> Misfit:
     What a view adds to all its rays, and a pixel to all its views, is no fault of the geometry.
     """
     project, others = maps.projection(geometry, "auto").apply, (0, *range(2, data.ndim))
+    height, width = (torch.linspace(-1, 1, side) for side in geometry.image_size[-2:])
+    is_round = getattr(geometry, "stands", True)  # corners that few views see would fit anything
+    support = (torch.hypot(height[:, None], width) < 1 + 1 / len(width)) | (not is_round)
 
     def changes(views: Tensor) -> Tensor:
         views = views - views.mean(1, keepdim=True)
         return views - views.mean(others, keepdim=True)
 
+    kernels = [images.blurred(torch.eye(side), (_BLUR,)) for side in data.shape[2:]]
+
+    def smooth(views: Tensor, back: bool = False) -> Tensor:
+        views = views @ (kernels[-1].T if back else kernels[-1])
+        return views if len(kernels) == 1 else (kernels[0] if back else kernels[0].T) @ views
+
     data = changes(data)
-    residual = data = (data / (data.abs().max() + 1e-30)).contiguous()
+    rest = data = (data / (data.abs().max() + 1e-30)).contiguous()
     direction, before = torch.zeros(()), 1.0
     for _ in range(_STEPS):
-        slope = project(residual, True)
+        slope = project(changes(smooth(smooth(rest), back=True)), True) * support
         direction = slope + (size := float(slope.square().sum())) / before * direction
         change = changes(project(direction))
-        residual, before = residual - size / (change.square().sum() + 1e-30) * change, size + 1e-30
-    # Neighbouring bins share what is wrong with the geometry, but not their noise.
-    left, whole = (float((each[..., 1:] * each[..., :-1]).mean()) for each in (residual, data))
-    chance = _BY_CHANCE * float(residual.square().mean()) / math.sqrt(residual.numel())
-    squares = float((residual[..., 1:] + residual[..., :-1]).square().mean())
-    return Misfit(squares, max(left - chance, 0) / max(whole, 1e-30))
+        rest, before = rest - size / (smooth(change).square().sum() + 1e-30) * change, size + 1e-30
+    left, whole = (float(smooth(each).square().mean()) for each in (rest, data))
+    # The finest detail of what is left is noise; this much of it passes the blur.
+    passed = (2 * _BLUR * math.sqrt(math.pi)) ** -sum(side > 1 for side in data.shape[2:])
+    noise = passed * float(rest.diff(2).square().mean()) / 6
+    noise *= 1 + _BY_CHANCE / math.sqrt(passed * rest.numel())
+    return Misfit(left, max(left - noise, 0) / max(whole, 1e-30))

@@ -1,5 +1,6 @@
 """Alignment without markers: each view is matched to what the other views predict of it."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,11 +13,16 @@ from torch_agtv.operators.fbp import convolve, fft_length
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans import images
 from torch_agtv.scans.aligning.alignment import Match, in_place
+from torch_agtv.scans.aligning.axis_fit import AxisFit
 from torch_agtv.scans.aligning.moments import by_moments
 from torch_agtv.scans.images import upright_size
 
 _FOLDS = 3
 _COARSEST = 48  # no level has a shorter side
+LOOSE = 1.0
+"""Degrees of standard error, beyond which an axis is in doubt; headers are seldom further off."""
+_APART = 18  # degrees between the directions that are tried
+_PLAIN_GAIN = 0.05  # noise alone moves the gain by less than half of this
 _SETTLED = 0.005  # pixels
 _REMEMBERED = 4  # passes, by Anderson's method
 
@@ -63,7 +69,7 @@ class Level:
     """The views at one binning, with the volume that predicts them."""
 
     def __init__(self, views: Tensor, angles: np.ndarray, axis: float) -> None:
-        self.views, self.angles = _detail(views), angles
+        self.integrals, self.views, self.angles = views, _detail(views), angles
         self.stored = tuple(views.shape[1:])
         self.size = upright_size(self.stored, axis)
         self.height = self.size[1]
@@ -153,35 +159,12 @@ class Level:
                 break
         return match
 
-    def _twist(self, match: Match) -> float:
-        """How far the views' two sides lie from a common volume, along the axis.
+    def axis_fit(self, match: Match, windows: int = 16) -> AxisFit:
+        return AxisFit(self.integrals, self.angles, match, self.size, self.height, windows)
 
-        A score's peak would not do: it also moves with what enters and leaves the field.
-        """
-
-        def across(values: Tensor) -> Tensor:
-            return values - 0.7 * images.blurred(values, (10,))
-
-        (views, seen), radon = self._upright(match), self._radon()
-        views = across(views - images.blurred(views, (2.5, 2.5)) * seen)
-        volume = radon.adjoint(views)
-        templates = across(radon(volume.mul_(_energy(volume))) * seen)
-        slopes = (views[:, :-1] * templates[:, 1:] - views[:, 1:] * templates[:, :-1]).sum(1)
-        stiffness = templates.diff(dim=1).square().sum(1) + 1e-30
-        places = torch.arange(self.size[1])
-        middles = (stiffness * places).sum(1, keepdim=True) / stiffness.sum(1, keepdim=True)
-        return float((slopes * (places - middles)).sum() / stiffness.sum().sqrt())
-
-    def turned(self, match: Match, step: float) -> Match:
-        """With the axis at which nothing twists, if there is one within six steps."""
-        axis, twist = match.axis, self._twist(match)
-        step = -math.copysign(step, twist)
-        for _ in range(6):
-            after = self._twist(match._replace(axis=axis + step))
-            if after * twist < 0:
-                return match._replace(axis=axis + step * twist / (twist - after))
-            axis, twist = axis + step, after
-        return match
+    def turned(self, match: Match) -> Match:
+        axis, error = self.axis_fit(match).axis()
+        return match._replace(axis=axis, axis_error=error)
 
     def framed(self, match: Match) -> Match:
         """Takes no more height than the specimen does, and brings that near the axis."""
@@ -197,12 +180,37 @@ class Level:
         return match.moving(lift * np.sin(self.angles)[:, None] * [1, 0])
 
 
-@torch.no_grad()
-def match_views(views: Tensor, angles: np.ndarray, axis: float, rough: bool = False) -> Match:
-    """Align (views, rows, bins) line integrals, whose axis is within a few degrees of `axis`.
+def _direction(views: Tensor, angles: np.ndarray, guess: float) -> float:
+    """The `guess`, unless the views plainly fit an axis in another direction better."""
+    views = images.binned(views, max(1, min(views.shape[1:]) // (2 * _COARSEST)))
 
-    A `rough` alignment only matches neighbouring tilts, and keeps that axis.
+    @functools.cache
+    def gain(axis: float) -> float:
+        level = Level(views, angles, axis)
+        match = level.framed(level.by_neighbours(Match.unshifted(len(views), axis))[0])
+        return level.axis_fit(match, windows=8).gain
+
+    best = max((guess + turn for turn in range(-90, 90, _APART)), key=gain)
+    best = max((best + turn for turn in (0, -_APART / 3, _APART / 3)), key=gain)
+    return best if gain(best) > gain(guess) + _PLAIN_GAIN else guess
+
+
+@torch.no_grad()
+def match_views(views: Tensor, angles: np.ndarray, guess: float, rough: bool = False) -> Match:
+    """Align (views, rows, bins) line integrals. Of an axis and its reverse, the `guess` picks one.
+
+    A `rough` alignment only matches neighbouring tilts, and keeps that guess.
     """
+    match = _matched_from(guess, views, angles, rough)
+    if rough or (best := _direction(views, angles, guess)) == guess:
+        return match
+    if abs(best - match.axis) < _APART / 2 and match.axis_error < LOOSE:
+        return match
+    other = _matched_from(best, views, angles, rough)
+    return min(match, other, key=lambda each: (each.axis_error > LOOSE, -each.scores.mean()))
+
+
+def _matched_from(axis: float, views: Tensor, angles: np.ndarray, rough: bool) -> Match:
     factor = 2 if min(views.shape[1:]) >= 2 * _COARSEST else 1
     fine, coarse = (Level(images.binned(views, n), angles, axis) for n in (1, factor))
     match = Match.unshifted(len(views), axis)
@@ -213,12 +221,17 @@ def match_views(views: Tensor, angles: np.ndarray, axis: float, rough: bool = Fa
         return match.scaled(factor)
     fine.height = factor * coarse.height
     if free := by_moments(views, angles, match.scaled(factor), fine.size):
+        for _ in range(3):
+            before, free = free.axis, fine.turned(free)
+            free = by_moments(views, angles, free, fine.size) or free
+            if abs(free.axis - before) < 0.1:
+                break
         return free._replace(scores=fine.matched(free).scores)
-    match = coarse.settled(coarse.turned(coarse.settled(match, 4), 1.5), 4)
-    match = coarse.settled(coarse.framed(coarse.turned(match, 1)), 6)
+    match = coarse.settled(coarse.turned(coarse.settled(match, 4)), 4)
+    match = coarse.settled(coarse.framed(coarse.turned(match)), 6)
     fine.height, match = factor * coarse.height, match.scaled(factor)
-    for step in (1, 0.5, 0.3):  # the axis and the shifts move each other, most in a small field
-        before, match = match.axis, fine.settled(fine.turned(match, step), 3)
+    for _ in range(3):  # the axis and the shifts move each other, most in a small field
+        before, match = match.axis, fine.settled(fine.turned(match), 3)
         if abs(match.axis - before) < 0.1:
             break
     return match

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_agtv.scans import images
 from torch_agtv.scans.aligning.alignment import Match, in_place
 
-_PASSES = 6
+_PASSES = 3
 _NOISIEST = 0.05  # pixels, of a view's centroid
 
 
@@ -50,19 +50,12 @@ def _along(totals: np.ndarray) -> np.ndarray:
 def by_moments(
     views: Tensor, angles: np.ndarray, match: Match, size: tuple[int, ...]
 ) -> Match | None:
-    """Refines a rough `match`; None unless the sample stands free, and clear of the noise."""
+    """Refines a `match`'s shifts; None unless the sample stands free, and clear of the noise."""
     places = np.arange(size[1]) - (size[1] - 1) / 2
     for _ in range(_PASSES):
         if (values := _masses(views, match, size)) is None:
             return None
-        totals, moments = values.sum(2), values @ places
-        weights = totals.mean(0).clip(min=0)
-        rows = np.arange(len(weights)) - np.average(range(len(weights)), weights=weights)
-        centroids = moments.sum(1) / totals.sum(1)
-        # The tilt of each view's sample. A turn about the true axis adds nothing constant to that.
-        tilts = (moments - centroids[:, None] * totals) @ rows / (totals @ rows**2)
-        design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
-        tilt = np.linalg.lstsq(design, tilts, rcond=None)[0][0]
+        totals = values.sum(2)
+        centroids = (values @ places).sum(1) / totals.sum(1)
         match = match.moving(in_place(np.stack([-centroids, _along(totals)], 1), angles))
-        match = match._replace(axis=match.axis - math.degrees(math.atan(tilt)))
     return match

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch_agtv.scans import images
 from torch_agtv.scans.aligning import applying
 from torch_agtv.scans.aligning.alignment import Match
-from torch_agtv.scans.aligning.matching import match_views
+from torch_agtv.scans.aligning.matching import LOOSE, match_views
 from torch_agtv.scans.correcting import phase
 from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.correcting.rays import FAULTS
 from torch_agtv.scans.correcting.series import Series, Stored
 from torch_agtv.scans.scan import listed
 from torch_agtv.scans.scratch import Spool
-from torch_agtv.warnings import AlignmentWarning, warn
+from torch_agtv.warnings import AlignmentWarning, HandednessWarning, warn
 
 _MATCHED_SIDE = 400  # views are binned to no more than this for matching
 _FEWEST_VIEWS, _SHORTEST_SIDE = 7, 24
@@ -74,19 +74,36 @@ class StoredViews:
         match = match._replace(shifts=match.shifts + off)
         if rough:
             return match
-        usual, chance = np.median(match.scores), 14 / math.sqrt(small[0].numel())
-        if usual < chance or abs(match.axis - guess) > 6:
+        self._warn_of(match, chance=14 / math.sqrt(small[0].numel()))
+        return match
+
+    def _warn_of(self, match: Match, chance: float) -> None:
+        scan, usual = self.preparation.scan, np.median(match.scores)
+        found, guess = f"{match.axis:.1f} degrees", scan.turn.axis or 0.0
+        if usual < chance:
             warn(
                 f"the alignment is doubtful: the views match by {usual:.2f}, with the axis at "
-                f"{match.axis:.1f} degrees; check --tilt-axis, --signal and the angles",
+                f"{found}; check --tilt-axis, --signal and the angles",
                 AlignmentWarning,
             )
-        elif len(poor := self.preparation.views[_unlike(match.scores, self.preparation.angles)]):
+            return
+        if not match.axis_error < LOOSE:
+            warn(
+                f"the tilt axis is doubtful: the views do not fix it near {found}. Check "
+                "--tilt-axis, or give a known alignment by --alignment",
+                AlignmentWarning,
+            )
+        elif abs(match.axis - guess) > 45 and scan.turn.mirror is None:
+            warn(
+                f"the tilt axis is at {found}, far from the guess of {guess:g}. The views fit its "
+                "reverse as well, which mirrors the volume; pick one by --tilt-axis",
+                HandednessWarning,
+            )
+        if len(poor := self.preparation.views[_unlike(match.scores, self.preparation.angles)]):
             warn(
                 f"views {listed(poor + 1)} match the others poorly; consider --exclude-views",
                 AlignmentWarning,
             )
-        return match
 
     def transforms(self, given: np.ndarray | None, rough: bool) -> np.ndarray:
         """For these views: from a file's for all, or estimated, or just the axis's."""

@@ -8,6 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torch_agtv.solver.automatic.noise import fill_masked
 
+_NO_BOUND = 1e37
+
 
 def running_median(values: np.ndarray, reach: int) -> np.ndarray:
     margins = [(0, 0), (reach, reach)]
@@ -41,9 +43,17 @@ def is_still(values: np.ndarray) -> np.ndarray:
 
 
 def usual_range(values: np.ndarray) -> list[float]:
-    """Of the pixels that change, without the rarest values."""
-    moving = values[np.isfinite(values) & ~is_still(values)]
-    return np.percentile(moving, (0.5, 99.5)).tolist() if len(moving) else [-np.inf, np.inf]
+    """Of the pixels that change and the ends of their rows, without the rarest values.
+
+    Air without noise is still, but lies at the ends, as no gap between modules does.
+    """
+    moves = ~is_still(values) & np.isfinite(values)
+    if not moves.any():
+        return [-_NO_BOUND, _NO_BOUND]
+    ends = values[moves.any((1, 2))][..., [0, -1]]
+    found = [*np.percentile(values[moves], (0.5, 99.5))]
+    found += [np.median(ends[np.isfinite(ends)])] if np.isfinite(ends).any() else []
+    return [float(min(found)), float(max(found))]
 
 
 def dead_pixels(values: np.ndarray, usual: Sequence[float]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,11 +30,13 @@ class Alignment:
     axis: The tilt axis's angle in degrees, with IMOD's sign.
     scores: Each view's correlation with what the others predict; NaN if it was left out, and so
         has no shift.
+    axis_error: The axis's standard error; infinite if the views do not fix it.
     """
 
     transforms: np.ndarray
     axis: float
     scores: np.ndarray
+    axis_error: float = math.inf
 
 
 def align(
@@ -47,7 +50,8 @@ def align(
     """Find each view's shift and the tilt axis's angle, without markers.
 
     Args:
-        scan: From `open_scan`, whose `tilt_axis` is the first guess; it may be 3 degrees off.
+        scan: From `open_scan`, whose `tilt_axis` is the first guess. All directions are tried,
+            but only the guess tells an axis from its reverse.
         output: An .xf file to write; the tilts go into a .tlt file beside it.
         settings: Those that choose the views and make line integrals of them count.
         preview: A picture to save of the shifts and the scores.
@@ -80,7 +84,7 @@ def align(
                 drafts.enter_context(store.draft(path)).write_text(text, "ascii")
             for path in pictures:
                 previews.save_alignment(match, degrees, drafts.enter_context(store.draft(path)))
-    return Alignment(match.transforms, match.axis, match.scores)
+    return Alignment(match.transforms, match.axis, match.scores, found.axis_error)
 
 
 def _holds(path: Path, degrees: np.ndarray) -> bool:
