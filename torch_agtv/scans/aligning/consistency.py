@@ -16,11 +16,12 @@ from torch_agtv.scans.aligning import survey, trajectory
 from torch_agtv.scans.choices import Outline
 from torch_agtv.scans.correcting.preparation import DeadRows, Preparation
 
-_MOST_VIEWS = 96
-_BINS = 24, 64  # about as many as there are views, or any geometry would fit them
+# There are about as many bins as views, or any geometry would fit them. A volume costs more.
+_FEWEST_BINS, _MOST_BINS_OF_A_SLICE, _MOST_BINS_OF_A_VOLUME = 24, 64, 44
 _WIDER = 1.8  # than the field, for a sample that reaches beyond it
 _STEPS = 20  # of conjugate gradients
 _BLUR = 1.2  # bins; it hides what voxels of two bins cannot follow
+_ROUND = 0.003  # of the views' variance counts as change, since a round sample has none
 _BY_CHANCE = 5.0  # standard deviations of the noise's share
 
 
@@ -51,9 +52,10 @@ class Coarse:
         self, preparation: Preparation, sinograms: np.ndarray | None, places: Any = None
     ) -> None:
         places = np.argsort(preparation.angles, kind="stable") if places is None else places
-        self.places = np.sort(places[:: math.ceil(len(places) / _MOST_VIEWS)])
+        most = _MOST_BINS_OF_A_SLICE if is_by_rows(preparation) else _MOST_BINS_OF_A_VOLUME
+        self.places = np.sort(places[:: math.ceil(len(places) / (1.5 * most))])
         bins = preparation.size[1] // preparation.settings.binning
-        self.factor = max(1, round(bins / np.clip(len(self.places), *_BINS)))
+        self.factor = max(1, round(bins / np.clip(len(self.places), _FEWEST_BINS, most)))
         if sinograms is None:
             self.views = self._read(preparation.of_views(self.places))
         else:
@@ -137,17 +139,19 @@ def left_over(geometry: Any, data: Tensor) -> Misfit:
         views = views @ (kernels[-1].T if back else kernels[-1])
         return views if len(kernels) == 1 else (kernels[0] if back else kernels[0].T) @ views
 
-    data = changes(data)
-    rest = data = (data / (data.abs().max() + 1e-30)).contiguous()
+    data = data / (data.abs().max() + 1e-30)
+    least, rest = _ROUND * float(data.var()), changes(data).contiguous()
+    whole = float(smooth(rest).square().mean()) + least
     direction, before = torch.zeros(()), 1.0
     for _ in range(_STEPS):
         slope = project(changes(smooth(smooth(rest), back=True)), True) * support
         direction = slope + (size := float(slope.square().sum())) / before * direction
         change = changes(project(direction))
         rest, before = rest - size / (smooth(change).square().sum() + 1e-30) * change, size + 1e-30
-    left, whole = (float(smooth(each).square().mean()) for each in (rest, data))
-    # The finest detail of what is left is noise; this much of it passes the blur.
+    left = float(smooth(rest).square().mean())
+    # Noise is rough along the bins and along the views. Sharp edges, or jitter, are along one.
     passed = (2 * _BLUR * math.sqrt(math.pi)) ** -sum(side > 1 for side in data.shape[2:])
-    noise = passed * float(rest.diff(2).square().mean()) / 6
+    roughness = passed * rest.diff(2).square().mean(), smooth(rest).diff(2, 1).square().mean()
+    noise = float(min(roughness)) / 6
     noise *= 1 + _BY_CHANCE / math.sqrt(passed * rest.numel())
     return Misfit(left, max(left - noise, 0) / max(whole, 1e-30))

@@ -18,9 +18,9 @@ from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.warnings import AlignmentWarning, GeometryWarning, muted, warn
 
-# Shares of the views' change that are left. Sound scans leave under 1%, real ones with rings and
-# beam hardening included, and views that are out of order or unaligned leave over 10%.
-_SOUND, _POOR = 0.002, 0.08
+# Shares of the views' change that are left. Real scans with rings and beam hardening leave up to
+# 2%, and views that are out of order or unaligned over 10%. Below the first, no rival is tried.
+_SOUND, _POOR = 0.003, 0.08
 _PLAIN, _FAR_BETTER = 0.9, 0.6  # of a misfit: to choose between guesses, and to doubt the user
 _FAN = 3.0  # the source's distance, in detectors' widths, that a parallel beam is tried against
 _LEAST = 8  # views, and bins
@@ -167,8 +167,11 @@ class Rivals:
         """Each is one mistake away, and comes with what to say of it."""
         preparation, settings = trial.preparation, trial.preparation.settings
         for other, said in _other_geometries(preparation):
-            rival = _best(self._tried(other, centred.outline), self._tried(other))
-            yield rival, said
+            yield self._tried(other, centred.outline), said
+            with muted():
+                own = self._outline_of(other)
+            if abs(own.center - centred.outline.center) > self._coarse.factor / 4:
+                yield self._tried(other, own), said
         if settings.beam == "cone" and not settings.has_trajectory:
             rival = self._with_orbit(centred)
             row = preparation.scan.stack.stored_row(rival.preparation.settings.center_row or 0.0)

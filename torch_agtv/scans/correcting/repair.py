@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch_agtv.solver.automatic.noise import fill_masked
 
 _NO_BOUND = 1e37
+_HIT = 10.0  # times the noise, which no scan's noise reaches
 
 
 def running_median(values: np.ndarray, reach: int) -> np.ndarray:
@@ -97,7 +98,9 @@ def stray_hits(values: np.ndarray, usual: Sequence[float], lit: bool) -> np.ndar
     beside = np.minimum(beside, 2 * bins - 2 - beside).clip(0, bins - 1)
     around, own = values[rows[:, None], views[:, None], beside], values[found]
     if lit:
-        found[found] = own - np.median(around, 1) > least
+        lines, line = np.unique(np.stack([rows, views]), axis=1, return_inverse=True)
+        noise = np.median(np.abs(np.diff(values[tuple(lines)].astype(float))), 1)[line.ravel()]
+        found[found] = own - np.median(around, 1) > np.fmax(least, _HIT * noise)
         return found
     found[found] = own - low > 4 * (around[:, 2:4].max(1) - low)
     is_hot = found.mean(1, keepdims=True) > 0.8

@@ -36,7 +36,7 @@ def of_a_grid_bar(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """In bright-field views whose lit parts have these `levels`, (views, 1)."""
     bins = values.shape[2]
     width = 1 + bins // 100  # that is averaged, since single pixels may count nothing
-    cells = np.add.reduceat(np.nan_to_num(values, posinf=0, neginf=0), range(0, bins, width), 2)
+    cells = np.add.reduceat(np.nan_to_num(values), range(0, bins, width), 2)
     is_dark = cells / np.diff([*range(0, bins, width), bins]) < _BLOCKED * levels
     if not is_dark.any():
         return np.zeros(values.shape, bool)

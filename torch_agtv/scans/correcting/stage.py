@@ -83,7 +83,8 @@ def _with_reference(preparation: Preparation, stored: np.ndarray) -> Preparation
         return preparation
     if found.usual and found.checked and found.usual[0] >= -_BELOW_ZERO * found.usual[1]:
         levels = np.percentile(values.filled(0), 90, axis=(0, 2))[:, None]
-        values[shadows.of_a_grid_bar(values.filled(np.inf), levels)] = np.ma.masked
+        lit = np.where(np.ma.getmaskarray(values), levels, values.data)
+        values[shadows.of_a_grid_bar(lit, levels)] = np.ma.masked
     means = values.mean((0, 2)).filled(values.mean())[:, None].astype(np.float32)
     is_dose = bool((means[:, 0] > values.std((0, 2)).filled(0) / 2).all())
     return dataclasses.replace(preparation, reference=means, is_dose=is_dose)
