@@ -237,6 +237,8 @@ def _align(options: dict[str, Any]) -> None:
     if "quiet" not in options:
         error = f"+/- {found.axis_error:.2f}" if math.isfinite(found.axis_error) else "not fixed"
         axis = f"the tilt axis is at {found.axis:.2f} degrees ({error})"
+        if found.pretilt is not None:
+            axis += f"; --pretilt {found.pretilt:g} would level the specimen"
         print(f"wrote {output}, its .tlt and {picture}: {axis}")
 
 

@@ -96,7 +96,8 @@ class Settings:
         layout: "xz" keeps (rows, height, width); "xy" gives sections as IMOD shows them.
         beam: "parallel", "fan" or "cone"; by default the scanner's, or a fan if there are
             distances.
-        center_row: The row that a cone's orbit meets; by default the middle one.
+        center_row: The row that a cone's orbit meets; by default the scanner's or the middle one,
+            unless the views plainly show another.
         reverse: Whether a cone's sample turns against its angles; detected from the data if None.
         vectors: A text or .npy file with each view's vectors, as `VectorRadon` takes them. They
             replace the angles and the distances, and `pixel_size` is then a voxel's side.

@@ -40,6 +40,9 @@ def _rows(preparation: Preparation, sample: Sample) -> torch.Tensor:
 @torch.no_grad()
 def slab_of(preparation: Preparation, sample: Sample, outline: Outline) -> Slab | None:
     """From where the backprojections of the views' detail agree; None if that is no slab."""
+    is_tilt_series = np.ptp(preparation.angles) < _WIDEST_ARC
+    if not (is_tilt_series and outline.truncated and preparation.settings.source_distance is None):
+        return None
     rows = _rows(preparation, sample)
     bins, factor = rows.shape[2], math.ceil(sample.sinograms.shape[2] / _BINS)
     factor *= preparation.settings.binning
@@ -67,8 +70,7 @@ def levelling(preparation: Preparation, sample: Sample, outline: Outline) -> flo
     settings = preparation.settings
     if settings.pretilt is not None:
         return settings.pretilt
-    is_tilt_series = settings.source_distance is None and np.ptp(preparation.angles) < _WIDEST_ARC
-    if not (is_tilt_series and outline.truncated and (settings.align or settings.thickness)):
+    if not (settings.align or settings.thickness):
         return 0.0
     if (slab := slab_of(preparation, sample, outline)) is None or abs(slab.pretilt) < _SLIGHT:
         return 0.0

@@ -4,7 +4,9 @@ What was only guessed gives way to a rival that fits plainly better. What the us
 the rival is named.
 """
 
+import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -22,7 +24,7 @@ from torch_agtv.warnings import AlignmentWarning, GeometryWarning, muted, warn
 # 2%, and views that are out of order or unaligned over 10%. Below the first, no rival is tried.
 _SOUND, _POOR = 0.003, 0.08
 _PLAIN, _FAR_BETTER = 0.9, 0.6  # of a misfit: to choose between guesses, and to doubt the user
-_FAN = 3.0  # the source's distance, in detectors' widths, that a parallel beam is tried against
+_FANS = 1.2, 3.0  # the source's distances, in detectors' widths, that rival a parallel beam
 _LEAST = 8  # views, and bins
 
 
@@ -76,6 +78,12 @@ class Rivals:
         return _best(*tried.values())
 
     def _centred(self, trial: Trial) -> Trial:
+        """Also if the centre was given, since a wrong one would mislead every other search."""
+        if trial.preparation.settings.center is not None:
+            with muted(), contextlib.suppress(ValueError):
+                estimated = self._outline_of(_set(trial.preparation, center=None))
+                trial = _best(trial, self._tried(trial.preparation, estimated))
+
         def moved(by: float) -> Trial:
             outline = trial.outline._replace(center=trial.outline.center + by)
             return self._tried(trial.preparation, outline)
@@ -133,9 +141,10 @@ class Rivals:
     def _improved(self, trial: Trial, is_free: bool) -> Trial:
         if _beats(rival := _best(trial, *self._in_the_files_unit(trial)), trial, _FAR_BETTER):
             trial = rival
-        if trial.preparation.settings.center is None:
-            trial = self._centred(trial)
-        return rival if is_free and _beats(rival := self._with_orbit(trial), trial) else trial
+        rival = trial = self._centred(trial)
+        if is_free and trial.misfit.share > _SOUND:
+            rival = self._with_orbit(trial)
+        return rival if _beats(rival, trial) and rival.misfit.share < _POOR else trial
 
     def checked(self, preparation: Preparation, outline: Outline) -> tuple[float | None, bool]:
         """A better centre than the estimated one, if there is one; and whether the views fit."""
@@ -166,7 +175,7 @@ class Rivals:
     def _rivals(self, trial: Trial, centred: Trial) -> Iterator[tuple[Trial, str]]:
         """Each is one mistake away, and comes with what to say of it."""
         preparation, settings = trial.preparation, trial.preparation.settings
-        for other, said in _other_geometries(preparation):
+        for other, said in _other_geometries(preparation, centred.misfit.share):
             yield self._tried(other, centred.outline), said
             with muted():
                 own = self._outline_of(other)
@@ -178,7 +187,7 @@ class Rivals:
             yield rival, f"an orbit near row {row:.0f} better; check --center-row"
 
 
-def _other_geometries(preparation: Preparation) -> Iterator[tuple[Preparation, str]]:
+def _other_geometries(preparation: Preparation, share: float) -> Iterator[tuple[Preparation, str]]:
     scan, settings = preparation.scan, preparation.settings
     assert scan.angles is not None
 
@@ -186,7 +195,8 @@ def _other_geometries(preparation: Preparation) -> Iterator[tuple[Preparation, s
         return dataclasses.replace(preparation, scan=dataclasses.replace(scan, angles=angles))
 
     first, span = scan.angles[preparation.views[0]], np.degrees(np.ptp(preparation.angles))
-    for times in (0.5, 2):
+    # A shorter arc fits any views better, and one that is too long leaves most of their change.
+    for times in (0.5, 2) if share > 3 * _POOR else (2,):
         said = f"angles that span {times * span:.4g} degrees better than {span:.4g}"
         yield at(first + times * (scan.angles - first)), f"{said}; check --angle-range or --angles"
     if np.ptp(np.sign(np.diff(scan.angles[preparation.views]))) == 2:
@@ -210,9 +220,9 @@ def _other_geometries(preparation: Preparation) -> Iterator[tuple[Preparation, s
         if settings.beam != "cone":
             yield at(-scan.angles), "the other direction better; negate the angles"
     elif not (settings.has_trajectory or settings.align or settings.low_dose):
-        far = _FAN * preparation.size[1] * (settings.pixel_size or 1)
-        fan = _set(preparation, beam="fan", source_distance=far, det_distance=0)
-        for way in (False, True):
+        for widths, way in itertools.product(_FANS, (False, True)):
+            far = widths * preparation.size[1] * (settings.pixel_size or 1)
+            fan = _set(preparation, beam="fan", source_distance=far, det_distance=0)
             said = "a fan or a cone better than parallel rays; pass --beam and the distances"
             yield dataclasses.replace(fan, reverse=way), said
 

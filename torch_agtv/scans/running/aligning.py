@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from torch_agtv import checks
-from torch_agtv.scans.aligning import resampling
+from torch_agtv.scans.aligning import resampling, survey
 from torch_agtv.scans.aligning.alignment import Match
+from torch_agtv.scans.aligning.pretilt import slab_of
+from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.correcting.stage import corrected
 from torch_agtv.scans.planning.request import requested
 from torch_agtv.scans.reading.alignment_files import as_xf
@@ -31,12 +33,14 @@ class Alignment:
     scores: Each view's correlation with what the others predict; NaN if it was left out, and so
         has no shift.
     axis_error: The axis's standard error; infinite if the views do not fix it.
+    pretilt: A lamella's, in degrees, to add to the tilts; None if the sample is no slab.
     """
 
     transforms: np.ndarray
     axis: float
     scores: np.ndarray
     axis_error: float = math.inf
+    pretilt: float | None = None
 
 
 def align(
@@ -72,7 +76,8 @@ def align(
 
     preparation.prefetch([range(preparation.size[0])])
     preparation = corrected(preparation)
-    found = resampling.StoredViews(preparation).matched()
+    found = (stored := resampling.StoredViews(preparation)).matched()
+    pretilt = _pretilt(stored.moved(found.transforms))
     match = Match(np.zeros((len(degrees), 2)), found.axis, np.full(len(degrees), np.nan))
     match.shifts[preparation.views], match.scores[preparation.views] = found.shifts, found.scores
 
@@ -84,7 +89,15 @@ def align(
                 drafts.enter_context(store.draft(path)).write_text(text, "ascii")
             for path in pictures:
                 previews.save_alignment(match, degrees, drafts.enter_context(store.draft(path)))
-    return Alignment(match.transforms, match.axis, match.scores, found.axis_error)
+    return Alignment(match.transforms, match.axis, match.scores, found.axis_error, pretilt)
+
+
+def _pretilt(aligned: Preparation) -> float | None:
+    assert aligned.series is not None
+    sample = aligned.sample()
+    outline = survey.outline(aligned, sample.sinograms, aligned.series.middle)
+    slab = slab_of(aligned, sample, outline)
+    return None if slab is None else slab.pretilt
 
 
 def _holds(path: Path, degrees: np.ndarray) -> bool:
