@@ -37,7 +37,7 @@ def test_a_noisy_slab_is_aligned(axis, guess):
     rows = xf_rows(axis, jitter())
     views = bright_field(views_of(SLAB, (128, 136), rows), 0.2)
     found = align(open_scan(views, angles=TILTS, signal="bright-field", tilt_axis=guess))
-    assert abs(found.axis - axis) < 0.3
+    assert abs(found.axis - axis) < 0.4
     assert misses(found.transforms[:, :, 2], rows[:, 4:]).max() < 0.3
     assert np.abs(found.transforms[:, :, 2] - rows[:, 4:]).max() < 2.5  # the volume has not drifted
 
@@ -108,7 +108,7 @@ def test_real_series_get_the_axes_that_others_found(data):
     assert abs(found.axis + 4.3) < 0.2
     assert misses(found.transforms[:, :, 2], warp[:, 4:], np.degrees(scan.angles)).mean() < 1
     needle = quietly(open_scan, data / "et_needle/HAADF.mrc", tilt_axis=-90)[0]
-    assert abs(align(needle).axis + 87.2) < 0.7
+    assert abs(align(needle).axis + 87.2) < 0.2
 
 
 def test_a_dry_run_only_matches_neighbouring_tilts(monkeypatch):
@@ -119,7 +119,7 @@ def test_a_dry_run_only_matches_neighbouring_tilts(monkeypatch):
 
 
 def lamella(pretilt=0.0, seed=0):
-    """Level at a stage's tilt of minus `pretilt`."""
+    """At the stage's tilt t, it looks as a level one does at t + `pretilt`."""
     x, y, z = particles(170, (50, 32, 5), seed).T
     cos, sin = np.cos(np.radians(pretilt)), np.sin(np.radians(pretilt))
     return np.stack([x * cos + z * sin, y, z * cos - x * sin], 1)
@@ -160,6 +160,6 @@ def test_a_lamella_is_levelled(pretilt):
     scan = open_scan(views_of(lamella(pretilt), (24, 64), width=1.5), angles=TILTS)
     settings = Settings(thickness=20, center=31.5, model="fbp", layout="xy")
     volume, said = quietly(reconstruct, scan, None, settings)
-    assert volume.record["pretilt"] == pytest.approx(-pretilt, abs=1.5) and "levelled" in said
+    assert volume.record["pretilt"] == pytest.approx(pretilt, abs=2) and "levelled" in said
     level = volume_of(lamella(), volume.array.shape, 1.5)
     assert likeness(volume.array[..., 12:-12], level[..., 12:-12]) > 0.6

@@ -68,7 +68,7 @@ def test_pixels_from_outside_a_view_get_no_weight(tmp_path):
     shifts[3] = 5, -2
     np.savetxt(tmp_path / "a.xf", rows := xf_rows(0, shifts))
     scan = open_scan(views_of(POINTS, SIZE, rows), angles=TILTS)
-    weights = plan_of(scan, alignment=tmp_path / "a.xf")[1].preparation.weights(0, SIZE[0])
+    weights = plan_of(scan, alignment=tmp_path / "a.xf")[1].preparation.rays(0, SIZE[0]).weights
     wanted = np.ones_like(weights)
     wanted[:, 3, :5] = wanted[-2:, 3] = 0
     assert (weights == wanted).all()

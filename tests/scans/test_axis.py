@@ -103,9 +103,9 @@ TILTS = np.arange(-60, 61, 3.0)
 @pytest.mark.parametrize(
     ("stored", "told", "message"),
     [
-        (np.argsort(np.abs(TILTS), kind="stable"), slice(None), "order in which it was taken"),
-        (np.r_[20:41, 19:-1:-1], slice(None), "order in which it was taken"),
-        (slice(None), np.argsort(np.abs(TILTS), kind="stable"), "has been sorted"),
+        (np.argsort(np.abs(TILTS), kind="stable"), slice(None), "order in which they were taken"),
+        (np.r_[20:41, 19:-1:-1], slice(None), "order in which they were taken"),
+        (slice(None), np.argsort(np.abs(TILTS), kind="stable"), "was sorted"),
     ],
 )
 def test_views_in_another_order_than_their_angles_are_named(stored, told, message):

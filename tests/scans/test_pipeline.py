@@ -260,7 +260,7 @@ def test_a_worker_of_another_version_is_refused_and_an_array_travels_in_slabs(
         with pytest.raises(RuntimeError, match=r"worker's version.*0\.0\.9"):
             reconstruct(scan, scheduler=address)
     long = open_scan(np.tile(stack, (1, 10, 1)), angles=np.arange(20) * 9)
-    assert len(pickle.dumps(planned(long, Settings()).task(3, "cpu"))) < stack.nbytes
+    assert len(pickle.dumps(planned(long, Settings()).task(3))) < stack.nbytes
 
 
 def test_info_gives_the_warnings_of_a_reconstruction_and_writes_nothing(folder, stack, capsys):

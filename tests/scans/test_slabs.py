@@ -70,7 +70,7 @@ def test_a_machine_too_small_for_a_slab_solves_slices_and_says_so(monkeypatch):
     scan = open_scan(np.random.default_rng(0).random((4, 30, 1000)), angles=np.arange(4) * 45)
     with pytest.warns(UserWarning, match="one by one"):
         assert planned(scan, Settings(center=500, truncated=False)).dims == 2
-    with pytest.raises(MemoryError, match="lower --memory"):
+    with pytest.raises(MemoryError, match="but cpu has"):
         planned(scan, Settings(center=500, truncated=False, memory=5))
 
 

@@ -37,7 +37,7 @@ def test_a_scanners_white_level_gives_way_to_the_air(tmp_path):
 
 @pytest.mark.parametrize("has_flats", [False, True])
 def test_a_collimators_shadow_has_no_weight(has_flats):
-    shade = np.r_[[0.03] * 3, np.ones(BINS - 5), 0.03, 0.03]
+    shade = np.r_[[0.01] * 3, np.ones(BINS - 5), 0.01, 0.01]
     clean = discs((0.02, 15, 5)).repeat(3, 1)
     counts = np.random.default_rng(0).poisson(30000 * shade * np.exp(-clean))
     given = {"flats": 30000 * shade * np.ones((2, 3, 1))} if has_flats else {"signal": "counts"}

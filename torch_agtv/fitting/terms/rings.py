@@ -91,12 +91,15 @@ def _twins(offsets: Tensor, axis: Tensor) -> tuple[Tensor, Tensor]:
     return twins, (places > -0.5) & (places < bins - 0.5)
 
 
-def concentric(offsets: Tensor, axis: Tensor) -> Tensor:
-    """Which of (rows, bins) stripes have a like one across the `axis`, which is each row's bin."""
+def concentric(offsets: Tensor, axis: Tensor, margin: float = 1.0) -> Tensor:
+    """Which of (rows, bins) stripes have a like one across the `axis`, which is each row's bin.
+
+    They must be `margin` times as strong as chance would make them.
+    """
     twins, has_twin = _twins(offsets, axis)
     spread = ((offsets - twins)[has_twin].square().mean() / 2).sqrt()
     common = has_twin * (offsets * twins).sign() * offsets.abs().minimum(twins.abs())
-    return common > (_BY_CHANCE * spread).maximum(-_BEYOND_OPPOSED * common.min())
+    return common > margin * (_BY_CHANCE * spread).maximum(-_BEYOND_OPPOSED * common.min())
 
 
 def doubt_of(bins: list[int]) -> str:

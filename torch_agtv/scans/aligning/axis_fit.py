@@ -18,7 +18,7 @@ from torch_agtv.scans.aligning.alignment import Match
 
 _MOST_VIEWS = 48  # times the windows, that is the covariance's side
 _OVERLAP = 0.7  # a window's standard deviation, in their spacing
-_STRIPS = 2  # of rows; each has its own windows that lie within the views
+_STRIPS = 3  # of rows; each has its own windows that lie within the views
 _THICKNESSES = (0.1, 0.2, 0.4)  # standard deviations that are tried, in the volume's height
 _NOISE_SHARES = torch.logspace(-3, 3, 13, dtype=torch.float64)[:, None, None]
 _FINEST = 0.3  # cycles a row; interpolation spoils what is finer
@@ -34,21 +34,25 @@ class _Strip(NamedTuple):
     """Attributes:
     seen: Which windows lie within their view in all its `rows`.
     basis: Takes those to independent values.
+    turning: Multiplies each window by its place, in those values.
     weights: (values, frequencies along the rows), their inverse variances.
+    shares: Likewise, how much of each is signal.
     gain: In log-likelihood for each value, over views that share nothing.
     """
 
     rows: slice
     seen: Tensor
     basis: Tensor
+    turning: Tensor
     weights: Tensor
+    shares: Tensor
     gain: float
 
 
 def _spectrum(windows: Tensor, rows: slice, seen: Tensor) -> Tensor:
     """Of (views, rows, windows), as (seen windows, frequencies), without offsets and ramps."""
     values = windows[:, rows].transpose(1, 2)[seen].double().diff()
-    taper = torch.hann_window(length := values.shape[1]).double().sqrt()
+    taper = (4 * torch.hann_window(length := values.shape[1]).double().sqrt()).clamp(max=1)
     return torch.fft.rfft(values * taper)[:, 1 : math.ceil(_FINEST * length)]
 
 
@@ -75,10 +79,10 @@ class AxisFit:
         self._views, self._size = images.blurred(views[some], (0.8, 0.8)), size
         self._match = match._replace(shifts=match.shifts[some])
         self._angles = torch.from_numpy(angles[some]).double()
-        self._y, self._x = (torch.arange(side) - (side - 1) / 2 for side in size)
+        x = torch.arange(size[1]) - (size[1] - 1) / 2
         self._places = (torch.arange(count) - (count - 1) / 2) * size[1] / count
         self._width = _OVERLAP * size[1] / count
-        apart = ((self._x[:, None] - self._places) / self._width).square()
+        apart = ((x[:, None] - self._places) / self._width).square()
         windows = (-apart / 2).clamp(min=-20).exp()  # no denormals
         self._windows = windows / windows.sum(0).max()
 
@@ -88,16 +92,16 @@ class AxisFit:
         edges = np.linspace(full[0] + 4, full[-1] - 3, parts + 1).astype(int) if parts else []
         strips = [slice(*pair) for pair in itertools.pairwise(edges)]
         masks = [(rows, seen) for rows in strips if (seen := inside[:, rows].all(1)).sum() > 32]
-        values, self._strips = self._upright(match.axis) @ self._windows, []
+        values, self._strips = self._windowed(match.axis), []
         thicknesses = [share * height for share in _THICKNESSES]
         for rows, seen in sorted(masks, key=lambda each: -int(each[1].sum())):
             tried = {each: self._strip(values, rows, seen, each) for each in thicknesses}
             thicknesses = [max(tried, key=lambda each: tried[each].gain)]
             self._strips.append(tried[thicknesses[0]])
 
-    def _upright(self, axis: float) -> Tensor:
+    def _windowed(self, axis: float) -> Tensor:
         transforms = self._match._replace(axis=axis).transforms
-        return images.moved(self._views, transforms, self._size, True)
+        return images.moved(self._views, transforms, self._size, True) @ self._windows
 
     def _strip(self, values: Tensor, rows: slice, seen: Tensor, thickness: float) -> _Strip:
         view, window = seen.nonzero(as_tuple=True)
@@ -110,15 +114,18 @@ class AxisFit:
         signal = (-form / area / 2).clamp(min=-50).exp() / area.sqrt()
         apart = ((u[:, None] - u) / 2 / self._width).square().clamp(max=50)
         noise = (view[:, None] == view) * (-apart).exp() + 0.02 * torch.eye(len(u))
-        whiten = torch.linalg.inv(torch.linalg.cholesky(noise.double()))
+        colour = torch.linalg.cholesky(noise.double())
+        whiten = torch.linalg.inv(colour)
         powers, vectors = torch.linalg.eigh(whiten @ (signal / signal.diag().mean()) @ whiten.T)
         basis = vectors.T @ whiten
         squares = _in(basis, _spectrum(values, rows, seen)).abs().square() + 1e-60
         variances = powers.clamp(min=0)[:, None] + _NOISE_SHARES
         scales = (squares / variances).mean(1)
         costs, best = (scales.log() + variances.log().mean(1)).min(0)
-        weights = 1 / (variances[best, :, 0].T * scales.gather(0, best[None]))
-        return _Strip(rows, seen, basis, weights, float((squares.mean(0).log() - costs).mean()))
+        variances, scales = variances[best, :, 0].T, scales.gather(0, best[None])
+        turning, shares = (basis * u) @ (colour @ vectors), powers[:, None] / variances
+        gain = float((squares.mean(0).log() - costs).mean())
+        return _Strip(rows, seen, basis, turning, 1 / (variances * scales), shares, gain)
 
     @property
     def gain(self) -> float:
@@ -126,16 +133,17 @@ class AxisFit:
         return float(np.mean([strip.gain for strip in self._strips] or [0]))
 
     def _slopes(self, axis: float) -> np.ndarray:
-        """The misfit's derivative by the axis, in independent parts."""
-        views = self._upright(axis)
-        down, across = torch.gradient(views, dim=(1, 2))
-        turning = self._x * down - self._y[:, None] * across
-        parts = []
-        for rows, seen, basis, weights, _ in self._strips:
-            value, change = (
-                _in(basis, _spectrum(each @ self._windows, rows, seen)) for each in (views, turning)
-            )
-            parts.append(((value.conj() * change).real * weights).sum(0))
+        """The misfit's derivative by the axis, in independent parts.
+
+        A turn moves each window along the axis, by its place. That is applied to the views' signal
+        alone, since their noise would only add scatter.
+        """
+        windows, parts = self._windowed(axis), []
+        for strip in self._strips:
+            values = _in(strip.basis, _spectrum(windows, strip.rows, strip.seen))
+            change = _in(strip.turning, strip.shares * values) * 1j
+            slopes = ((values.conj() * change).real * strip.weights).sum(0)
+            parts.append(slopes * torch.arange(1, len(slopes) + 1))
         return torch.cat(parts).numpy()
 
     def axis(self) -> Axis:

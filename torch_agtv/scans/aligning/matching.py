@@ -23,6 +23,7 @@ LOOSE = 1.0
 """Degrees of standard error, beyond which an axis is in doubt; headers are seldom further off."""
 _APART = 18  # degrees between the directions that are tried
 _PLAIN_GAIN = 0.05  # noise alone moves the gain by less than half of this
+_PLAIN_SCORE = 1.02  # two axes whose views match more alike than this cannot be told apart
 _SETTLED = 0.005  # pixels
 _REMEMBERED = 4  # passes, by Anderson's method
 
@@ -207,7 +208,12 @@ def match_views(views: Tensor, angles: np.ndarray, guess: float, rough: bool = F
     if abs(best - match.axis) < _APART / 2 and match.axis_error < LOOSE:
         return match
     other = _matched_from(best, views, angles, rough)
-    return min(match, other, key=lambda each: (each.axis_error > LOOSE, -each.scores.mean()))
+    if other.scores.mean() > _PLAIN_SCORE * match.scores.mean():
+        return other
+    if abs(other.axis - match.axis) < _APART / 2:
+        return min(match, other, key=lambda each: each.axis_error)
+    is_alone = match.scores.mean() > _PLAIN_SCORE * other.scores.mean()
+    return match if is_alone else match._replace(axis_error=math.inf)
 
 
 def _matched_from(axis: float, views: Tensor, angles: np.ndarray, rough: bool) -> Match:
@@ -221,7 +227,7 @@ def _matched_from(axis: float, views: Tensor, angles: np.ndarray, rough: bool) -
         return match.scaled(factor)
     fine.height = factor * coarse.height
     if free := by_moments(views, angles, match.scaled(factor), fine.size):
-        for _ in range(3):
+        for _ in range(3 if math.isinf(free.axis_error) else 0):
             before, free = free.axis, fine.turned(free)
             free = by_moments(views, angles, free, fine.size) or free
             if abs(free.axis - before) < 0.1:

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch_agtv.scans import images
 from torch_agtv.scans.aligning.alignment import Match, in_place
 
-_PASSES = 3
+_PASSES = 5
+_LOOSEST = 0.3  # degrees; a sample that is as wide as tall does not show its axis by its moments
 _NOISIEST = 0.05  # pixels, of a view's centroid
 
 
@@ -47,15 +48,39 @@ def _along(totals: np.ndarray) -> np.ndarray:
     return shift / scale
 
 
+def _turn(values: np.ndarray, angles: np.ndarray) -> tuple[float, float]:
+    """By how many degrees the views' axis is off, and the standard error of that.
+
+    About the true axis, a view's mixed second moment is a sinusoid of the tilt. A turn adds to it
+    in proportion to how much taller than wide the sample looks.
+    """
+    weights = values / values.sum((1, 2), keepdims=True)
+    y, x = (np.arange(side, dtype=float) for side in values.shape[1:])
+    y, x = y - (weights.sum(2) @ y)[:, None], x - (weights.sum(1) @ x)[:, None]
+    mixed = np.einsum("vyx,vy,vx->v", weights, y, x, optimize=True)
+    taller = (weights.sum(2) * y**2).sum(1) - (weights.sum(1) * x**2).sum(1)
+    design = np.stack([taller, np.cos(angles), np.sin(angles)], 1)
+    fitted = (inverse := np.linalg.pinv(design)) @ mixed
+    error = np.std(mixed - design @ fitted) * np.linalg.norm(inverse[0])
+    return math.degrees(math.atan(2 * fitted[0]) / 2), math.degrees(error)
+
+
 def by_moments(
     views: Tensor, angles: np.ndarray, match: Match, size: tuple[int, ...]
 ) -> Match | None:
-    """Refines a `match`'s shifts; None unless the sample stands free, and clear of the noise."""
+    """None unless the sample stands free, and clear of the noise.
+
+    The `match`'s axis is replaced only if the moments fix it better.
+    """
     places = np.arange(size[1]) - (size[1] - 1) / 2
+    bar = min(match.axis_error, _LOOSEST)
     for _ in range(_PASSES):
         if (values := _masses(views, match, size)) is None:
             return None
         totals = values.sum(2)
         centroids = (values @ places).sum(1) / totals.sum(1)
         match = match.moving(in_place(np.stack([-centroids, _along(totals)], 1), angles))
+        turn, error = _turn(values, angles)
+        if error < bar:
+            match = match._replace(axis=match.axis - turn, axis_error=error)
     return match

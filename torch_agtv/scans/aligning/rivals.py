@@ -6,6 +6,7 @@ the rival is named.
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ from torch_agtv.warnings import AlignmentWarning, GeometryWarning, muted, warn
 _SOUND, _POOR = 0.003, 0.08
 _PLAIN, _FAR_BETTER = 0.9, 0.6  # of a misfit: to choose between guesses, and to doubt the user
 _FANS = 1.2, 3.0  # the source's distances, in detectors' widths, that rival a parallel beam
+_JUMP = 4.0  # times the usual squared difference of consecutive views
 _LEAST = 8  # views, and bins
 
 
@@ -45,6 +47,12 @@ def _beats(rival: Trial, trial: Trial, by: float = _PLAIN) -> bool:
 def _set(preparation: Preparation, **settings: Any) -> Preparation:
     changed = dataclasses.replace(preparation.settings, **settings)
     return dataclasses.replace(preparation, settings=changed)
+
+
+def _at(preparation: Preparation, angles: np.ndarray) -> Preparation:
+    return dataclasses.replace(
+        preparation, scan=dataclasses.replace(preparation.scan, angles=angles)
+    )
 
 
 class Rivals:
@@ -168,9 +176,40 @@ class Rivals:
                 )
                 return None, False
             trial, better = centred, centred.outline.center
+        if self._turns_about_the_rows(trial):
+            warn(
+                "the sample seems to turn about the other axis; check --tilt-axis", AlignmentWarning
+            )
+            return None, False
         if trial.misfit.share > _POOR:
-            _warn_of_the_misfit(preparation, trial.misfit.share)
+            _warn_of_the_misfit(trial.misfit.share)
         return better, trial.misfit.share <= _POOR
+
+    def _turns_about_the_rows(self, trial: Trial) -> bool:
+        """That rival needs all rows. A turn keeps the totals across its axis, which hints at it."""
+        views, share = self._coarse.views, trial.misfit.share
+        views = views - views.mean((1, 2), keepdim=True)
+        if views.shape[1] < _LEAST or views.mean(2).std(0).mean() < views.mean(1).std(0).mean():
+            return False
+        whole = Coarse(trial.preparation, None)
+        columns, angles = whole.views.permute(2, 0, 1), trial.preparation.angles[whole.places]
+        if columns.shape[2] < _LEAST:
+            return False
+        truncated = center.is_truncated(columns.numpy())
+        axis = center.estimate(center.Views(columns.numpy(), angles, math.inf), not truncated)
+        outline = Outline((columns.shape[2] - 1) / 2 if axis is None else axis, truncated, False)
+        plane = consistency.plane_of(angles, columns.shape[2], outline)
+        return consistency.left_over(plane, columns).share < min(_POOR, share / 4)
+
+    def _in_two_branches(self, preparation: Preparation) -> Iterator[Preparation]:
+        """A tilt series is often taken outward twice, and then jumps back once."""
+        assert preparation.scan.angles is not None
+        jumps = self._coarse.views.diff(dim=0).square().mean((1, 2))
+        if jumps.max() > _JUMP * jumps.median():
+            places = preparation.views[self._coarse.places[int(jumps.argmax()) :][:2]]
+            for count, way in itertools.product(range(places[0] + 1, places[1] + 1)[:3], (1, -1)):
+                angles = np.sort(preparation.scan.angles)[::way]
+                yield _at(preparation, np.r_[angles[:count][::-1], angles[count:]])
 
     def _rivals(self, trial: Trial, centred: Trial) -> Iterator[tuple[Trial, str]]:
         """Each is one mistake away, and comes with what to say of it."""
@@ -181,6 +220,11 @@ class Rivals:
                 own = self._outline_of(other)
             if abs(own.center - centred.outline.center) > self._coarse.factor / 4:
                 yield self._tried(other, own), said
+        for other in self._in_two_branches(preparation):
+            said = (
+                "two branches of tilts better; give --angles in the order in which they were taken"
+            )
+            yield self._tried(other), said
         if settings.beam == "cone" and not settings.has_trajectory:
             rival = self._with_orbit(centred)
             row = preparation.scan.stack.stored_row(rival.preparation.settings.center_row or 0.0)
@@ -190,10 +234,7 @@ class Rivals:
 def _other_geometries(preparation: Preparation, share: float) -> Iterator[tuple[Preparation, str]]:
     scan, settings = preparation.scan, preparation.settings
     assert scan.angles is not None
-
-    def at(angles: np.ndarray) -> Preparation:
-        return dataclasses.replace(preparation, scan=dataclasses.replace(scan, angles=angles))
-
+    at = functools.partial(_at, preparation)
     first, span = scan.angles[preparation.views[0]], np.degrees(np.ptp(preparation.angles))
     # A shorter arc fits any views better, and one that is too long leaves most of their change.
     for times in (0.5, 2) if share > 3 * _POOR else (2,):
@@ -227,25 +268,10 @@ def _other_geometries(preparation: Preparation, share: float) -> Iterator[tuple[
             yield dataclasses.replace(fan, reverse=way), said
 
 
-def _turns_about_the_rows(preparation: Preparation, share: float) -> bool:
-    whole = Coarse(preparation, None)
-    columns, angles = whole.views.permute(2, 0, 1), preparation.angles[whole.places]
-    if columns.shape[2] < _LEAST:
-        return False
-    truncated = center.is_truncated(columns.numpy())
-    axis = center.estimate(center.Views(columns.numpy(), angles, math.inf), not truncated)
-    outline = Outline((columns.shape[2] - 1) / 2 if axis is None else axis, truncated, False)
-    plane = consistency.plane_of(angles, columns.shape[2], outline)
-    return consistency.left_over(plane, columns).share < min(_POOR, share / 4)
-
-
-def _warn_of_the_misfit(preparation: Preparation, share: float) -> None:
-    if _turns_about_the_rows(preparation, share):
-        warn("the sample seems to turn about the other axis; check --tilt-axis", AlignmentWarning)
-        return
+def _warn_of_the_misfit(share: float) -> None:
     warn(
         f"no volume explains the views: {min(share, 1):.0%} of their change is left. They may be "
-        "unaligned (pass --align or --calibrate), out of order (check --angles), or stored "
-        "otherwise (check --axes and --tilt-axis)",
+        "unaligned (pass --align or --calibrate), stored otherwise (check --axes and --beam), or "
+        "out of order (give --angles in the order in which they were taken)",
         AlignmentWarning,
     )

@@ -21,6 +21,7 @@ _REFITS, _ITERATIONS = 3, 60
 _LEAST_BINS = 16
 _TAPS_SQUARED = 6  # of a second difference
 _LEAST_DOUBT = 1e-4  # of the mean square, which keeps noise-free rows well conditioned
+_SURELY = 2.0  # a whole band keeps its stripes for one concentric bin, so that must be plain
 _TINY = 1e-30
 
 
@@ -45,9 +46,9 @@ def _wiener(curvatures: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
     )
 
 
-def _are_concentric(common: Tensor, axes: Iterable[float]) -> Tensor:
+def _are_concentric(common: Tensor, axes: Iterable[float], margin: float = 1.0) -> Tensor:
     pairs = zip(common, axes, strict=True)
-    return torch.stack([concentric(row, row.new_tensor([axis - 1])) for row, axis in pairs])
+    return torch.stack([concentric(row, row.new_tensor([axis - 1]), margin) for row, axis in pairs])
 
 
 def concentric_bins(sinograms: Tensor, axes: Iterable[float]) -> Tensor:
@@ -55,7 +56,7 @@ def concentric_bins(sinograms: Tensor, axes: Iterable[float]) -> Tensor:
     if sinograms.shape[2] < _LEAST_BINS:
         return torch.zeros_like(sinograms[:, 0]) > 0
     common = _curvatures(sinograms).quantile(0.5, 1, keepdim=True)
-    return functional.pad(_are_concentric(common, axes)[:, 0], (1, 1))
+    return functional.pad(_are_concentric(common, axes, _SURELY)[:, 0], (1, 1))
 
 
 def offsets(sinograms: Tensor, axis: float) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,7 @@ from torch_agtv.scans.running.targets import check_scan, check_target
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.writing import preview as previews
+from torch_agtv.warnings import muted
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ def align(
 def _pretilt(aligned: Preparation) -> float | None:
     assert aligned.series is not None
     sample = aligned.sample()
-    outline = survey.outline(aligned, sample.sinograms, aligned.series.middle)
+    with muted():
+        outline = survey.outline(aligned, sample.sinograms, aligned.series.middle)
     slab = slab_of(aligned, sample, outline)
     return None if slab is None else slab.pretilt
 
