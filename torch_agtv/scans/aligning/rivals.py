@@ -161,13 +161,15 @@ class Rivals:
         trial, better = self._tried(preparation, outline), None
         if trial.misfit.share <= _SOUND:
             return None, True
-        centred = self._centred(trial)
+        centred, will_be_fitted = self._centred(trial), bool(preparation.settings.calibrate)
         rivals = list(self._rivals(trial, centred))
         rival, said = min(rivals, key=lambda each: each[0].misfit.squares)
         if rival.misfit.share < _POOR and _beats(rival, centred, _FAR_BETTER):
             warn(f"the views fit {said}", GeometryWarning)
             return None, False
         if centred.misfit.share < _POOR and _beats(centred, trial, _FAR_BETTER):
+            if preparation.settings.center is not None and will_be_fitted:
+                return None, True
             if preparation.settings.center is not None:
                 found = preparation.scan.stack.stored_bin(centred.outline.center)
                 warn(
@@ -181,7 +183,7 @@ class Rivals:
                 "the sample seems to turn about the other axis; check --tilt-axis", AlignmentWarning
             )
             return None, False
-        if trial.misfit.share > _POOR:
+        if trial.misfit.share > _POOR and not will_be_fitted:
             _warn_of_the_misfit(trial.misfit.share)
         return better, trial.misfit.share <= _POOR
 

@@ -1,11 +1,13 @@
 """Nikon's .xtekct files, with their numbered TIFF files."""
 
+import csv
 import re
 from pathlib import Path
 
 import numpy as np
 
 from torch_agtv.scans.reading import tiff, units
+from torch_agtv.scans.reading.angle_files import parse_table
 from torch_agtv.scans.reading.text import Keys, read_text
 from torch_agtv.scans.scan import Angles, Cone, Scan, listed
 from torch_agtv.scans.stack import LONGEST_SIDE, Joined, Stack
@@ -102,26 +104,27 @@ def _logs(keys: Keys) -> list[tuple[Path, bool]]:
     return [(log, False) for log, name in named.items() if name not in others]
 
 
+def _logged(log: Path, count: int) -> np.ndarray:
+    """Its table begins at the last heading; other tables may stand above it."""
+    lines = [re.sub(r"^(\s*\d+)\s*:\s*", r"\1\t", each) for each in read_text(log).splitlines()]
+    first = max((i for i, line in enumerate(lines) if "angle" in line.lower()), default=0)
+    values = np.array(parse_table("\n" * first + "\n".join(lines[first:]))[0])
+    if len(values) not in (count, count + 1) or not np.ptp(values):
+        raise ValueError(f"it has {len(np.unique(values))} different ones")
+    return values
+
+
 def _angles(keys: Keys, count: int, notes: list[str]) -> tuple[np.ndarray, list[Path]]:
     """A log's, if it has one for each view; turned to start and run as the description's do."""
     step = keys.number("AngularStep", 0)
     even = keys.number("InitialAngle", 0) + step * np.arange(count)
     for log, is_own in _logs(keys):
-        lines = re.findall(
-            r"^\s*(\d+)(?:\s*:\s*|[\s;]+)([+-]?\d+(?:[.,]\d*)?)(?=[\s;]|$)",
-            "\n".join(read_text(log).splitlines()),
-            re.M,
-        )
-        # Numbers in the heading may look like a row, so the rows count from the last that is 1.
-        first = max((i for i, (index, _) in enumerate(lines) if int(index) == 1), default=0)
-        first = (
-            max(first - 1, 0)
-            if lines[first - 1 : first] and int(lines[first - 1][0]) == 0
-            else first
-        )
-        values = np.array([float(angle.replace(",", ".")) for _, angle in lines[first:]])
-        if len(values) not in (count, count + 1) or not np.ptp(values):
-            notes.append(f"{log.name} has no angles for {count} views, so AngularStep is used")
+        try:
+            values = _logged(log, count)
+        except (ValueError, csv.Error) as error:
+            notes.append(
+                f"{log.name} has no angles for {count} views, so AngularStep is used ({error})"
+            )
             continue
         turned = np.unwrap(values[:count] - values[0], period=360)
         logged = even[0] + turned * (-1 if turned[-1] * step < 0 else 1)
