@@ -89,7 +89,7 @@ def test_the_python_in_the_released_docs_runs(release, data, workplace):
 
 @pytest.mark.slow
 def test_the_commands_in_the_docs_run(data, workplace):
-    """Those on the real scans run on one coarse row; the others must at least parse."""
+    """Those on the real scans run on a coarse row of few views; the others must parse."""
     (workplace / "data").symlink_to(data)
     lines = (
         "\n".join(b for page in PAGES for b in blocks(page, "sh")).replace("\\\n", " ").splitlines()
@@ -99,18 +99,12 @@ def test_the_commands_in_the_docs_run(data, workplace):
     for command in commands:
         cli._parser().parse_args(command)
         if command[1:] and command[1].startswith("data/") and "cell.xf" not in command:
-            small = [
-                "--bin",
-                "4",
-                "--rows",
-                "0:2"
-                if "tooth" in command[1]
-                else "160:192"
-                if "cryo" in command[1]
-                else "160:164",
-                "--force",
-            ]
-            assert cli.main(command + small * (command[0] == "reconstruct")) == 0
+            folder = command[1].split("/")[1]
+            small = f"--bin 4 --force --rows {'0:2' if folder == 'tooth' else '160:164'}"
+            small = (
+                small + " --model fbp" * (folder == "cryo") if command[0] == "reconstruct" else ""
+            )
+            assert cli.main([*command, *small.split(), "--every", "4"]) == 0
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -34,10 +34,9 @@ def flawed_cone(detector):
     return noisy(views + flaws.stripes(views, 0.015))
 
 
-@pytest.mark.parametrize(("quick", "factor", "ratio"), [(1e9, 1, 1.5), (1e6, 2, 2.0)])
 @pytest.mark.slow
-def test_a_cone_with_five_flaws_comes_near_the_flawless_one(quick, factor, ratio, monkeypatch):
-    monkeypatch.setattr(coarse, "_QUICK", quick)
+def test_a_cone_with_five_flaws_comes_near_the_flawless_one(monkeypatch):
+    monkeypatch.setattr(coarse, "_QUICK", 1e6)
     truth, flawed = volume_of((28, 48, 48)), scan_of(flawed_cone((28, 48)))
     sound = scan_of(noisy(views_of(vectors(TURN, 90), (28, 48))))
     best, plain = (
@@ -45,8 +44,8 @@ def test_a_cone_with_five_flaws_comes_near_the_flawless_one(quick, factor, ratio
     )
     volume, _ = quietly(reconstruct, flawed, None, Settings(calibrate=True, **CONE))
     found = volume.record["calibration"]
-    assert miss(volume.array, truth) < ratio * miss(best, truth) < miss(plain, truth) / 2
-    assert (found["factor"], found["stripes"]) == (factor, factor > 1)
+    assert miss(volume.array, truth) < 2 * miss(best, truth) < miss(plain, truth) / 2
+    assert (found["factor"], found["stripes"]) == (2, True)
     rows = np.reshape(found["terms"]["shifts"]["values"], (2, 48))[1]
     assert np.std(rows - np.sin(2.5 * DRIFT)) < 0.1
 

@@ -119,7 +119,7 @@ def test_zingers_in_flats_and_darks_draw_no_ring(count):
     # One flat cannot tell a zinger from its pixel's gain, which is up to 10% here.
     assert np.abs((found - CLEAN).mean(0)).max() < (0.2 if count == 1 else 0.04)
     assert plan.preparation.frames.zingers == sorted({0, count - 1}) and "zingers" in said
-    assert plan.preparation.sinograms(0, 3)[1].tolist() == [1, 1, 2]
+    assert plan.preparation.sinograms(0, 3)[1][:, 0].tolist() == [1, 1, 2]
 
 
 FADING = photons(np.exp(-CLEAN) * np.linspace(1, 0.6, 45)[:, None, None])

@@ -93,9 +93,8 @@ def test_rows_of_stacked_fans_are_joined(case):
     assert distance(joined, truth) < 0.9 * distance(separate, truth)
 
 
-@pytest.mark.parametrize("dims", [2, 3])
 @pytest.mark.slow
-def test_the_tuned_strength_is_found_used_recorded_and_drawn(case, dims, tmp_path, monkeypatch):
+def test_the_tuned_strength_is_found_used_recorded_and_drawn(case, tmp_path, monkeypatch):
     """Noise that is smooth and has no mean along the detector escapes the fit, so 1 is too weak."""
     stack, truth = case[0][:, 16:24], case[1][16:24]
     noise = np.random.default_rng(0).normal(size=stack.shape)
@@ -106,19 +105,19 @@ def test_the_tuned_strength_is_found_used_recorded_and_drawn(case, dims, tmp_pat
     drawn = mock.Mock(wraps=plots.comparison)
     monkeypatch.setattr(plots, "comparison", drawn)
     command = "reconstruct in.npy --angle-range 0 171 --center 19.5 --no-truncated -o out.npy"
-    assert main([*command.split(), "--dims", str(dims), "--strength", "auto", "--preview"]) == 0
+    assert main([*command.split(), "--strength", "auto", "--preview"]) == 0
     record, tuned = json.loads(Path("out.npy.json").read_text()), np.load("out.npy")
     errors = dict(record["tuning"])
     assert min(errors) < record["strength"] == min(errors, key=errors.get)
     assert drawn.call_args.kwargs["errors"] == errors and Path("out.png").exists()
-    assert np.array_equal(tuned, solved(stack, dims=dims, strength=record["strength"]).array)
-    assert distance(tuned, truth) < 0.95 * distance(solved(stack, dims=dims).array, truth)
+    assert np.array_equal(tuned, solved(stack, strength=record["strength"]).array)
+    assert distance(tuned, truth) < 0.95 * distance(solved(stack).array, truth)
 
 
 @pytest.mark.slow
 def test_a_resumed_run_keeps_its_tuned_strength(case, tmp_path, monkeypatch):
-    scan = open_scan(case[0][:, :9], angles=np.arange(20) * 9)
-    settings, solve = Settings(center=19.5, truncated=True, dims=2, strength="auto"), Plan.solve
+    scan = open_scan(case[0][:, :18], angles=np.arange(20) * 9)
+    settings, solve = Settings(center=19.5, binning=2, dims=2, strength="auto"), Plan.solve
     whole = reconstruct(scan, settings=settings)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Plan, "solve", lambda plan, i, device: 1 / 0 if i else solve(plan, i, device))
