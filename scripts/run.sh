@@ -21,6 +21,8 @@ esac
 
 [ -x "$folder/bin/python" ] || "${PYTHON:-python3}" -m venv "$folder"
 export PATH="$PWD/$folder/bin:$PATH"
+# Only what is imported gets compiled, once; the tests start many processes that import torch.
+export PYTHONPYCACHEPREFIX="$PWD/$folder/bytecode" PYTHONDONTWRITEBYTECODE=
 python -c 'import torch' 2>/dev/null || python -m pip install --quiet --no-compile "${torch[@]}"
 python -m pip install --quiet --no-compile --editable "${target[@]}"
 

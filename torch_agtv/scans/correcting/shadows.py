@@ -56,6 +56,7 @@ def starved(
     is_dim = transmission < np.maximum(_DIM, 4 * one_count)
     is_dark = (run_lengths(is_dim) > 1) if is_dim.any() else is_dim
     is_dark &= is_dark.any(2, keepdims=True).sum(1, keepdims=True) > 1  # or a frame is damaged
+    is_dark &= ~is_dim.all((1, 2), keepdims=True)  # or the row is dead
     negative = np.where(is_dark & (transmission < 0), transmission, 0)
     noise = np.sqrt(
         np.square(negative).sum((1, 2), keepdims=True)
