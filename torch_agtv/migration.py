@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_agtv.torch_internals import BUFFERS, UNSAVED_BUFFERS
 
-FORMAT = 6
+FORMAT = 7
 """The version of state dicts and pickled models."""
 CONSTANTS = 2
 """The format that brought the constants and the network of the shipped models."""
@@ -29,6 +29,7 @@ _LATER_SETTINGS = dict.fromkeys(
 ) | {"calibrate": False, "columns": [None, None], "dtype": "float32"}
 _LATER_SETTINGS |= dict.fromkeys(("pretilt", "dose_kind", "paganin", "energy", "propagation"))
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
+_CHANNELS = 7  # likewise
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
 
@@ -138,6 +139,8 @@ def reconstructor(state: State) -> State:
     check_format(version := state.pop("_format", 1))
     if version < _DATA_TERMS:
         state |= {"data_term": "l2", "gradient": "unrolled"}
+    if version < _CHANNELS:
+        state["channels"] = False
     if method := state.pop("_method", None):
         state |= vars(method) | {"fixed_graph": state.pop("_fixed", None)}
         state["learnable"], state["_wavelet_name"] = state.pop("_learn"), state.pop("_wavelet_spec")

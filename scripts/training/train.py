@@ -7,10 +7,13 @@ python -m scripts.training.train network --data DATA --out torch_agtv/solver/lea
 python -m scripts.training.train cone --data DATA --out torch_agtv/solver/automatic/rule.json
 python -m scripts.training.train network-cone --data DATA \\
     --out torch_agtv/solver/learning/pretrained.pt
+python -m scripts.training.train channels --data DATA \\
+    --out torch_agtv/solver/automatic/channels.json
 
 The result depends on the seed and the steps alone, and the same command resumes a stopped run.
 The denoiser starts from the default's constants, and the rule and the network from their models of
-format 1. The last two commands learn a missing cone's columns from zero, and keep all else.
+format 1. The cones' commands learn a missing cone's columns from zero, and keep all else; the last
+one learns the channels' own table.
 """
 
 import argparse
@@ -22,18 +25,19 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from scripts.training import cones
+from scripts.training import channels, cones
 from scripts.training.denoising import denoising_loss, first_denoiser
 from scripts.training.network import Replay, grown
 from scripts.training.scans import Sources, random_scans
 from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon, migration
 from torch_agtv.graph import regions
-from torch_agtv.solver.automatic.constants import NAMES, Limits
+from torch_agtv.solver.automatic.constants import CHANNEL_NAMES, NAMES, Limits
 
 STEPS = {"rule": 2200, "denoiser": 1800, "network": 1000, "cone": 300, "network-cone": 200}
+STEPS["channels"] = 500
 RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
 NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
-CONE_RATE = 0.025
+CONE_RATE, CHANNEL_RATE = 0.025, 0.02
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
 LONG_RUNS = 0.05  # the share of small scans that get many graphs, so that more never hurt
 ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
@@ -80,6 +84,14 @@ def without_cone(what):
     return model, learned
 
 
+def first_channels():
+    model = AGTVReconstructor(Radon(ParallelBeam(64, 8)), channels=True)
+    model.limits, (rows, columns) = TRAINING_LIMITS, CHANNEL_NAMES["channel_rule"]
+    start = [[channels.START.get(row, {}).get(name, 0.0) for name in columns] for row in rows]
+    model.channel_rule.copy_(torch.tensor(start))
+    return model
+
+
 def save(model, path):
     model.limits, model.gradient = LIMITS, "unrolled"
     if model.graph_net is not None:
@@ -88,14 +100,15 @@ def save(model, path):
             {name: v.detach().clone() for name, v in model.state_dict().items()}, path
         )
     tables = []
-    for table, (rows, columns) in NAMES.items():
+    for table, (rows, columns) in (CHANNEL_NAMES if model.channels else NAMES).items():
         values = getattr(model, table).detach().double().round(decimals=3).tolist()
         lines = ",\n".join(
             f'   "{row}": {json.dumps(v)}' for row, v in zip(rows, values, strict=True)
         )
         named = f'  "columns": {json.dumps(columns)},\n  "rows": {{\n{lines}\n  }}'
         tables.append(f' "{table}": {{\n{named}\n }}')
-    tables.append(f' "limits": {json.dumps(LIMITS._asdict())}')
+    if not model.channels:
+        tables.append(f' "limits": {json.dumps(LIMITS._asdict())}')
     return path.write_text("{\n" + ",\n".join(tables) + "\n}\n")
 
 
@@ -148,6 +161,10 @@ class Training:
             self.model.volume_rule.requires_grad_().register_hook(lambda slope: slope * learned)
             self.descents, self.replay = [Descent([([self.model.volume_rule], CONE_RATE)])], None
             return
+        if what == "channels":
+            self.model, self.replay = first_channels(), None
+            self.descents = [Descent([([self.model.channel_rule.requires_grad_()], CHANNEL_RATE)])]
+            return
         self.model = first_model(what) if self.denoiser is None else self.denoiser.model
         groups = [([getattr(self.model, n).requires_grad_()], rate) for n, rate in RATES.items()]
         if (network := self.model.graph_net) is None:
@@ -163,12 +180,14 @@ class Training:
         share = min(1, 0.05 + done / 40) * min(1, 1.6 * (1 - done / steps))
         if self.denoiser is None:
             scans = cones.random_cones if what.endswith("cone") else random_scans
+            scans = channels.random_channels if what == "channels" else scans
             loss = scan_loss(self.model, scans(rng, sources), rng, self.replay)
         else:
             loss = denoising_loss(self.denoiser, rng, sources)
         self.descents[0].step(loss, share)
         with torch.no_grad():
-            for table in () if what.endswith("cone") else (self.model.rule, self.model.volume_rule):
+            tables = () if what.endswith("cone") else (self.model.rule, self.model.volume_rule)
+            for table in [self.model.channel_rule] if what == "channels" else tables:
                 table[:, 1:] *= 1 - RIDGE * RATES["rule"] * share
         for _ in range(GUESS_STEPS if self.replay and self.replay.seen else 0):
             self.descents[1].step(self.replay.loss(rng), share)
@@ -209,8 +228,8 @@ def main():
         training.restore(stored)
     while len(losses := training.losses) < steps:
         training.step(sources)
-        if len(losses) % 100 == 0:
-            print(f"step {len(losses)}: {4.343 * np.mean(losses[-100:]):.2f} dB", flush=True)
+        if len(losses) % 50 == 0:
+            print(f"step {len(losses)}: {4.343 * np.mean(losses[-50:]):.2f} dB", flush=True)
             training.store(stored)
     save(training.model, args.out)
     stored.unlink(missing_ok=True)

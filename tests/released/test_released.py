@@ -114,9 +114,11 @@ def test_a_model_that_knew_no_volumes_solves_a_file_slice_by_slice(tmp_path):
     assert volume.record["settings"]["dims"] == 2
 
 
-@pytest.mark.parametrize(("version", "search"), [(2, "faiss"), (4, "auto"), (5, "auto")])
-def test_a_model_of_format_2_4_or_5_keeps_its_options_and_its_image(version, search):
-    """Saved at 0ecc1b1, 15544d4 and d6feb3e, with `learnable=True`; the last is of a volume."""
+@pytest.mark.parametrize(
+    ("version", "search"), [(2, "faiss"), (4, "auto"), (5, "auto"), (6, "auto")]
+)
+def test_a_model_of_a_later_format_keeps_its_options_and_its_image(version, search):
+    """Saved at 0ecc1b1, 15544d4, d6feb3e and 90fed74, with `learnable=True`; 5 is of a volume."""
     case = torch.load(HERE / f"format_{version}.pt", weights_only=True)
     pickled = opened(case["pickle"])
     for model in pickled, AGTVReconstructor.from_state_dict(pickled.radon, case["state"]):

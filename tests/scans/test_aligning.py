@@ -153,8 +153,10 @@ def test_gold_a_hot_pixel_and_a_grid_bar_do_not_pull_the_alignment():
 @pytest.mark.slow
 def test_a_missing_axis_is_sought_in_all_directions_and_its_reverse_is_named():
     views, _ = small_series(lamella(), -70, (52, 64))
-    found, said = quietly(align, open_scan(views, angles=TILTS))
-    assert abs(found.axis + 70) < 1 and "mirrors" in said
+    settings = Settings(align=True, model="fbp", thickness=16)
+    volume, said = quietly(reconstruct, open_scan(views, angles=TILTS), None, settings)
+    assert abs(volume.record["tilt_axis"] + 70) < 1 and "mirrors" in said
+    assert volume.array.shape == (64, 16, 52)
 
 
 def test_a_wide_free_sample_is_not_turned_on_its_side():

@@ -49,6 +49,7 @@ class GraphBuilder(NamedTuple):
     guide: Tensor | None = None  # stands in for the image
     neighbours: Table | None = None  # stand in for every search
     kept: tuple[Gradient, ...] = ()  # stands in for every graph
+    channels: int = 1  # how many consecutive samples share their edges
     latest: Table | None = None
     apart: bool | None = None  # as in `Search`; read once, since a GPU must be waited for
     grid: Grid | None = None
@@ -100,15 +101,29 @@ class GraphBuilder(NamedTuple):
             features = adaptive_features(*arguments)
         locality = s.locality * (_SEARCH_LOCALITY * options.locality)
         thickness = s.slices.thickness if s.slices else 1.0
-        near, builder = self._search(features.values, locality, thickness)
+        says = None if s.lending is None else weights.says_of(*s.lending, self.channels)
+        near, builder = self._shared_search(features.values, locality, thickness, says)
         grid = self.grid or Grid(image)
         run = self.run
-        graph = run(weights.heavy_tailed, run, options, self.backend, near, grid, features, s)
+        graph = run(weights.heavy_tailed, run, options, self.backend, near, grid, features, s, says)
         return graph, builder._replace(grid=grid, memory=features.memory)
 
     def _undirected(self, table: Table, values: Tensor) -> tuple[Gradient, ...]:
         gain = root(values * weights.shares(table, self.backend))
         return (TableGradient(table, gain, False, self.backend),)
+
+    def _shared_search(
+        self, features: Tensor, locality: Tensor, thickness: Any, says: Tensor | None
+    ) -> tuple[Table, "GraphBuilder"]:
+        """Each component takes the neighbours of the one that has the most say in its graph."""
+        if says is None or self.neighbours is not None:
+            return self._search(features, locality, thickness)
+        firsts = torch.arange(0, len(features), self.channels, device=features.device)
+        some, places = (says.argmax(2) + firsts[:, None]).flatten().unique(return_inverse=True)
+        few = self._replace(latest=self.latest and Table(self.latest.index[some]))
+        thickness = thickness[some] if isinstance(thickness, Tensor) else thickness
+        found, builder = few._search(features[some], locality[some], thickness)
+        return (found := Table(found.index[places])), builder._replace(latest=found)
 
     def _search(
         self, features: Tensor, locality: Any, thickness: Any, thorough: bool = False

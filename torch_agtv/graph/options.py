@@ -109,3 +109,4 @@ class GraphScales(NamedTuple):
     conditions: tuple[Tensor, ...]  # what a network is told of the scan
     regional: Tensor  # the coefficients of `regions`, for all samples
     slices: SliceScales | None
+    lending: tuple[Tensor, Tensor] | None  # a component's say in its own graph, and in the others'

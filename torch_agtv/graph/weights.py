@@ -41,6 +41,12 @@ def gaussian(table: Table, points: Tensor, width: Tensor | float, backend: str) 
     return torch.exp(-squares / sigma.square().clamp(min=1e-18))
 
 
+def says_of(own: Tensor, lent: Tensor, count: int) -> Tensor:
+    """(objects, components, components): how far each one's edges follow each one's features."""
+    is_own = torch.eye(count, dtype=torch.bool, device=own.device)
+    return torch.where(is_own, own.view(-1, count, 1), lent.view(-1, 1, count))
+
+
 def heavy_tailed(
     run: Callable[..., Any],
     options: GraphOptions,
@@ -49,6 +55,7 @@ def heavy_tailed(
     grid: Grid,
     features: Features,
     s: GraphScales,
+    says: Tensor | None,
 ) -> tuple[TableGradient, ...]:
     """The default's two terms: on each pixel's K nearest, and on the adjacent pixels."""
     s = tree_map_only(Tensor, lambda each: each.reshape(-1, 1, 1), s)
@@ -57,6 +64,9 @@ def heavy_tailed(
     points = as_points(values, localities, backend)
     far, local = (fused.distances(backend, table, points) for table in (near, grid))
     del points
+    if says is not None:  # only those that took the same neighbours have the same edges
+        leaders = says.argmax(2, keepdim=True)
+        far, local = _borrowed(far, says * (leaders == leaders.mT)), _borrowed(local, says)
     inputs: tuple[Tensor | None, ...] = far, stretch[0], s.tail, s.balance, s.far, strengths[0]
     far = _edge_weights(run, backend, inputs)
     ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
@@ -69,6 +79,11 @@ def heavy_tailed(
     inputs = local, stretch[1] / s.local_width**2, s.local_tail, None, scale, strengths[1]
     local = _edge_weights(run, backend, inputs)
     return TableGradient(near, far, True, backend), TableGradient(grid, local, True, backend)
+
+
+def _borrowed(distances: Tensor, shares: Tensor) -> Tensor:
+    shares = shares / shares.sum(2, keepdim=True)
+    return (shares @ distances.reshape(*shares.shape[:2], -1)).view(distances.shape)
 
 
 def _edge_weights(run: Callable[..., Any], backend: str, inputs: tuple[Any, ...]) -> Tensor:

@@ -66,6 +66,15 @@ class Batch:
         checks.all_finite("sinogram", self.sinograms)
         self.given_size, self.padding = self.image_size, (0, 0)
 
+    @property
+    def channels(self) -> int:
+        if not self.shape:
+            raise ValueError(
+                f"channels=True takes the last batch dimension as the channels, but the sinogram "
+                f"has only the shape {self.sinogram_size}; stack the channels before that"
+            )
+        return self.shape[-1]
+
     def pad_long_objects(self) -> None:
         """Take more slices at each end where the outermost rays that cross the volume see matter.
 

@@ -71,7 +71,7 @@ class Solver(NamedTuple):
         """Also tells which samples go on to another graph."""
         (problem, graph_scales, step_scales), how = posed, self.differentiation
         unexplained = functools.partial(problem.unexplained, before.image)
-        graph, builder = builder(before.image, unexplained, graph_scales)
+        graph, builder = builder(problem.components(before.image), unexplained, graph_scales)
         problem = problem.on(graph)._replace(through_restarts=how.through_restarts)
         steps = self.method.step_sizes(problem, step_scales)
         if not how.implicit:
@@ -90,8 +90,8 @@ class Solver(NamedTuple):
         budget, limit = self.budget, self.budget.step_tolerance_in(outer)
         after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
         image = where_sample(active, after.image, before.image)
-        change = _change(after.image, before.image, after.image)
-        in_round = movement(after.image, before.image)
+        change = problem.together(_change(after.image, before.image, after.image))
+        in_round = problem.together(movement(after.image, before.image))
         converged = (moved <= limit) & (in_round <= budget.graph_tolerance)
         going_on = active & budget.goes_on(outer, change, converged)
         if budget.settling.any():
@@ -168,10 +168,10 @@ def advance(
         moving = torch.stack([_change(a, b, b) >= tolerance for a, b in pairs]).any(0)
         state, running = (
             tree_map(functools.partial(where_sample, running), new, state),
-            running & moving,
+            running & problem.together(moving),
         )
     taken = taken if tolerance else taken.add(running, alpha=count)
-    return _Progress(state, running, taken, movement(state.image, previous))
+    return _Progress(state, running, taken, problem.together(movement(state.image, previous)))
 
 
 def accumulate(

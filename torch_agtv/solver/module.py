@@ -15,7 +15,14 @@ from torch_agtv.graph.search import check_neighbours
 from torch_agtv.operators.protocol import as_module, as_operator
 from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver import data_terms
-from torch_agtv.solver.automatic.constants import NAMES, Limits, arranged, default_constants
+from torch_agtv.solver.automatic.constants import (
+    CHANNEL_NAMES,
+    NAMES,
+    Limits,
+    Names,
+    arranged,
+    default_constants,
+)
 from torch_agtv.solver.automatic.levels import Levels, measure
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
@@ -37,6 +44,7 @@ _SAVED = (
     "recompute",
     "learnable",
     "gradient",
+    "channels",
 )
 _PRIVATE_PARTS: dict[str, Any] = {"weights": Weights, "graph_net": GraphNet}
 
@@ -81,6 +89,8 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             `docs/data-terms.md`.
         gradient: "unrolled" follows every iteration; "implicit" takes memory that does not grow
             with them; "exact" is for checks. See `docs/training.md`.
+        channels: The last batch dimension holds one object's energies, elements or frames, which
+            are solved together; see `docs/channels.md`.
     """
 
     def __init__(
@@ -100,6 +110,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         recompute: bool = False,
         data_term: Any = "l2",
         gradient: str = "unrolled",
+        channels: bool = False,
     ) -> None:
         super().__init__()
         if not (isinstance(wavelet, str) or hasattr(wavelet, "adjoint")):
@@ -115,6 +126,8 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         checks.one_of("gradient", gradient, GRADIENTS)
         if not data_terms.choose(data_term).is_smooth and iterations.method == "paper":
             raise ValueError("Algorithm 1 takes the data terms 'l2' and 'huber'; use the default")
+        if channels and iterations.method == "paper":
+            raise ValueError("Algorithm 1 knows no channels; use the default method")
         self.data_term, self.gradient = data_term, gradient
         self.strength = checks.positive("strength", strength, or_zero=True)
         self.nonnegative, self.noise_weights = bool(nonnegative), bool(noise_weights)
@@ -129,10 +142,16 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         self.weights = Weights(lam, gamma, self.learnable, iterations.outer)
         self.graph_net = graph_net
         self.rule: Tensor
+        self.channel_rule: Tensor
         constants = default_constants()
         self.limits = constants.limits
-        for table in NAMES:
+        self.channels = bool(channels)
+        for table in self._tables:
             self.register_buffer(table, getattr(constants, table))
+
+    @property
+    def _tables(self) -> dict[str, Names]:
+        return NAMES | CHANNEL_NAMES if self.channels else NAMES
 
     def _take(self, radon: Any) -> None:
         self.radon = as_module(radon)
@@ -232,13 +251,15 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
     def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
         record = state.get(prefix + "_extra_state")
         self._take_constants(state, prefix, {} if record is None else saving.decode(record))
+        if self.channels:  # a model that was saved without them has no such table
+            state.setdefault(prefix + "channel_rule", self.channel_rule)
         for name in ("lam", "gamma"):  # a parameter of the saved model, and a constant here
             key = f"{prefix}weights.{name}"
             if key in state and not isinstance(getattr(self.weights, name), nn.Parameter):
                 self.weights.assign(name, state.pop(key).detach().clone())
 
     def _described_constants(self) -> dict[str, Any]:
-        return {"names": NAMES, "limits": self.limits._asdict()}
+        return {"names": self._tables, "limits": self.limits._asdict()}
 
     def _take_constants(self, tables: dict[str, Any], prefix: str, saved: dict[str, Any]) -> None:
         """Take the saved limits, and bring the saved tables into this release's order."""
@@ -246,9 +267,9 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             described = migration.constants(tables, prefix, NAMES, default_constants().volume_rule)
         if described is not None:
             self.limits = Limits(**described["limits"])
-            for table in (name for name in NAMES if prefix + name in tables):
+            for table in (name for name in self._tables if prefix + name in tables):
                 key = prefix + table
-                tables[key] = arranged(tables[key], described["names"][table], NAMES[table])
+                tables[key] = arranged(tables[key], described["names"][table], self._tables[table])
 
     def __getstate__(self) -> dict[str, Any]:
         """Private parts go as their attributes, so that a pickle names public classes only."""

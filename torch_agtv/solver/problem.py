@@ -12,6 +12,7 @@ from torch_agtv.kernels.plain.graph import clip
 from torch_agtv.kernels.plain.steps import feasible
 from torch_agtv.operators import fused, probing
 from torch_agtv.operators.wavelet import WaveletTransform
+from torch_agtv.solver.channels import Channels
 from torch_agtv.solver.data_terms.squares import DataTerm, Squares
 from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
@@ -54,7 +55,7 @@ class Sparsity(NamedTuple):
 class Problem(NamedTuple):
     """Minimise Σ weights term(Ax - data) + lam ‖Φ*u‖₁ + gamma ‖∇_G u‖ + Σ ridge u², for feasible x.
 
-    u is x - reference.
+    u is x - reference; with channels, the wavelet and the graph see its components.
     A value for each sample has the shape (B, 1, 1), with as many axes as the images and the data.
     """
 
@@ -72,6 +73,7 @@ class Problem(NamedTuple):
     term: DataTerm = Squares()
     upper: Tensor | None = None  # for each pixel
     reference: Tensor | None = None
+    channels: Channels | None = None
     through_restarts: bool = True  # see `Differentiation`
     graph: tuple[Gradient, ...] = ()
     radius: Any = None  # gamma as (B, N)
@@ -87,8 +89,18 @@ class Problem(NamedTuple):
     def feasible(self, image: Tensor) -> Tensor:
         return feasible(image, self.support, self.upper, self.nonnegative)
 
-    def penalised(self, image: Tensor) -> Tensor:
+    def components(self, image: Tensor) -> Tensor:
+        return image if self.channels is None else self.channels.mixed(image)
+
+    def together(self, values: Tensor) -> Tensor:
+        """For each sample, the largest among its object's channels."""
+        return values if self.channels is None else self.channels.pooled(values, torch.amax)
+
+    def departure(self, image: Tensor) -> Tensor:
         return image if self.reference is None else image - self.reference
+
+    def penalised(self, image: Tensor) -> Tensor:
+        return self.components(self.departure(image))
 
     def residual(self, image: Tensor) -> Tensor:
         return self.system.project(image) - self.data
@@ -97,7 +109,7 @@ class Problem(NamedTuple):
         """What the image lacks: the FBP of the residual, as far as the data term trusts it."""
         residual = self.residual(image)
         trusted = self.term.gradient(residual, self.data) * (self.weights / 2)
-        return self.system.fbp(clip(trusted, residual.abs()) / -self.density)
+        return self.components(self.system.fbp(clip(trusted, residual.abs()) / -self.density))
 
     def with_total(self, image: Tensor) -> Tensor:
         """Scaled to the data's total over the rays that it can reach; the penalties shrink that."""
@@ -141,11 +153,12 @@ class Problem(NamedTuple):
         return duals, [each.view_as(image) for each in adjoints]
 
     def objective(self, image: Tensor, residual: Tensor) -> Tensor:
-        terms, image = [self.weights * self.term.value(residual, self.data)], self.penalised(image)
+        terms = [self.weights * self.term.value(residual, self.data)]
+        departure, image = self.departure(image), self.penalised(image)
         if self.wavelet is not None:
             terms.append(self.lam * self.wavelet.transform(image).abs())
         if self.ridge is not None:
-            terms.append(self.ridge * image.square())
+            terms.append(self.ridge * departure.square())
         totals = [each.flatten(1).sum(1) for each in terms]
         totals += [gradient.variation(image.flatten(1), self.radius) for gradient in self.graph]
         return torch.stack(totals).sum(0)

@@ -1,5 +1,6 @@
 """One call of the reconstructor: poses its problem in the solver's units, and runs the loop."""
 
+import functools
 import math
 import operator
 from typing import TYPE_CHECKING, Any
@@ -11,8 +12,8 @@ from torch_agtv import checks
 from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
 from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.protocol import as_operator
-from torch_agtv.solver import data_terms
-from torch_agtv.solver.automatic.budget import budget, head_start
+from torch_agtv.solver import channels, data_terms
+from torch_agtv.solver.automatic.budget import budget, head_start, in_step
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import Levels, Measured, measure, warn_if_signed
 from torch_agtv.solver.automatic.rule import Rule
@@ -74,8 +75,8 @@ def _measured(
     system: System,
     batch: Batch,
     robustness: float,
-    shared: Levels | None,
     choice: data_terms.Choice,
+    shared: Levels | None,
 ) -> Measured:
     """`measure`, whose tape of a hundred sinograms an implicit gradient does without."""
 
@@ -123,7 +124,17 @@ class _Posed:
         gamma = None if gamma is None else batch.weight("gamma", gamma, per_pixel=True)
 
         constants, shared = Constants.of(model, batch.sinograms), batch.levels(given.levels)
-        measured = _measured(how, system, batch, constants.limits.robustness, shared, choice)
+        measured_by = functools.partial(
+            _measured, how, system, batch, constants.limits.robustness, choice
+        )
+        measured, self.count = measured_by(shared), batch.channels if model.channels else 1
+        if self.count > 1:
+            measured = measured_by(channels.equalised(measured.levels, self.count))
+
+        def pooled(weight: Tensor) -> Tensor:
+            """A component has a share of every channel, and so takes their mean."""
+            return channels.pooled(weight, self.count)
+
         levels, presence = measured.levels, system.presence
         self.given_mean = 1.0 if presence is None else presence.mean
         unit = system.pixel_size * self.given_mean
@@ -133,6 +144,10 @@ class _Posed:
         if model.nonnegative:
             warn_if_signed(system, measured)
         self.rule = rule = Rule(constants, system.sampling, levels, measured.density)
+        related = None
+        if self.count > 1:
+            related = channels.related(system, measured, self.count)
+            rule.describe(related.descriptors)
 
         by_noise = rule.ray_weights(measured.variances) if known and model.noise_weights else None
         fitted = choice.fitted(measured, rule.ray_noise, by_noise)
@@ -146,7 +161,7 @@ class _Posed:
         selected_gamma = rule.gamma * model.strength
         if fitted.curvature is not None:  # where rays weigh more, their noise pulls harder too
             excess = system.mean_over_rays(fitted.curvature) / _USUAL_CURVATURE
-            selected_gamma = selected_gamma * excess.clamp(min=1).sqrt()
+            selected_gamma = selected_gamma * pooled(excess).clamp(min=1).sqrt()
         support = batch.image("support", given.support)
         ridge = None if given.ridge is None else batch.weight("ridge", given.ridge, per_pixel=True)
         reference = batch.reference(given.reference)
@@ -157,8 +172,8 @@ class _Posed:
             filled=measured.filled,
             weights=weights,
             wavelet=wavelet if sparse else None,
-            lam=rule.lam * model.strength if lam is None else lam / units.weight,
-            gamma=selected_gamma if gamma is None else gamma / units.weight,
+            lam=rule.lam * model.strength if lam is None else pooled(lam / units.weight),
+            gamma=selected_gamma if gamma is None else pooled(gamma / units.weight),
             nonnegative=model.nonnegative,
             support=None if support is None else support != 0,
             ridge=None if ridge is None else ridge * (units.image / units.weight),
@@ -166,12 +181,13 @@ class _Posed:
             term=fitted.term if starved is None else Censored(fitted.term, starved != 0),
             upper=units.normalised_upper(),
             reference=None if reference is None else reference / units.image,
+            channels=related and related.channels,
         )
         start = units.normalised("initial", given.initial)
         if start is None and paper:
             start = system.fbp(measured.filled)
         elif start is None:
-            start = measured.fbp
+            start = related.start(rule.steady["smoothing"]) if related else measured.fbp
             if (known_part := self.problem.reference) is not None:  # which then leaves no streaks
                 start = start + known_part - system.fbp(system.project(known_part), "hann")
             start = self.problem.feasible(start)
@@ -196,6 +212,8 @@ class _Posed:
         problem, units, model = self.problem, self.units, self.model
         options = model.iterations
         allowed = budget(options, problem.system, self.rule.image_noise, self.rule.constants.limits)
+        if self.count > 1:
+            allowed = in_step(allowed, problem.together)
         if history is not None:
             ray_weights = (problem.weights * self.given_mean).expand_as(problem.data)
             history.begin(units, ray_weights, allowed.outer, options.tolerance)
@@ -218,15 +236,17 @@ class _Posed:
     def _builder(self, run: Runner, repeats: bool) -> GraphBuilder:
         given, batch, backend = self.given, self.units.batch, self.problem.system.backend
         network, graph = self.model.graph_net, batch.graph(given.graph)
+        guide = self.units.normalised("guide", given.guide)
         return GraphBuilder(
             self.model.graph,
             backend,
             run,
             network,
             dict(network.named_parameters()) if network is not None and repeats else None,
-            self.units.normalised("guide", given.guide),
+            None if guide is None else self.problem.components(guide),
             batch.neighbours(given.neighbours),
             () if graph is None else (fixed_gradient(graph, self.start, backend),),
+            self.count,
         )
 
 

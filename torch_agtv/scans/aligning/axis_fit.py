@@ -89,7 +89,9 @@ class AxisFit:
         inside = images.inside(self._match.transforms, views.shape[1:], size) @ self._windows > 0.97
         (full,) = (inside.numpy().any(2).mean(0) > 0.75).nonzero()
         parts = min(_STRIPS, len(full) // 18)
-        edges = np.linspace(full[0] + 4, full[-1] - 3, parts + 1).astype(int) if parts else []
+        edges = (
+            np.linspace(full[0] + 4, full[-1] - 3, parts + 1, dtype=int) if parts else np.empty(0)
+        )
         strips = [slice(*pair) for pair in itertools.pairwise(edges)]
         masks = [(rows, seen) for rows in strips if (seen := inside[:, rows].all(1)).sum() > 32]
         values, self._strips = self._windowed(match.axis), []

@@ -22,7 +22,7 @@ _COARSEST = 48  # no level has a shorter side
 LOOSE = 1.0
 """Degrees of standard error, beyond which an axis is in doubt; headers are seldom further off."""
 _APART = 18  # degrees between the directions that are tried
-_PLAIN_GAIN = 0.05  # noise alone moves the gain by less than half of this
+_PLAIN_GAIN = 0.05  # a smaller rise in `AxisFit.gain` is not worth a second alignment
 _PLAIN_SCORE = 1.02  # two axes whose views match more alike than this cannot be told apart
 _SETTLED = 0.005  # pixels
 _REMEMBERED = 4  # passes, by Anderson's method

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -125,4 +126,15 @@ def budget(
         step_tolerance=_STEP_TOLERANCE * unit,
         graph_tolerance=_GRAPH_TOLERANCE * unit,
         tolerance=options.tolerance,
+    )
+
+
+def in_step(allowed: Budget, together: Callable[[Tensor], Tensor]) -> Budget:
+    """The channels of an object move each other, so they all get what any of them needs."""
+    return allowed._replace(
+        graphs=together(allowed.graphs),
+        inner=np.asarray(allowed.inner.max()),
+        settling=np.asarray(allowed.settling.max()),
+        step_tolerance=together(allowed.step_tolerance),
+        graph_tolerance=together(allowed.graph_tolerance),
     )

@@ -33,10 +33,13 @@ class Constants(NamedTuple):
     regional_rule: Tensor
     """The coefficients of `graph.regions`."""
     limits: Limits
+    channel_rule: Tensor | None = None
+    """Further exponents for the components of channels; only a model of channels has them."""
 
     @classmethod
     def of(cls, model: Any, like: Tensor) -> "Constants":
-        return cls._make([*(getattr(model, name).to(like) for name in NAMES), model.limits])
+        joint = model.channel_rule.to(like) if model.channels else None
+        return cls._make([*(getattr(model, name).to(like) for name in NAMES), model.limits, joint])
 
 
 @functools.cache
@@ -44,17 +47,24 @@ def _shipped(name: str) -> Any:
     return json.loads(resources.files(__package__).joinpath(f"{name}.json").read_text("utf-8"))
 
 
-NAMES: dict[str, Names] = {
-    table: [list(_shipped("rule")[table]["rows"]), _shipped("rule")[table]["columns"]]
-    for table in Constants._fields[:-1]
-}
+def _names(file: str, tables: Sequence[str]) -> dict[str, Names]:
+    found = _shipped(file)
+    return {table: [list(found[table]["rows"]), found[table]["columns"]] for table in tables}
+
+
+def _table(file: str, table: str) -> Tensor:
+    return torch.tensor(list(_shipped(file)[table]["rows"].values()))
+
+
+NAMES = _names("rule", Constants._fields[:3])
 """The order in which a model holds each table."""
+CHANNEL_NAMES = _names("channels", ["channel_rule"])
 
 
 def default_constants(name: str = "rule") -> Constants:
     """The reconstructor's, or those of the "denoiser"."""
-    tables = (torch.tensor(list(_shipped(name)[table]["rows"].values())) for table in NAMES)
-    return Constants._make([*tables, Limits(**_shipped(name)["limits"])])
+    tables, limits = (_table(name, table) for table in NAMES), Limits(**_shipped(name)["limits"])
+    return Constants._make([*tables, limits, _table("channels", "channel_rule")])
 
 
 def arranged(table: Tensor, saved: Names, wanted: Names) -> Tensor:

@@ -13,7 +13,7 @@ from torch_agtv.graph.options import GraphScales, SliceScales, Wedge
 from torch_agtv.graph.search import APART
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.operators.sampling import Sampling
-from torch_agtv.solver.automatic.constants import NAMES, Constants
+from torch_agtv.solver.automatic.constants import CHANNEL_NAMES, NAMES, Constants
 from torch_agtv.solver.automatic.levels import MIDDLING, MODEL_ERROR, Levels
 from torch_agtv.solver.iterations.state import StepScales
 
@@ -84,10 +84,16 @@ class Rule:
         self._conditions = *told, 3 * in_slices * cos, 3 * in_slices * sin
         power = (3 * in_slices).clamp(max=1.5) * (in_slices > _LEAST_WEDGE)
         self._wedge = Wedge(power, cos, scan.mean_view) if np.max(wedge) > _LEAST_WEDGE else None
-        steady = self._settings(0 * one)
-        backprojected_noise = self.ray_noise * rays.sqrt()  # which the priors must balance
-        self.lam, self.gamma = (steady[name] * backprojected_noise for name in ("lam", "gamma"))
-        self.emphasis = steady["emphasis"]
+        self._backprojected_noise = self.ray_noise * rays.sqrt()  # which the priors must balance
+        self.describe({})
+
+    def describe(self, components: dict[str, Tensor]) -> None:
+        """With descriptors of channels' components, the settings become theirs."""
+        self._components = components
+        self.steady = self._settings(0 * self.descriptors["one"])
+        self.lam, self.gamma = (
+            self.steady[n] * self._backprojected_noise for n in ("lam", "gamma")
+        )
 
     def scales(self, outer: float, kernel_factor: Tensor | float) -> tuple[GraphScales, StepScales]:
         early = 0.6**outer * self.descriptors["one"]
@@ -101,6 +107,7 @@ class Rule:
             "missing": self.missing,
             "wedge": self._wedge,
             "conditions": (*self._conditions, early),
+            "lending": (now["own"], now["lent"]) if self._components else None,
             "regional": self.constants.regional_rule,
             "slices": None if self.coupling is None else self._slices(now, self.coupling),
         }
@@ -111,15 +118,14 @@ class Rule:
 
     def _settings(self, early: Tensor) -> dict[str, Tensor]:
         """`early` falls from one toward zero with each graph."""
-        known = self.descriptors | {"early": early, "earliest": early**3}
-        known |= {
-            f"early_{name}": early * known[name]
-            for name in ("wedge", "dense", "cone")
-            if name in known
-        }
+        known = self.descriptors | self._components | {"early": early, "earliest": early**3}
+
+        def column(name: str) -> Tensor:
+            first, _, second = name.partition("_")
+            return known[name] if name in known else known[first] * known[second]
 
         def logarithms(table: str) -> Tensor:
-            columns = torch.stack([known[name] for name in NAMES[table][1]], -1)
+            columns = torch.stack([column(name) for name in (NAMES | CHANNEL_NAMES)[table][1]], -1)
             return (columns.unsqueeze(-2) * getattr(self.constants, table)).sum(-1)
 
         found, names = logarithms("rule"), NAMES["rule"][0]
@@ -127,7 +133,12 @@ class Rule:
             shared, own = logarithms("volume_rule").tensor_split([len(names)], -1)
             found = torch.cat([found + self.coupling.unsqueeze(-1) * shared, own], -1)
             names = NAMES["volume_rule"][0]
-        return dict(zip(names, found.exp().unbind(-1), strict=True))
+        settings = dict(zip(names, found.exp().unbind(-1), strict=True))
+        if self._components:
+            factors = logarithms("channel_rule").exp().unbind(-1)
+            for name, factor in zip(CHANNEL_NAMES["channel_rule"][0], factors, strict=True):
+                settings[name] = settings.get(name, 1) * factor
+        return settings
 
     def _slices(self, now: dict[str, Tensor], coupling: Tensor) -> SliceScales:
         spacing = self.scan.slice_spacing
@@ -140,4 +151,4 @@ class Rule:
 
     def ray_weights(self, variances: Tensor) -> Tensor:
         """About one for a typical ray, and lower for a noisier one."""
-        return (self.ray_noise.square() / (variances + MODEL_ERROR**2)) ** self.emphasis
+        return (self.ray_noise.square() / (variances + MODEL_ERROR**2)) ** self.steady["emphasis"]

@@ -40,12 +40,15 @@ def step_sizes(problem: Problem, scales: StepScales) -> Steps:
         total(problem.gamma) / problem.gamma.shape[1:].numel() + problem.lam + 0.1 * scales.gamma
     )
     stiffness = force / scales.step
+    if problem.channels is not None:  # steps must not tell the channels apart, as they are mixed
+        stiffness = problem.channels.pooled(stiffness.log()).exp()
     ramp, wavelet = stiffness * problem.system.preconditioner(), stiffness * scales.wavelet_step
     graph = (stiffness * scales.far_step, stiffness * scales.local_step)[: len(problem.graph)]
     curvature = stiffness + wavelet * ((problem.wavelet and problem.wavelet.squared_norm) or 1)
     for gradient, dual_step in zip(problem.graph, graph, strict=True):
         degrees = gradient.degrees().view(-1, *problem.system.image_size)
         curvature = curvature + 2 * dual_step * degrees
+    curvature = problem.together(curvature)
     slack = scales.slack_step.contiguous()  # or a kernel would copy it in every iteration
     # A view that is barely present has small dual steps, so its slack must take large ones.
     views = problem.system.view_presence
@@ -116,8 +119,14 @@ def _adjoint_term(
     problem: Problem, graph: list[Tensor], rays: Tensor, sparse: Tensor | None
 ) -> Tensor:
     """The sum over all three duals; a graph has one term or two."""
-    terms = *[*graph, None][:2], problem.system.backproject(rays), sparse
-    summed = fused.formula("summed", problem.system.backend, terms)
+    terms, backend = [*graph, None][:2], problem.system.backend
+    if problem.channels is None:
+        summed = fused.formula(
+            "summed", backend, (*terms, problem.system.backproject(rays), sparse)
+        )
+    else:
+        priors = sum((each for each in (terms[1], sparse) if each is not None), graph[0])
+        summed = problem.channels.unmixed(priors) + problem.system.backproject(rays)
     if problem.ridge is None or problem.reference is None:
         return summed
     return summed - 2 * problem.ridge * problem.reference  # the linear part of the ridge

@@ -1,0 +1,97 @@
+"""Objects with several channels: materials with energy curves, motion, and unlike stains."""
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from scripts.training.data import add_noise, log_uniform
+from scripts.training.images import field, random_image
+from scripts.training.scans import Scans
+from torch_agtv import ParallelBeam, simulate
+
+SIZES = {48: 0.45, 64: 0.45, 96: 0.1}
+START = {
+    "gamma": {"empty": 0.6},
+    "lam": {"empty": 1.5},
+    "own": {"one": 2.0, "empty": -3.0, "mixedness": -1.0},
+    "lent": {"share": 2.0},
+    "smoothing": {"one": -2.0, "empty": 4.0},
+}
+"""Weak components are smoothed more, and follow the strong ones' graph."""
+
+
+def _spot(rng, side):
+    places = torch.arange(side) / side - 0.5
+    y, x = rng.uniform(-0.25, 0.25, 2)
+    return (torch.hypot(places[:, None] - y, places - x) < rng.uniform(0.025, 0.08)).float()
+
+
+def energies(rng, sources, size, count):
+    """Materials that differ in density or in place; the denser fall faster, and some have edges."""
+    image, energy = random_image(rng, sources, size), torch.linspace(1, rng.uniform(1.3, 3), count)
+    level, side = float(image[image > 0.05].quantile(rng.uniform(0.4, 0.95))), len(image)
+    dense = ((image / level - 1) * log_uniform(rng, 3, 30)).sigmoid()
+    agent = (4 * field(rng, side, log_uniform(rng, 2, 20)) - 5).sigmoid() * (rng.random() < 0.5)
+    maps = [image * (1 - dense), image * dense, image * agent * rng.uniform(0, 1)]
+    maps += [_spot(rng, side) * rng.uniform(0.3, 2) for _ in range(rng.integers(0, 4))]
+    curves = [energy ** -rng.uniform(0, 0.7), energy ** -rng.uniform(0.5, 2.5)]
+    for _ in maps[2:]:
+        jump = 1 + rng.uniform(0, 3) * (torch.arange(count) >= rng.integers(count))
+        curves.append(energy ** -rng.uniform(1, 3) * jump)
+    return torch.einsum("mc,myx->cyx", torch.stack(curves), torch.stack(maps))
+
+
+def frames(rng, sources, size, count):
+    """A smooth deformation, of all or a part, that swings or drifts."""
+    side = len(image := random_image(rng, sources, size))
+    times = torch.linspace(0, 1, count)
+    phases = [(times * rng.choice([2, 6.3]) + rng.uniform(0, 6.3)).sin() for _ in range(2)]
+    flows = [[field(rng, side, side / rng.uniform(4, 12)) for _ in "xy"] for _ in phases]
+    flows = torch.stack([torch.stack(each, 2) for each in flows]) * torch.tensor([1, 0.4]).view(
+        2, 1, 1, 1
+    )
+    if rng.random() < 0.6:
+        flows *= (3 * field(rng, side, side / 6)).sigmoid()[..., None]
+    grid = functional.affine_grid(torch.eye(2, 3)[None], [1, 1, side, side], align_corners=False)
+    pixels = log_uniform(rng, 0.15, 3)
+    grid = grid + torch.einsum("mc,myxd->cyxd", torch.stack(phases), flows) * 2 * pixels / size
+    moved = functional.grid_sample(
+        image.expand(count, 1, -1, -1), grid, "bicubic", align_corners=False
+    )
+    return moved[:, 0].relu()
+
+
+def stains(rng, sources, size, count):
+    """Unlike images, which may share an outline and bleed into each other."""
+    images = [random_image(rng, sources, size)[None, None] for _ in range(count + 1)]
+    outline, *own = (functional.interpolate(each, 2 * size)[0, 0] for each in images)
+    if rng.random() < 0.4:
+        return torch.stack(own)
+    own = torch.stack([each.lerp(torch.ones(()), rng.uniform(0, 0.7)) for each in own])
+    powers = torch.tensor([log_uniform(rng, 0.4, 3) for _ in own]).view(-1, 1, 1)
+    return own * (outline / outline.max()) ** powers
+
+
+KINDS = {energies: 0.35, frames: 0.35, stains: 0.3}
+
+
+def random_channels(rng, sources, kind=None):
+    kind = kind or rng.choice(list(KINDS), p=list(KINDS.values()))
+    size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
+    count = round(log_uniform(rng, *((2, 5) if kind is stains else (3, 12))))
+    fine = kind(rng, sources, size, count)
+    if rng.random() < 0.3:  # an event, or a line, in one channel alone
+        fine[rng.integers(count)] += _spot(rng, fine.shape[-1]) * fine.max() * rng.uniform(0.2, 0.8)
+    is_interlaced, arc = (
+        rng.random() < 0.5,
+        np.pi * (rng.uniform(0.6, 0.85) if rng.random() < 0.1 else 1),
+    )
+    views = size * (
+        log_uniform(rng, 0.6, 2) / count if is_interlaced else log_uniform(rng, 0.15, 1)
+    )
+    views, turns = max(6, round(views)), rng.permutation(count) / count * is_interlaced
+    scans = [ParallelBeam(size, (np.arange(views) + turn) * arc / views) for turn in turns]
+    clean, truths = map(torch.stack, zip(*map(simulate.project_finely, scans, fine), strict=True))
+    noisy = add_noise(rng, clean.flatten(0, 1)).view_as(clean)
+    noisy = clean.lerp(noisy, 0.5 if is_interlaced else 1.0)
+    return Scans(scans if is_interlaced else scans[0], noisy, truths, torch.ones_like(truths), True)

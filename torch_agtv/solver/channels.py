@@ -1,0 +1,167 @@
+"""How the channels of one object are joined: energies, elements or frames.
+
+The data term stays with each channel. The penalties act on components: orthonormal mixtures of the
+channels, in units of their noise, whose gradients are as sparse as possible. Channels that are
+alike give one strong component and others that are nearly empty; unrelated ones stay as they are.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_agtv.graph.patches import blurred
+from torch_agtv.operators import probing
+from torch_agtv.solver.automatic.levels import MODEL_ERROR, Levels, Measured
+from torch_agtv.solver.system import System
+
+_MOST_PIXELS = 2**14  # that the mixtures are estimated from
+_ROTATIONS = 25
+_STREAKY = 14  # further passes of a 3 x 3 mean, which hide streaks that channels do not share
+_MOST_LEARNED = 16  # channels; training saw up to twelve
+_TINY = 1e-12
+
+
+class Channels(NamedTuple):
+    """Samples are laid out as (objects, channels), and so are the components."""
+
+    mixtures: Tensor  # (objects, components, channels)
+
+    def mixed(self, images: Tensor) -> Tensor:
+        return (self.mixtures @ images.reshape(*self.mixtures.shape[:2], -1)).view(images.shape)
+
+    def unmixed(self, components: Tensor) -> Tensor:
+        return Channels(self.mixtures.mT).mixed(components)
+
+    def pooled(self, values: Tensor, pool: Callable[..., Tensor] = torch.mean) -> Tensor:
+        return pooled(values, self.mixtures.shape[1], pool)
+
+
+def pooled(values: Tensor, count: int, pool: Callable[..., Tensor] = torch.mean) -> Tensor:
+    """Each sample gets the mean, or the like, of its object's."""
+    if count == 1:
+        return values
+    return pool(values.unflatten(0, (-1, count)), 1).repeat_interleave(count, 0)
+
+
+def equalised(levels: Levels, count: int) -> Levels:
+    """Levels in whose units an object's channels all have the same noise, and the same settings."""
+    noise = (levels.noise.square() + (MODEL_ERROR * levels.contrast).square()).sqrt()
+    # The levels of a channel without noise, or without any detail, say nothing of the others.
+    weights = (levels.noise / noise * levels.detail.clamp(max=1)).square() + 1e-4
+
+    def mean(values: Tensor) -> Tensor:
+        return (pooled(weights * values.log(), count) / pooled(weights, count)).exp()
+
+    ratio, shared = mean(levels.contrast / noise), {n: mean(v) for n, v in levels.named().items()}
+    own = noise * (1 - (MODEL_ERROR * ratio).square()).clamp(min=1e-4).sqrt()
+    return Levels.of(shared | {"contrast": noise * ratio, "noise": own})
+
+
+def _sparsest(slopes: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """The rotation nearest to `start` that is likeliest for Laplace's law, and its cost.
+
+    `slopes` are (objects, channels, pixels, 2). Each step is one of reweighted least squares.
+    """
+    mixtures, flat = start, slopes.flatten(2)
+    floor = 1e-3 * flat.abs().mean((1, 2), keepdim=True) + _TINY
+    for _ in range(_ROTATIONS):
+        parts = (mixtures @ flat).view_as(slopes)
+        squares = parts[..., 0].square() + parts[..., 1].square()
+        lengths = squares.sqrt() + floor
+        weights = 1 / (lengths * (means := lengths.mean(2, keepdim=True)))
+        pull = (parts * weights[..., None]).flatten(2) @ parts.flatten(2).mT
+        stiffness = weights @ squares.mT
+        angles = (pull.mT - pull) / (stiffness + stiffness.mT + _TINY)
+        mixtures = torch.linalg.matrix_exp(angles) @ mixtures
+    return mixtures, means.log().sum((1, 2))
+
+
+def _apart(system: System, like: Tensor, count: int) -> Tensor:
+    """From 0 if an object's channels see the same of it, to 1 if they share nothing."""
+    probe = probing.noise((1, *like.shape[1:]), like).expand_as(like)
+    seen = system.fbp(system.project(probe.contiguous()), "hann")
+    own, whole = (each.square().flatten(1).mean(1) for each in (seen - pooled(seen, count), seen))
+    return (pooled(own / (whole + _TINY), count) * count / (count - 1)).clamp(max=1)
+
+
+class Related(NamedTuple):
+    """Attributes:
+    descriptors: Of each component, for parameter selection.
+    fbp: The channels' first images.
+    pilot: Those smoothed, on which the channels were compared.
+    """
+
+    channels: Channels
+    descriptors: dict[str, Tensor]
+    fbp: Tensor
+    pilot: Tensor
+
+    def start(self, smoothing: Tensor) -> Tensor:
+        """A weak component's fine detail is noise and streaks, so it is left out."""
+        detail = self.channels.mixed(self.fbp - self.pilot) / (1 + smoothing)
+        return self.pilot + self.channels.unmixed(detail)
+
+
+def _by_chance(system: System, measured: Measured, count: int) -> Tensor:
+    """How the first images would differ if all channels were their mean: by streaks and noise."""
+    streaked = system.fbp(system.project(blurred(pooled(measured.fbp, count))), "hann")
+    noise = probing.noise(measured.data.shape[1:], measured.data) * measured.variances.sqrt()
+    return streaked - pooled(streaked, count) + system.fbp(noise, "hann")
+
+
+def _slopes(images: Tensor, count: int) -> Tensor:
+    """(objects, channels, some pixels, 2), on the CPU."""
+    slopes = [images.diff(dim=-1)[..., 1:, :], images.diff(dim=-2)[..., 1:]]
+    step = math.ceil(slopes[0][0].numel() / _MOST_PIXELS) | 1
+    some = torch.stack([each.flatten(1)[:, ::step] for each in slopes], 2)
+    return some.detach().cpu().double().unflatten(0, (-1, count))
+
+
+def related(system: System, measured: Measured, count: int) -> Related:
+    """Like the choice of neighbours, the mixtures and the descriptors have no gradient."""
+    fbp = measured.fbp
+    with torch.no_grad():
+        apart, chance = _apart(system, fbp, count), _by_chance(system, measured, count)
+    pilot = fbp
+    for _ in range(2 + round(_STREAKY * float(apart.max()) ** 2)):
+        pilot, chance = blurred(pilot), blurred(chance)
+    some = _slopes(pilot, count)
+    principal = torch.linalg.eigh(some.flatten(2) @ some.flatten(2).mT).eigenvectors.mT
+    unmixed = torch.eye(count).to(principal).expand_as(principal)
+    (first, cost), (second, other) = (_sparsest(some, each) for each in (principal, unmixed))
+    mixtures = torch.where((cost < other)[:, None, None], first, second)
+    mixtures = mixtures.where(mixtures.sum(2, keepdim=True) >= 0, -mixtures)  # as images are
+
+    noise = _slopes(chance, count).square().sum(3).mean((1, 2))[:, None] + _TINY
+    found = _described((mixtures @ some.flatten(2)).view_as(some).norm(dim=3), mixtures, noise)
+    found = {name: value.to(fbp.dtype).to(fbp.device) for name, value in found.items()}
+    descriptors = {
+        name: v.view_as(measured.noise) for name, v in (found | {"apart": apart}).items()
+    }
+    return Related(Channels(mixtures.to(fbp.dtype).to(fbp.device)), descriptors, fbp, pilot)
+
+
+def _described(lengths: Tensor, mixtures: Tensor, noise: Tensor) -> dict[str, Tensor]:
+    """From the lengths of the components' gradients, (objects, components, pixels).
+
+    `noise` is the mean square that an empty component's would have. Each descriptor varies by about
+    one, and is clamped to the range that the rule was learned on.
+    """
+    count, energy = lengths.shape[1], lengths.square().mean(2) + _TINY
+    lead, centred = energy / energy.sum(1, keepdim=True), lengths - lengths.mean(2, keepdim=True)
+    centred = centred / (centred.norm(dim=2, keepdim=True) + _TINY)
+    shared_edges = centred @ centred.mT * (1 - torch.eye(count))
+    return {
+        "lead": lead,
+        "share": (energy / energy.amax(1, keepdim=True)).log().clamp(min=-8) / 4,
+        "empty": (noise / energy).clamp(max=1),
+        "strength": (energy / noise).log().clamp(0, 9) / 3,
+        "quiet": (noise / energy.amin(1, keepdim=True)).log().clamp(0, 3).expand_as(lead) / 2,
+        "mixedness": 1 - mixtures.pow(4).sum(2),
+        "overlap": 2 * (shared_edges * lead[:, None]).sum(2) / (1 - lead + _TINY),
+        "peakedness": (energy / (lengths.mean(2).square() + _TINY)).log().clamp(max=2),
+        "count": torch.full_like(lead, math.log(min(count, _MOST_LEARNED) / 4)),
+    }
