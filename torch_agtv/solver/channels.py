@@ -126,8 +126,9 @@ def related(system: System, measured: Measured, count: int) -> Related:
     with torch.no_grad():
         apart, chance = _apart(system, fbp, count), _by_chance(system, measured, count)
     pilot = fbp
-    for _ in range(2 + round(_STREAKY * float(apart.max()) ** 2)):
-        pilot, chance = blurred(pilot), blurred(chance)
+    passes = 2 + (_STREAKY * apart.square()).round().view_as(measured.noise)
+    for done in range(int(passes.max())):
+        pilot, chance = (blurred(each).where(done < passes, each) for each in (pilot, chance))
     some = _slopes(pilot, count)
     principal = torch.linalg.eigh(some.flatten(2) @ some.flatten(2).mT).eigenvectors.mT
     unmixed = torch.eye(count).to(principal).expand_as(principal)

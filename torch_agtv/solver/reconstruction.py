@@ -1,5 +1,6 @@
 """One call of the reconstructor: poses its problem in the solver's units, and runs the loop."""
 
+import copy
 import functools
 import math
 import operator
@@ -23,6 +24,7 @@ from torch_agtv.solver.iterations import METHODS
 from torch_agtv.solver.learning.differentiation import Differentiation, Runner
 from torch_agtv.solver.learning.network import GraphNet
 from torch_agtv.solver.loop import Posed, Solver
+from torch_agtv.solver.motion import Motion, Moving, motion_of
 from torch_agtv.solver.problem import Problem, Sparsity
 from torch_agtv.solver.result import History
 from torch_agtv.solver.samples import total
@@ -131,10 +133,6 @@ class _Posed:
         if self.count > 1:
             measured = measured_by(channels.equalised(measured.levels, self.count))
 
-        def pooled(weight: Tensor) -> Tensor:
-            """A component has a share of every channel, and so takes their mean."""
-            return channels.pooled(weight, self.count)
-
         levels, presence = measured.levels, system.presence
         self.given_mean = 1.0 if presence is None else presence.mean
         unit = system.pixel_size * self.given_mean
@@ -144,10 +142,7 @@ class _Posed:
         if model.nonnegative:
             warn_if_signed(system, measured)
         self.rule = rule = Rule(constants, system.sampling, levels, measured.density)
-        related = None
-        if self.count > 1:
-            related = channels.related(system, measured, self.count)
-            rule.describe(related.descriptors)
+        self.measured, related = measured, self._related(system, measured)
 
         by_noise = rule.ray_weights(measured.variances) if known and model.noise_weights else None
         fitted = choice.fitted(measured, rule.ray_noise, by_noise)
@@ -158,10 +153,14 @@ class _Posed:
             weight=levels.contrast * unit * fitted.scale,
             upper=batch.upper(given.upper, model.nonnegative),
         )
-        selected_gamma = rule.gamma * model.strength
+        self._lam, self._gamma = (
+            None if each is None else channels.pooled(each / units.weight, self.count)
+            for each in (lam, gamma)
+        )  # a component has a share of every channel, and so takes their mean
+        self._pull = None
         if fitted.curvature is not None:  # where rays weigh more, their noise pulls harder too
             excess = system.mean_over_rays(fitted.curvature) / _USUAL_CURVATURE
-            selected_gamma = selected_gamma * pooled(excess).clamp(min=1).sqrt()
+            self._pull = channels.pooled(excess, self.count).clamp(min=1).sqrt()
         support = batch.image("support", given.support)
         ridge = None if given.ridge is None else batch.weight("ridge", given.ridge, per_pixel=True)
         reference = batch.reference(given.reference)
@@ -172,8 +171,7 @@ class _Posed:
             filled=measured.filled,
             weights=weights,
             wavelet=wavelet if sparse else None,
-            lam=rule.lam * model.strength if lam is None else pooled(lam / units.weight),
-            gamma=selected_gamma if gamma is None else pooled(gamma / units.weight),
+            **self._penalties(),
             nonnegative=model.nonnegative,
             support=None if support is None else support != 0,
             ridge=None if ridge is None else ridge * (units.image / units.weight),
@@ -194,6 +192,22 @@ class _Posed:
         self.start = start
         self.keeps_total = choice.keeps_total and gamma is None and reference is None
         self.head_start = head_start(model.iterations, model.graph, constants.limits)
+
+    def _related(self, system: System, measured: Measured) -> channels.Related | None:
+        """From here on, the rule gives the settings of the channels' components."""
+        if self.count == 1:
+            return None
+        related = channels.related(system, measured, self.count)
+        self.rule.describe(related.descriptors)
+        return related
+
+    def _penalties(self) -> dict[str, Any]:
+        lam, gamma = (each * self.model.strength for each in (self.rule.lam, self.rule.gamma))
+        gamma = gamma if self._pull is None else gamma * self._pull
+        return {
+            "lam": lam if self._lam is None else self._lam,
+            "gamma": gamma if self._gamma is None else self._gamma,
+        }
 
     def pose(self, outer: int) -> Posed:
         def learned(name: str, base: Any) -> Any:
@@ -219,11 +233,14 @@ class _Posed:
             history.begin(units, ray_weights, allowed.outer, options.tolerance)
         how = self.how.for_graphs(allowed.outer)
         solver = Solver(self.pose, METHODS[options.method], allowed, how, history)
-        builder = self._builder(
-            how.run, _is_repeatable(model) and (model.recompute or how.implicit)
-        )
+        repeats = _is_repeatable(model) and (model.recompute or how.implicit)
         try:
-            image = solver.solve(self.start, builder)
+            image = solver.solve(self.start, self._builder(how.run, repeats))
+            if self._may_move() and (stilled := self._stilled(image)) is not None:
+                posed, motion = stilled
+                again = solver._replace(pose=posed.pose, watch=None)
+                other = again.solve(posed.start, posed._builder(how.run, repeats))
+                image = problem.feasible(image.lerp(motion.moved(other), motion.share))
             image = units.restore(problem.with_total(image) if self.keeps_total else image)
             checks.all_finite("image", image)
         except checks.NotFinite:
@@ -232,6 +249,38 @@ class _Posed:
                 "parameter is extreme or NaN; rescale them, or use float64"
             ) from None
         return image
+
+    def _may_move(self) -> bool:
+        """Not if the caller has said where the edges are."""
+        given, limits = self.given, self.rule.constants.limits
+        fixed = given.graph, given.neighbours, given.guide, given.reference
+        is_free = self.model.iterations.method != "paper" and all(each is None for each in fixed)
+        return self.count > 1 and limits.motion and is_free
+
+    def _stilled(self, image: Tensor) -> tuple["_Posed", Motion] | None:
+        """The same problem for frames that stand still, if those of `image` move."""
+        problem = self.problem
+        with torch.no_grad():
+            lacking = problem.system.fbp(
+                self.measured.filled - problem.system.project(image), "hann"
+            )
+            if (motion := motion_of((image + lacking).detach(), self.count)) is None:
+                return None
+        posed, system = copy.copy(self), Moving(problem.system, motion)
+        posed.rule = copy.copy(self.rule)
+        related = posed._related(
+            system, self.measured._replace(fbp=motion.stilled(self.measured.fbp))
+        )
+        if (support := problem.support) is not None:
+            support = motion.stilled(support.to(image).expand_as(image)) > 0.5
+        posed.problem = problem._replace(
+            system=system,
+            support=support,
+            channels=related and related.channels,
+            **posed._penalties(),
+        )
+        posed.start = posed.problem.feasible(motion.stilled(image))
+        return posed, motion
 
     def _builder(self, run: Runner, repeats: bool) -> GraphBuilder:
         given, batch, backend = self.given, self.units.batch, self.problem.system.backend

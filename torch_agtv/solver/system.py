@@ -33,7 +33,11 @@ class System:
         is_scan: Whether the operator knows its sampling. If not, a middling scan's stands in.
         presence: How far each ray counts; None if there are no weights and no mask.
         view_presence: That which the preconditioner follows; None if all views are whole.
+        crowding: For each pixel, a bound on how much more the rays weigh it than `preconditioner`
+            allows for.
     """
+
+    crowding: Tensor | float = 1.0
 
     def __init__(self, operator: BaseOperator, data: Tensor, weights: Tensor | None = None) -> None:
         self.operator, self.image_size = operator, operator.image_size

@@ -21,6 +21,7 @@ class Limits(NamedTuple):
     graphs: int = 0  # up to which progress may earn more
     settling: bool = False  # whether the image of a scan with a missing wedge is averaged
     head_start: bool = False  # whether a run of few graphs begins with a later one's settings
+    motion: bool = False  # whether channels that move are solved again, along their motion
 
 
 class Constants(NamedTuple):

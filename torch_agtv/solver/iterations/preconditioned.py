@@ -44,7 +44,8 @@ def step_sizes(problem: Problem, scales: StepScales) -> Steps:
         stiffness = problem.channels.pooled(stiffness.log()).exp()
     ramp, wavelet = stiffness * problem.system.preconditioner(), stiffness * scales.wavelet_step
     graph = (stiffness * scales.far_step, stiffness * scales.local_step)[: len(problem.graph)]
-    curvature = stiffness + wavelet * ((problem.wavelet and problem.wavelet.squared_norm) or 1)
+    curvature = wavelet * ((problem.wavelet and problem.wavelet.squared_norm) or 1)
+    curvature = curvature + stiffness * problem.system.crowding
     for gradient, dual_step in zip(problem.graph, graph, strict=True):
         degrees = gradient.degrees().view(-1, *problem.system.image_size)
         curvature = curvature + 2 * dual_step * degrees
