@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_agtv.torch_internals import BUFFERS, UNSAVED_BUFFERS
 
-FORMAT = 7
+FORMAT = 8
 """The version of state dicts and pickled models."""
 CONSTANTS = 2
 """The format that brought the constants and the network of the shipped models."""

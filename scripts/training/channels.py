@@ -1,4 +1,4 @@
-"""Objects with several channels: materials with energy curves, motion, and unlike stains."""
+"""Objects with several channels: materials with energy curves, motion, stains and elements."""
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from scripts.training.scans import Scans
 from torch_agtv import ParallelBeam, simulate
 
 SIZES = {48: 0.45, 64: 0.45, 96: 0.1}
+SPOT_WEIGHT = 4  # in the loss, so that an event neither fades nor leaks
 START = {
     "gamma": {"empty": 0.6},
     "lam": {"empty": 1.5},
@@ -58,7 +59,11 @@ def frames(rng, sources, size, count):
     moved = functional.grid_sample(
         image.expand(count, 1, -1, -1), grid, "bicubic", align_corners=False
     )
-    return moved[:, 0].relu()
+    moved = moved[:, 0].relu()
+    if rng.random() < 0.3:  # a part that slides through the rest
+        part, way = _spot(rng, side) * image.max() * rng.uniform(0.2, 0.8), rng.normal(0, 5, 2)
+        moved += torch.stack([part.roll([int(v * t) for v in way], (0, 1)) for t in phases[0]])
+    return moved
 
 
 def stains(rng, sources, size, count):
@@ -72,7 +77,17 @@ def stains(rng, sources, size, count):
     return own * (outline / outline.max()) ** powers
 
 
-KINDS = {energies: 0.35, frames: 0.35, stains: 0.3}
+def elements(rng, sources, size, count):
+    """Grains of a few compounds, each with some of the elements; the last channel sees them all."""
+    side = len(image := random_image(rng, sources, size))
+    grains = [field(rng, side, side / log_uniform(rng, 6, 25)) for _ in range(rng.integers(2, 7))]
+    shares = (torch.stack(grains) * log_uniform(rng, 3, 30)).softmax(0) * image
+    amounts = torch.tensor(rng.random((len(grains), count)) ** 3 + 0.02).float()
+    amounts[:, -1] = amounts[:, :-1] @ torch.tensor(rng.uniform(0.2, 2, count - 1)).float()
+    return torch.einsum("mc,myx->cyx", amounts, shares)
+
+
+KINDS = {energies: 0.3, frames: 0.3, stains: 0.2, elements: 0.2}
 
 
 def random_channels(rng, sources, kind=None):
@@ -80,8 +95,11 @@ def random_channels(rng, sources, kind=None):
     size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
     count = round(log_uniform(rng, *((2, 5) if kind is stains else (3, 12))))
     fine = kind(rng, sources, size, count)
-    if rng.random() < 0.3:  # an event, or a line, in one channel alone
-        fine[rng.integers(count)] += _spot(rng, fine.shape[-1]) * fine.max() * rng.uniform(0.2, 0.8)
+    weights = torch.ones(size, size)
+    if rng.random() < 0.5:  # an event, or a line, in one channel alone
+        spot = _spot(rng, fine.shape[-1])
+        fine[rng.integers(count)] += spot * fine.max() * rng.uniform(0.2, 0.8)
+        weights += SPOT_WEIGHT * functional.adaptive_avg_pool2d(spot[None], size)[0]
     is_interlaced, arc = (
         rng.random() < 0.5,
         np.pi * (rng.uniform(0.6, 0.85) if rng.random() < 0.1 else 1),
@@ -94,4 +112,10 @@ def random_channels(rng, sources, kind=None):
     clean, truths = map(torch.stack, zip(*map(simulate.project_finely, scans, fine), strict=True))
     noisy = add_noise(rng, clean.flatten(0, 1)).view_as(clean)
     noisy = clean.lerp(noisy, 0.5 if is_interlaced else 1.0)
-    return Scans(scans if is_interlaced else scans[0], noisy, truths, torch.ones_like(truths), True)
+    if kind is elements:  # counted, and perhaps beside a clean guide
+        gain = log_uniform(rng, 0.3, 30) / float(clean[:-1].mean())
+        gains = torch.tensor([1.0] * (count - 1) + [rng.choice([1, 300])]).view(-1, 1, 1) * gain
+        noisy = (torch.tensor(rng.poisson((clean.relu() * gains).numpy())) / gains).float()
+    return Scans(
+        scans if is_interlaced else scans[0], noisy, truths, weights.expand_as(truths), True
+    )

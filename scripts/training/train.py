@@ -34,16 +34,20 @@ from torch_agtv.graph import regions
 from torch_agtv.solver.automatic.constants import CHANNEL_NAMES, NAMES, Limits
 
 STEPS = {"rule": 2200, "denoiser": 1800, "network": 1000, "cone": 300, "network-cone": 200}
-STEPS["channels"] = 500
+STEPS["channels"] = 1500
 RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
 NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
 CONE_RATE, CHANNEL_RATE = 0.025, 0.02
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
 LONG_RUNS = 0.05  # the share of small scans that get many graphs, so that more never hurt
 ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
-LIMITS = Limits(robustness=1.0, stretches=5, graphs=9, settling=True, head_start=True, motion=True)
+LIMITS = Limits(
+    robustness=1.0, stretches=5, graphs=9, settling=True, head_start=True, motion=True, parting=True
+)
 # Quicker, and they favour settings that converge early.
-TRAINING_LIMITS = LIMITS._replace(stretches=2, graphs=6, settling=False, motion=False)
+TRAINING_LIMITS = LIMITS._replace(
+    stretches=2, graphs=6, settling=False, motion=False, parting=False
+)
 VOLUME_START = {
     "gamma": 0.8,
     "width": 0.8,

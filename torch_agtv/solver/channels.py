@@ -7,7 +7,7 @@ alike give one strong component and others that are nearly empty; unrelated ones
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,11 +16,15 @@ from torch_agtv.graph.patches import blurred
 from torch_agtv.operators import probing
 from torch_agtv.solver.automatic.levels import MODEL_ERROR, Levels, Measured
 from torch_agtv.solver.system import System
+from torch_agtv.torch_internals import tree_map
 
 _MOST_PIXELS = 2**14  # that the mixtures are estimated from
 _ROTATIONS = 25
 _STREAKY = 14  # further passes of a 3 x 3 mean, which hide streaks that channels do not share
 _MOST_LEARNED = 16  # channels; training saw up to twelve
+# Simulated channels gained nothing together where mixing shortened their gradients by less than
+# this, as a logarithm; unless noise made up this share of those, and so hid the relation.
+_LEAST_GAIN, _HIDDEN = 0.3, 0.25
 _TINY = 1e-12
 
 
@@ -87,17 +91,40 @@ def _apart(system: System, like: Tensor, count: int) -> Tensor:
     return (pooled(own / (whole + _TINY), count) * count / (count - 1)).clamp(max=1)
 
 
-class Related(NamedTuple):
-    """Attributes:
-    descriptors: Of each component, for parameter selection.
-    fbp: The channels' first images.
-    pilot: Those smoothed, on which the channels were compared.
+class Relation(NamedTuple):
+    """How the channels of each object are related; from `AGTVReconstructor.relation`.
+
+    Attributes:
+        mixtures: (objects, components, channels), of the channels in units of their noise.
+        descriptors: What parameter selection knows of each component: (objects, components).
+        joined: (objects,): False where the channels are unrelated, and so are solved alone.
     """
 
-    channels: Channels
+    mixtures: Tensor
     descriptors: dict[str, Tensor]
+    joined: Tensor
+
+    def described(self) -> dict[str, Any]:
+        """As JSON holds it."""
+        return tree_map(Tensor.tolist, self._asdict())
+
+    @classmethod
+    def of(cls, described: dict[str, Any]) -> "Relation":
+        descriptors = {name: torch.tensor(v) for name, v in described["descriptors"].items()}
+        mixtures, joined = (torch.tensor(described[name]) for name in ("mixtures", "joined"))
+        return cls(mixtures, descriptors, joined)
+
+
+class Related(NamedTuple):
+    """A relation, with the channels' first images and the smoothed ones that it is measured on."""
+
+    relation: Relation
     fbp: Tensor
     pilot: Tensor
+
+    @property
+    def channels(self) -> Channels:
+        return Channels(self.relation.mixtures)
 
     def start(self, smoothing: Tensor) -> Tensor:
         """A weak component's fine detail is noise and streaks, so it is left out."""
@@ -120,29 +147,48 @@ def _slopes(images: Tensor, count: int) -> Tensor:
     return some.detach().cpu().double().unflatten(0, (-1, count))
 
 
-def related(system: System, measured: Measured, count: int) -> Related:
-    """Like the choice of neighbours, the mixtures and the descriptors have no gradient."""
+def related(
+    system: System, measured: Measured, count: int, given: Relation | None = None
+) -> Related:
+    """Like the choice of neighbours, the relation has no gradient."""
     fbp = measured.fbp
+    wanted = (len(fbp) // count, count, count)
+    if given is not None and not (isinstance(given, Relation) and given.mixtures.shape == wanted):
+        raise ValueError(
+            f"relation must be that of {wanted[0]} objects with {count} channels; "
+            "take it from model.relation(sinogram)"
+        )
     with torch.no_grad():
-        apart, chance = _apart(system, fbp, count), _by_chance(system, measured, count)
-    pilot = fbp
+        apart = _apart(system, fbp, count) if given is None else given.descriptors["apart"].to(fbp)
     passes = 2 + (_STREAKY * apart.square()).round().view_as(measured.noise)
-    for done in range(int(passes.max())):
-        pilot, chance = (blurred(each).where(done < passes, each) for each in (pilot, chance))
-    some = _slopes(pilot, count)
-    principal = torch.linalg.eigh(some.flatten(2) @ some.flatten(2).mT).eigenvectors.mT
+
+    def smoothed(images: Tensor) -> Tensor:
+        for done in range(int(passes.max())):
+            images = blurred(images).where(done < passes, images)
+        return images
+
+    pilot = smoothed(fbp)
+    if given is None:
+        with torch.no_grad():
+            chance = smoothed(_by_chance(system, measured, count))
+        given = _relation(_slopes(pilot, count), _slopes(chance, count), apart.view(-1, count))
+    mixtures, descriptors = tree_map(lambda each: each.to(fbp.dtype).to(fbp.device), given[:2])
+    return Related(Relation(mixtures, descriptors, given.joined), fbp, pilot)
+
+
+def _relation(slopes: Tensor, chance: Tensor, apart: Tensor) -> Relation:
+    count, flat = slopes.shape[1], slopes.flatten(2)
+    principal = torch.linalg.eigh(flat @ flat.mT).eigenvectors.mT
     unmixed = torch.eye(count).to(principal).expand_as(principal)
-    (first, cost), (second, other) = (_sparsest(some, each) for each in (principal, unmixed))
+    (first, cost), (second, other) = (_sparsest(slopes, each) for each in (principal, unmixed))
     mixtures = torch.where((cost < other)[:, None, None], first, second)
     mixtures = mixtures.where(mixtures.sum(2, keepdim=True) >= 0, -mixtures)  # as images are
 
-    noise = _slopes(chance, count).square().sum(3).mean((1, 2))[:, None] + _TINY
-    found = _described((mixtures @ some.flatten(2)).view_as(some).norm(dim=3), mixtures, noise)
-    found = {name: value.to(fbp.dtype).to(fbp.device) for name, value in found.items()}
-    descriptors = {
-        name: v.view_as(measured.noise) for name, v in (found | {"apart": apart}).items()
-    }
-    return Related(Channels(mixtures.to(fbp.dtype).to(fbp.device)), descriptors, fbp, pilot)
+    lengths = (mixtures @ flat).view_as(slopes).norm(dim=3)
+    found = _described(lengths, mixtures, chance.square().sum(3).mean((1, 2))[:, None] + _TINY)
+    gain = ((slopes.norm(dim=3).mean(2) + _TINY) / (lengths.mean(2) + _TINY)).log().mean(1)
+    joined = (gain > _LEAST_GAIN) | (found["empty"].mean(1) > _HIDDEN)
+    return Relation(mixtures, found | {"apart": apart}, joined)
 
 
 def _described(lengths: Tensor, mixtures: Tensor, noise: Tensor) -> dict[str, Tensor]:

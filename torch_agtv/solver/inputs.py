@@ -13,6 +13,7 @@ from torch_agtv.kernels.table import Table
 from torch_agtv.operators.protocol import BaseOperator
 from torch_agtv.operators.shapes import as_sinogram
 from torch_agtv.solver.automatic.levels import Levels
+from torch_agtv.solver.channels import Relation
 from torch_agtv.solver.learning.weights import Weight
 from torch_agtv.torch_internals import on_host
 
@@ -35,6 +36,7 @@ class Keywords(NamedTuple):
     upper: Weight = None
     reference: Tensor | None = None
     starved: Tensor | None = None
+    relation: Relation | None = None
 
 
 class Batch:

@@ -1,7 +1,7 @@
 """The reconstructor as a layer."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import resources
 from typing import Any, Self
 
@@ -23,7 +23,8 @@ from torch_agtv.solver.automatic.constants import (
     arranged,
     default_constants,
 )
-from torch_agtv.solver.automatic.levels import Levels, measure
+from torch_agtv.solver.automatic.levels import Levels, Measured, measure
+from torch_agtv.solver.channels import Relation, equalised, related
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
 from torch_agtv.solver.learning.differentiation import GRADIENTS
@@ -321,6 +322,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             upper: The image is at most this, in its own units; shaped as `gamma` is.
             reference: (..., H, W), such as an earlier scan: the penalties act on x - reference.
             levels: From `levels` or `Levels.assumed`, to select the samples' parameters alike.
+            relation: From `relation`, to join the channels as they were joined there.
         """
         return self._run(sinogram, given, None)
 
@@ -341,12 +343,27 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
 
     def levels(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Levels:
         """The contrast, noise and extent of each sample, from which the settings are chosen."""
+        batch, _, measured_by = self._measuring(sinogram, ray_weights)
+        found = measured_by(None).levels
+        return Levels.of({name: batch.restore(v.flatten()) for name, v in found.named().items()})
+
+    @torch.no_grad()
+    def relation(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Relation:
+        """How the channels, which are the last batch dimension, would be joined."""
+        batch, system, measured_by = self._measuring(sinogram, ray_weights)
+        if (count := batch.channels) < 2:
+            raise ValueError(f"a relation needs two channels or more, but there are {count}")
+        measured = measured_by(equalised(measured_by(None).levels, count))
+        return related(system, measured, count).relation
+
+    def _measuring(
+        self, sinogram: Tensor, ray_weights: Tensor | None
+    ) -> tuple[Batch, System, Callable[[Levels | None], Measured]]:
         batch = Batch(as_operator(self.radon), sinogram, ray_weights)
         system = System(batch.operator, batch.sinograms, batch.ray_weights)
-        statistics = data_terms.choose(self.data_term)
-        statistics.check(batch.sinograms)
-        found = measure(system, batch.sinograms, self.limits.robustness, None, statistics).levels
-        return Levels.of({name: batch.restore(v.flatten()) for name, v in found.named().items()})
+        (statistics := data_terms.choose(self.data_term)).check(batch.sinograms)
+        arguments = system, batch.sinograms, self.limits.robustness
+        return batch, system, lambda levels: measure(*arguments, levels, statistics)
 
     def _run(self, sinogram: Tensor, given: dict[str, Any], history: History | None) -> Tensor:
         # The search and the stopping tests depend on values, which no recorded graph can hold.

@@ -15,16 +15,16 @@ from torch_agtv.operators.warp import Warp, resampled
 from torch_agtv.solver.channels import pooled
 from torch_agtv.solver.system import System
 
-_COARSEST, _THINNEST = 48, 8  # sides, in pixels, below which the pyramid does not halve
-_BLUR = 0.8  # in a level's pixels
+_COARSEST, _THINNEST = 32, 8  # sides, in pixels, below which the pyramid does not halve
+_BLUR = 1.0  # in a level's pixels
 _CELL = 3  # the flow has one value for so many pixels along each axis; a rougher one folds
 _STEPS = 4  # on each level; as many invert the flow
 _DAMPING = 0.02  # of the mean squared slope, so that flat regions follow their surroundings
 _MINOR_MODE = 0.1  # of the strongest mode of motion; a weaker one is mostly noise
 _SHORTFALL = 1.15  # the first solve draws the frames together, so their motion seems smaller
 # Aligning leaves 7 to 57% of how simulated frames differ, and over 65% for energies and stains.
-_LEFT_OF_DIFFERENCES = (0.55, 0.65)
-_LEFT_OF_SLOPES = (0.15, 0.25)  # unlike objects can be bent toward each other, but stay unlike
+_LEFT_OF_DIFFERENCES = (0.6, 0.7)
+_LEFT_OF_SLOPES = (0.17, 0.27)  # unlike objects can be bent toward each other, but stay unlike
 _MOST_SHARE = 0.7  # the two solves err differently, so their mean beats either
 _STRAIN = 0.1  # where the object is stretched by this much, the flow is trusted half as much
 _TINY = 1e-12

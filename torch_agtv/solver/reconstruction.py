@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -64,7 +65,20 @@ def reconstruct(
         tracked = bool(wanting) or hidden or foreign or transformed()
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
             how = Differentiation.of(model.gradient, model.recompute, hidden, _is_repeatable(model))
-            return _Posed(model, system, wavelet, choice, batch, given, how).solve(history)
+            posed = functools.partial(_Posed, model, system, wavelet, choice, batch, given, how)
+            return _solved(posed, batch.channels if model.channels else 1, history)
+
+
+def _solved(posed: Callable[[int], "_Posed"], count: int, history: History | None) -> Tensor:
+    """Each object's `count` channels together, or alone if they are unrelated."""
+    together = posed(count)
+    if (joined := together.joined) is None or joined.all():
+        return together.solve(history)
+    if not joined.any():
+        return posed(1).solve(history)
+    images = together.solve(history), posed(1).solve(None)
+    shape = *together.units.batch.shape[:-1], *[1] * together.start.ndim
+    return torch.where(joined.to(images[0].device).view(shape), *images)
 
 
 def _is_repeatable(model: "AGTVReconstructor") -> bool:
@@ -104,6 +118,7 @@ class _Posed:
         batch: Batch,
         given: Keywords,
         how: Differentiation,
+        count: int,
     ) -> None:
         self.how = how
         self.model, self.given, paper = model, given, model.iterations.method == "paper"
@@ -129,7 +144,7 @@ class _Posed:
         measured_by = functools.partial(
             _measured, how, system, batch, constants.limits.robustness, choice
         )
-        measured, self.count = measured_by(shared), batch.channels if model.channels else 1
+        measured, self.count = measured_by(shared), count
         if self.count > 1:
             measured = measured_by(channels.equalised(measured.levels, self.count))
 
@@ -142,7 +157,8 @@ class _Posed:
         if model.nonnegative:
             warn_if_signed(system, measured)
         self.rule = rule = Rule(constants, system.sampling, levels, measured.density)
-        self.measured, related = measured, self._related(system, measured)
+        self.measured, related = measured, self._related(system, measured, given.relation)
+        self.joined = related.relation.joined if related and constants.limits.parting else None
 
         by_noise = rule.ray_weights(measured.variances) if known and model.noise_weights else None
         fitted = choice.fitted(measured, rule.ray_noise, by_noise)
@@ -193,12 +209,15 @@ class _Posed:
         self.keeps_total = choice.keeps_total and gamma is None and reference is None
         self.head_start = head_start(model.iterations, model.graph, constants.limits)
 
-    def _related(self, system: System, measured: Measured) -> channels.Related | None:
+    def _related(
+        self, system: System, measured: Measured, given: channels.Relation | None = None
+    ) -> channels.Related | None:
         """From here on, the rule gives the settings of the channels' components."""
         if self.count == 1:
             return None
-        related = channels.related(system, measured, self.count)
-        self.rule.describe(related.descriptors)
+        related = channels.related(system, measured, self.count, given)
+        named = related.relation.descriptors.items()
+        self.rule.describe({name: each.reshape(measured.noise.shape) for name, each in named})
         return related
 
     def _penalties(self) -> dict[str, Any]:

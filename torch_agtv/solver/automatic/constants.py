@@ -22,6 +22,7 @@ class Limits(NamedTuple):
     settling: bool = False  # whether the image of a scan with a missing wedge is averaged
     head_start: bool = False  # whether a run of few graphs begins with a later one's settings
     motion: bool = False  # whether channels that move are solved again, along their motion
+    parting: bool = False  # whether channels that are found unrelated are solved alone
 
 
 class Constants(NamedTuple):
