@@ -60,8 +60,10 @@ def _number_or(*words: str) -> Callable[[str], float | str]:
 def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
+        nargs="+",
         metavar="INPUT",
-        help="MRC, TIFF, HDF5, .npy, .npz, .mdoc, or a folder of views, also Nikon's or SkyScan's",
+        help="MRC, TIFF, HDF5, .npy, .npz, .mdoc, or a folder of views, also Nikon's or SkyScan's; "
+        "several are channels",
     )
     add = parser.add_argument_group("reading").add_argument
     add("--angles", metavar="FILE", help=".tlt, .rawtlt, .mdoc, text, CSV, or 'header'")
@@ -126,6 +128,14 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--voltage", type=float, metavar="KV", help="for --dose; default: the .mdoc's, or 300")
     add("--low-dose", action=_SWITCH, help="the views are nearly all noise; default: detected")
     add("--halves", nargs="*", metavar="STACK", help="also from alternate tilts, or two stacks")
+    add = parser.add_argument_group("energies, elements and frames").add_argument
+    add(
+        "--channels",
+        nargs="*",
+        metavar="STACK",
+        help="solve a 4-D input or several stacks together; a number cuts one into so many frames",
+    )
+    add("--guide", metavar="FILE[:DATASET]", help="a clean series of the same views, such as HAADF")
     add = parser.add_argument_group("geometry").add_argument
     add("--thickness", type=int, metavar="BINS", help="the slab's height; default: the width")
     add("--pixel-size", type=float, metavar="LENGTH", help="a bin's width; the unit of distances")
@@ -219,7 +229,19 @@ def _among(options: dict[str, Any], function: Any) -> dict[str, Any]:
 def _open(options: dict[str, Any]) -> Scan:
     if options.get("align") or "alignment" in options:
         options.setdefault("tilt_axis", "header")
-    return scans.open_scan(**_among(options, scans.open_scan))
+    further = [] if _frames(options) else options.get("channels", [])
+    given = _among(options, scans.open_scan) | {"source": options["source"] + further}
+    return scans.open_scan(**given)
+
+
+def _frames(options: dict[str, Any]) -> str | None:
+    """The number that --channels has, unless it names stacks."""
+    words = options.get("channels", ())
+    return (
+        words[0]
+        if len(words) == 1 and words[0].isdecimal() and not Path(words[0]).exists()
+        else None
+    )
 
 
 def _settings(options: dict[str, Any]) -> scans.Settings:
@@ -227,6 +249,8 @@ def _settings(options: dict[str, Any]) -> scans.Settings:
     given["exclude_views"] = ",".join(given.get("exclude_views", ()))
     if "halves" in given:
         given["halves"] = given["halves"] or True
+    if "channels" in given:
+        given["channels"] = int(frames) if (frames := _frames(options)) else True
     return scans.Settings(**given)
 
 

@@ -27,6 +27,7 @@ _RENAMED = {"lean": "axis_tilt", "faint": "low_dose", "widened": "half_acquisiti
 _LATER_SETTINGS = dict.fromkeys(
     ("data_term", "upper", "vectors", "pitch", "lamino_angle", "volume_shape")
 ) | {"calibrate": False, "columns": [None, None], "dtype": "float32"}
+_LATER_SETTINGS |= {"channels": False}
 _LATER_SETTINGS |= dict.fromkeys(("pretilt", "dose_kind", "paganin", "energy", "propagation"))
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
 _CHANNELS = 7  # likewise
@@ -114,6 +115,7 @@ def resume_record(record: State) -> State:
     Up to 3 there was no data term to choose, and no upper bound. Up to 4 all scans were circles,
     and a scanner's row offset and tilt were not applied. Up to 5 none was calibrated. Up to 6
     the centre and the orbit's row counted after any flip, and concentric stripes were removed.
+    Up to 7 there were no channels.
     """
     for part in ("identity", "choices"):
         record[part] = renamed(record[part])

@@ -9,7 +9,7 @@ import torch
 from torch_agtv import migration
 from torch_agtv.solver.automatic.levels import Levels
 
-FORMAT = 7
+FORMAT = 8
 """The version of the resume record and of the slabs."""
 MARGIN = 0.2
 """Of the width, added on each side of a truncated image."""
@@ -41,6 +41,7 @@ class Choices:
     estimates: dict[str, Any] = field(default_factory=dict)  # settings that the views gave
     origins: dict[str, str] = field(default_factory=dict)  # of "center", "reverse" and the like
     pretilt: float = 0.0  # in degrees, by which the volume is levelled
+    channels: dict[str, Any] | None = None  # their "levels" and their "relation"
     format: int = FORMAT  # of the run's first record
 
     @property

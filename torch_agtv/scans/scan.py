@@ -86,6 +86,9 @@ class Scan:
     angles_given: Whether the user named the angles.
     holds_sinograms: Whether the names of a folder's files say that each is a sinogram.
     vectors: (views, 12), once those of the settings' file have been read.
+    channels: Each one's own scan, if there are several stacks or a fourth axis. This scan is then
+        the guide, which is the last of them if it `has_guide`, or else their mean.
+    name: A channel's.
     """
 
     stack: Stack
@@ -112,6 +115,14 @@ class Scan:
     cone: Cone | None = None
     holds_sinograms: bool = False
     vectors: np.ndarray | None = field(default=None, repr=False)
+    channels: tuple["Scan", ...] = field(default=(), repr=False)
+    has_guide: bool = False
+    name: str = ""
+
+    def shares_views(self, other: "Scan") -> bool:
+        if self.angles is None or other.angles is None:
+            return self.stack.shape == other.stack.shape
+        return self.angles.shape == other.angles.shape and np.allclose(self.angles, other.angles)
 
     def noting(self, note: str, kind: type[AGTVWarning] = MetadataWarning) -> "Scan":
         return replace(self, notes=(*self.notes, Note(note, kind)))
@@ -152,6 +163,9 @@ class Scan:
             "pixel": pixel + f", rows {self.aspect:.4g} times that" * (self.aspect != 1),
             "rows": "reversed" if self.stack.order[1] in self.stack.flipped else "as stored",
         }
+        if self.channels:
+            names = ", ".join(each.name for each in self.channels)
+            facts["channels"] = names + "; the last is the guide" * self.has_guide
         if self.stack.order[2] in self.stack.flipped:
             facts["bins"] = "reversed"
         return {k: f"{v} ({self.origins[k]})" if k in self.origins else v for k, v in facts.items()}

@@ -116,6 +116,8 @@ class Settings:
         propagation: From the sample to the detector, in mm, for `paganin`; by default
             `det_distance`.
         dtype: "float32", or "uint16" with one scale for the volume, which the record gives.
+        channels: Solve the scan's channels together. One stack is cut into this many frames, or if
+            True into half turns, which for a fan or a cone are whole ones.
     """
 
     center: float | None = None
@@ -167,6 +169,7 @@ class Settings:
     energy: float | None = None
     propagation: float | None = None
     dtype: str = "float32"
+    channels: bool | int = False
 
     def __post_init__(self) -> None:
         rules = {
@@ -216,7 +219,18 @@ class Settings:
         self._check_tilt_series()
         self._check_trajectory()
         self._check_phase()
+        self._check_channels()
         object.__setattr__(self, "calibrate", _term_names(self.calibrate))
+
+    def _check_channels(self) -> None:
+        if isinstance(self.channels, str | os.PathLike | list | tuple):
+            raise TypeError("channels is True, or a number of frames; give open_scan the stacks")
+        if not isinstance(self.channels, bool):
+            object.__setattr__(self, "channels", checks.whole("channels", self.channels, least=2))
+        if self.channels and (self.halves or self.low_dose or self.model == "paper"):
+            raise ValueError(
+                "channels cannot go with halves, low_dose or the paper's model; leave those out"
+            )
 
     def _check_phase(self) -> None:
         if self.paganin is None and (self.energy or self.propagation):

@@ -18,7 +18,7 @@ Place = TypeVar("Place", int, float)
 class Source(Protocol):
     @property
     def shape(self) -> tuple[int, ...]:
-        """Three lengths, in the order of storage."""
+        """Three lengths, in the order of storage; or four, until a channel is `Picked`."""
 
     @property
     def grain(self) -> tuple[int, ...] | None:
@@ -66,6 +66,61 @@ class Joined:
         return np.concatenate([self.parts[i].read(b) for i, b in zip(some, boxes, strict=True)])
 
 
+@dataclass(frozen=True, eq=False)
+class Picked:
+    """One channel of a source that has them along `axis`. A reader leaves `index` open."""
+
+    source: Source
+    axis: int = 0
+    index: int | None = None
+
+    def _without(self, sides: tuple[int, ...]) -> tuple[int, ...]:
+        return (1, *sides[: self.axis], *sides[self.axis + 1 :])[-3:]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._without(self.source.shape)
+
+    @property
+    def grain(self) -> tuple[int, ...] | None:
+        return self.source.grain and self._without(self.source.grain)
+
+    def read(self, box: Box) -> np.ndarray:
+        if self.index is None:
+            raise ValueError(
+                f"a file has shape {self.source.shape}, where one stack is needed; only a 4-D "
+                "input, with --channels, and its flats and darks may have four axes"
+            )
+        whole = list(box[4 - len(self.source.shape) :])
+        whole.insert(self.axis, slice(self.index, self.index + 1))
+        values = self.source.read(tuple(whole))
+        return values.reshape(self._without(values.shape))
+
+
+def picked(source: Source, axis: int, index: int) -> Source:
+    found = Picked(source, axis, index)
+    return ArraySource(found.read((slice(None),) * 3)) if isinstance(source, ArraySource) else found
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """Of sources of one shape."""
+
+    parts: tuple[Source, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.parts[0].shape
+
+    @property
+    def grain(self) -> tuple[int, ...] | None:
+        return max((part.grain for part in self.parts if part.grain), default=None)
+
+    def read(self, box: Box) -> np.ndarray:
+        values = (part.read(box).astype(np.float32) for part in self.parts)
+        return functools.reduce(np.add, values) / len(self.parts)
+
+
 @dataclass(frozen=True)
 class Stack:
     """A source seen as (views, rows, bins).
@@ -94,6 +149,16 @@ class Stack:
     def shape(self) -> tuple[int, int, int]:
         views, rows, bins = (self.source.shape[axis] for axis in self.order)
         return len(self.views or range(views)), rows, len(self.bins or range(bins))
+
+    @classmethod
+    def of(cls, source: Source, order: tuple[int, ...] = (0, 1, 2)) -> "Stack":
+        """A source of four axes has channels, which are taken to come first."""
+        return cls(Picked(source) if len(source.shape) == 4 else source, order)
+
+    def is_stored_like(self, other: "Stack") -> bool:
+        return (
+            self.source.shape == other.source.shape and replace(self, source=other.source) == other
+        )
 
     def turned(self, order: tuple[int, ...]) -> "Stack":
         return replace(self, order=tuple(self.order[axis] for axis in order))
@@ -155,10 +220,11 @@ def check_real(where: object, dtype: np.dtype) -> None:
         raise ValueError(f"{where} holds {dtype} values; projections must be real numbers")
 
 
-def as_three(where: object, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A 2-D array is stored as one frame."""
-    if len(shape) not in (2, 3):
+def stored_shape(where: object, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Three lengths, or four with channels. A 2-D array is stored as one frame."""
+    if len(shape) not in (2, 3, 4):
         raise ValueError(
-            f"{where} has shape {shape}; give (views, rows, bins), or one (views, bins) sinogram"
+            f"{where} has shape {shape}; give (views, rows, bins), one (views, bins) sinogram, or "
+            "(channels, views, rows, bins)"
         )
     return (1,) * (3 - len(shape)) + tuple(map(int, shape))

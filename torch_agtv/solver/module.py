@@ -348,12 +348,14 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         return Levels.of({name: batch.restore(v.flatten()) for name, v in found.named().items()})
 
     @torch.no_grad()
-    def relation(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> Relation:
+    def relation(
+        self, sinogram: Tensor, ray_weights: Tensor | None = None, levels: Levels | None = None
+    ) -> Relation:
         """How the channels, which are the last batch dimension, would be joined."""
         batch, system, measured_by = self._measuring(sinogram, ray_weights)
         if (count := batch.channels) < 2:
             raise ValueError(f"a relation needs two channels or more, but there are {count}")
-        measured = measured_by(equalised(measured_by(None).levels, count))
+        measured = measured_by(equalised(measured_by(batch.levels(levels)).levels, count))
         return related(system, measured, count).relation
 
     def _measuring(

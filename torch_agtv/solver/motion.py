@@ -81,7 +81,8 @@ def motion_of(frames: Tensor, count: int) -> Motion | None:
     flow = _in_pixels(_main_modes(flow, count), size) * (_SHORTFALL * (moves > 0)).unsqueeze(1)
     inverse = -flow
     for _ in range(_STEPS):
-        inverse = -torch.stack(list(map(Warp.by(inverse), flow.unbind(1))), 1)
+        back = Warp.by(inverse)
+        inverse = -torch.stack([back(each) for each in flow.unbind(1)], 1)
     strain = torch.stack([_slopes(each).square().sum(1) for each in inverse.unbind(1)]).sum(0)
     share = moves * _MOST_SHARE / (1 + strain.sqrt() / _STRAIN)
     return Motion(Warp.by(flow), Warp.by(inverse), share)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,10 @@ class Plan:
     terms: Those that a calibration kept, in stored pixels.
     sampled_faults: In the rows that the survey looked at.
     asked: The settings as they were given.
+    channels: Their names, if the parts are channels.
     """
+
+    channels: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -44,7 +47,7 @@ class Plan:
         self._uncalibrated, self.terms = uncalibrated, terms_of(strategy.choices.calibration)
         self.strategy, self.parts, self.rows = strategy, parts, rows
         self.dose, self.sampled_faults, self.preparation = dose, faults, parts[0].preparation
-        self.asked = asked
+        self.asked, self._sources = asked, parts
         self.scan, self.settings = self.preparation.scan, self.preparation.settings
         self.choices, self.geometry = strategy.choices, strategy.plane
         self.dims, length, self._overlap = strategy.cut
@@ -59,6 +62,14 @@ class Plan:
     def slices_of(self, slab: int) -> range:
         return self.slabs[slab % len(self.slabs)]
 
+    def jobs(self, slabs: list[int]) -> list[int]:
+        """What must be solved to get those slabs."""
+        return slabs
+
+    def results(self, job: int, found: Any) -> list[tuple[int, Slab]]:
+        """The slabs in what `solve` gave, by their numbers."""
+        return [(job, found)]
+
     def fbp(self, slices: slice, calibrated: bool = True) -> np.ndarray:
         """Some of the volume's slices by FBP, for comparison."""
         strategy, preparation = (
@@ -66,32 +77,36 @@ class Plan:
         )
         return strategy.fbp(strategy.read(preparation, self._slices[slices], self._offset))
 
-    def solve(self, slab: int, device: str) -> Slab:
+    def solve(self, slab: int, device: str) -> Any:
         return self._read(slab)(device)
 
-    def task(self, slab: int) -> Callable[[str], Slab]:
+    def task(self, slab: int) -> Callable[[str], Any]:
         """For a worker and its device. It reads the slab itself, unless it is only here."""
-        scans = [part.preparation.scan for part in self.parts]
+        scans = [part.preparation.scan for part in self._sources]
         stacks = filter(None, (each for s in scans for each in (s.stack, s.flats, s.darks)))
         if self.preparation.series or any(scratch.is_only_here(each.source) for each in stacks):
             return self._read(slab)
         return functools.partial(self.solve, slab)
 
-    def _read(self, slab: int) -> Callable[[str], Slab]:
-        """Reads a slab's rows with their overlap, and gives the call that solves them."""
+    def _read(self, slab: int) -> Callable[[str], Any]:
+        """Reads a slab's rows, and gives the call that solves them."""
         (preparation, views), wanted = self.parts[slab // len(self.slabs)], self.slices_of(slab)
+        rows = self._rows(self.strategy, preparation, wanted)
+        strategy = self.strategy if views is None else self.strategy.of_views(views)
+        solve = strategy.backproject if self.settings.model == "fbp" else strategy.solve
+        return functools.partial(solve, rows if views is None else rows.of_views(views), wanted)
+
+    def _rows(self, strategy: Strategy, preparation: Preparation, wanted: range) -> Rows:
+        """For those slices, and their overlap."""
 
         def within(limits: range) -> Rows:
             start = max(wanted.start - self._overlap, limits.start)
             stop = min(wanted.stop + self._overlap, limits.stop)
-            return self.strategy.read(preparation, range(start, stop), self._offset)
+            return strategy.read(preparation, range(start, stop), self._offset)
 
         # Binning from a later row may lose the last slice.
         depth = (preparation.size[0] - self._offset) // self.rows.step
         try:
-            rows = within(range(depth if self._offset else self.strategy.geometry.image_size[0]))
+            return within(range(depth if self._offset else strategy.geometry.image_size[0]))
         except DeadRows:  # they may lie outside the rows that were asked for
-            rows = within(self._slices)
-        strategy = self.strategy if views is None else self.strategy.of_views(views)
-        solve = strategy.backproject if self.settings.model == "fbp" else strategy.solve
-        return functools.partial(solve, rows if views is None else rows.of_views(views), wanted)
+            return within(self._slices)

@@ -1,5 +1,6 @@
 """Takes a scan through the stages, once and in order, up to a plan."""
 
+import functools
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,18 +16,20 @@ from torch_agtv.scans.correcting.frames import Frames
 from torch_agtv.scans.correcting.preparation import Preparation
 from torch_agtv.scans.correcting.rays import FAULTS
 from torch_agtv.scans.correcting.stage import corrected
-from torch_agtv.scans.planning import halves
+from torch_agtv.scans.planning import channels, halves
 from torch_agtv.scans.planning.calibrating import advice, calibrated, calibration_of
 from torch_agtv.scans.planning.plan import Part, Plan
 from torch_agtv.scans.planning.request import requested, wanted_rows
 from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving import slabs
+from torch_agtv.scans.solving.channels import Channel, Joint
 from torch_agtv.scans.solving.cone import Cone
 from torch_agtv.scans.solving.low_dose import strategy as low_dose
 from torch_agtv.scans.solving.parallel import Parallel
 from torch_agtv.scans.solving.strategy import Strategy, Survey
 from torch_agtv.scans.solving.trajectory import Trajectory
+from torch_agtv.warnings import muted
 
 
 def planned(
@@ -45,6 +48,7 @@ def planned(
     """
     if known and scan.cone and not known.scanner_pose:
         scan = replace(scan, cone=replace(scan.cone, row_offset=0.0, lamino_angle=0.0))
+    channels.check(scan, settings)
     asked, as_stored = settings, known is None or known.format >= 7
     preparation, transforms = requested(scan, settings, folder, as_stored)
     settings, sample = preparation.settings, None
@@ -66,6 +70,7 @@ def planned(
     kind = low_dose.LowDose if is_low_dose else kind
     strategy = kind.of(preparation := kind.filtered(preparation), choices)
     preparation = _dose_weighted(preparation, dose)
+    frames = channels.frames(preparation) if settings.channels and not scan.channels else []
     _prefetch(preparation, dry)  # an axis tilt takes more rows
     rows = wanted_rows(preparation, strategy.geometry.image_size[0])
     slices, before = preparation.binned(rows.start, rows[-1] + rows.step), (strategy, preparation)
@@ -73,13 +78,14 @@ def planned(
         survey = Survey(preparation, sample, slices, device, dry)
         if settings.calibrate:
             strategy = strategy.with_choices(calibration=calibration_of(strategy, survey))
-        elif settings.model != "fbp":
+        elif settings.model != "fbp" and not frames:  # motion would pass for misalignment
             strategy = strategy.with_choices(advice=advice(strategy, survey))
     if calibration := strategy.choices.calibration:
         strategy, preparation = calibrated(strategy, preparation, calibration)
         sample = sample and preparation.sample()
     if sample is not None:
-        survey = Survey(preparation, sample, slices, device, dry)
+        count = len(scan.channels or frames) or 1
+        survey = Survey(preparation, sample, slices, device, dry, count)
         if settings.model == "fbp":
             strategy = strategy.with_choices(cut=strategy.fbp_cut(survey))
         else:
@@ -96,7 +102,28 @@ def planned(
                 Part(replace(half, flaws=preparation.flaws, settings=preparation.settings), None)
             )
     faults = np.zeros(len(FAULTS), int) if sample is None else sample.faults
-    return Plan(strategy, parts, rows, dose, faults, asked, before)
+    if not settings.channels:
+        return Plan(strategy, parts, rows, dose, faults, asked, before)
+
+    assert isinstance(strategy, Parallel)
+    each, members = [Channel(strategy, part.views) for part in frames], list(frames)
+    for stack in scan.channels:
+        with muted():  # the whole scan has given these warnings
+            own = requested(stack, asked, folder)[0]
+            _prefetch(own, dry)
+            own = _dose_weighted(channels.prepared_like(preparation, own, choices), dose)
+            _prefetch(own := channels.calibrated_like(preparation, own), dry)
+        is_alike = scan.shares_views(stack)
+        each.append(Channel(strategy if is_alike else strategy.of(own, strategy.choices), None))
+        members.append(Part(own, None))
+    joint = Joint(each)
+    if sample is not None and not dry and settings.model != "fbp":
+        sampled = functools.cache(Preparation.sample)
+        joint = joint.choose(
+            [survey._replace(preparation=p, sample=sampled(p)) for p, _ in members]
+        )
+    strategy = replace(strategy, choices=joint.channels[0].strategy.choices)
+    return channels.JointPlan(joint, members, strategy, parts, rows, dose, faults, asked, before)
 
 
 def _prefetch(preparation: Preparation, dry: bool) -> None:

@@ -34,7 +34,8 @@ def _choose(contents: Contents, wanted: str | None, role: str) -> str:
         raise ValueError(
             f"{name} in {path} links to {contents.broken[name]}, which is missing; put it beside it"
         )
-    stacks = stacks or [name for name, each in found.items() if each.ndim == 2]
+    for axes in (4, 2):
+        stacks = stacks or [name for name, each in found.items() if each.ndim == axes]
     listing = ", ".join(f"{name} {found[name].shape}" for name in stacks[:6]) or "no images"
     if wanted is not None:
         raise ValueError(f"{path} has no dataset {wanted!r}; it holds {listing}")
@@ -57,7 +58,9 @@ def _alike(contents: Contents, name: str, frame: tuple[int, ...]) -> list[str]:
     found, alike = contents.datasets, {contents.datasets[name].id: name}
     for key in labels.nearest(found, name):
         shape, own = found[key].shape, key.startswith((f"{name}_white", f"{name}_dark"))
-        if len(shape) in (2, 3) and (own or frame in (shape[-2:], shape[::2], shape[:2])):
+        if len(shape) in (2, 3, found[name].ndim) and (
+            own or frame in (shape[-2:], shape[::2], shape[:2])
+        ):
             alike.setdefault(found[key].id, key)
     return list(alike.values())
 
@@ -88,7 +91,7 @@ def _with_fields(scan: Scan, contents: Contents, name: str, role: str) -> Scan:
                 [(k, contents.images(k)) for k in keys], scan.stack.shape[0]
             )
             usual = (0, 1, 2) if found[keys[0]].ndim == 2 else scan.stack.order
-            stack = Stack(source, _order(contents, keys[0], usual))
+            stack = Stack.of(source, _order(contents, keys[0], usual))
             scan = scan.with_field(wanted, stack, ", ".join(keys), places)
     if flats := scan.origins.get("flats"):
         plain = flats.startswith(f"{name}_") or (
@@ -169,12 +172,12 @@ def read(path: Path, wanted: str | None, role: str) -> Scan:
     with opened(path) as file:
         contents = Contents(path, file)
         name = _choose(contents, wanted, role)
-        stack = Stack(contents.images(name), _order(contents, name, (0, 1, 2)))
+        stack = Stack.of(contents.images(name), _order(contents, name, (0, 1, 2)))
         scan = Scan(stack, (), f"HDF5 ({'Data Exchange, ' * name.startswith('exchange')}{name})")
         if role != "views" and wanted:
             return dataclasses.replace(scan, files=tuple(dict.fromkeys(contents.files)))
         scan = labels.with_axes(scan, contents, name)
-        frames = scan.stack.shape[0 if contents.datasets[name].ndim == 3 else 1]
+        frames = scan.stack.shape[0 if contents.datasets[name].ndim >= 3 else 1]
         keys = _image_key(contents, name, frames)
         if keys is None or _KEYS["flats"] not in keys:
             scan = _with_fields(scan, contents, name, role)

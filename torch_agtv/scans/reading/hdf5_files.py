@@ -13,7 +13,7 @@ import h5py
 import hdf5plugin  # noqa: F401 (registers its filters)
 import numpy as np
 
-from torch_agtv.scans.stack import Box, as_three, check_real
+from torch_agtv.scans.stack import Box, check_real, stored_shape
 
 _MOST_ALIASES = 4
 _LEAST_WRITTEN = 0.05
@@ -55,7 +55,7 @@ class Values:
     def read(self, box: Box) -> np.ndarray:
         with opened(self.path) as file:
             dataset = file[self.name]
-            return dataset[box] if dataset.ndim == 3 else dataset[box[1:]][None]
+            return dataset[box] if dataset.ndim >= 3 else dataset[box[1:]][None]
 
 
 class Contents:
@@ -97,7 +97,7 @@ class Contents:
     def images(self, name: str) -> Values:
         dataset, where = self.datasets[name], f"{name} in {self.path}"
         check_real(where, dataset.dtype)
-        shape = as_three(where, dataset.shape)
+        shape = stored_shape(where, dataset.shape)
         if max(shape) > 2**17:  # for `Stack` to refuse
             return Values(self.path, name, shape, None)
         return Values(self.path, name, shape, self._behind(name, dataset, self.files, ()))
@@ -118,7 +118,7 @@ class Contents:
                     f"{where} claims shape {dataset.shape}, more data than {home.name} holds; the "
                     "scan may have been cut short"
                 )
-            return (1, 1, *dataset.chunks)[-3:] if packed else None
+            return (1, 1, *dataset.chunks)[-max(3, dataset.ndim) :] if packed else None
         grains, plist = [], dataset.id.get_create_plist()
         parts = {
             (plist.get_virtual_filename(i), plist.get_virtual_dsetname(i))

@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from torch_agtv.scans.reading.raw import RawSource
 from torch_agtv.scans.scan import Angles, Scan
-from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
+from torch_agtv.scans.stack import ArraySource, Stack, check_real, stored_shape
 
 SUFFIXES = (".npy",)
 
@@ -23,9 +23,11 @@ def read(path: Path) -> Scan:
         except Exception as error:  # its parser lets several kinds through
             raise ValueError(f"{path} is not a .npy file, or is damaged ({error})") from None
         offset = file.tell()
-    shape = as_three(path, shape)
+    shape = stored_shape(path, shape)
     source = RawSource(path, offset, shape[::-1] if fortran else shape, dtype)
-    return Scan(Stack(source, (2, 1, 0) if fortran else (0, 1, 2)), (path,), "NumPy")
+    if fortran and len(shape) == 4:
+        return Scan(Stack.of(ArraySource(np.load(path, "r"))), (path,), "NumPy")
+    return Scan(Stack.of(source, (2, 1, 0) if fortran else (0, 1, 2)), (path,), "NumPy")
 
 
 def read_archive(path: Path, dataset: str | None) -> Scan:
@@ -38,6 +40,7 @@ def read_archive(path: Path, dataset: str | None) -> Scan:
             f"{path} is not an .npz file of numbers, or is damaged ({error})"
         ) from None
     stacks = [name for name, each in arrays.items() if each.ndim == 3]
+    stacks = stacks or [name for name, each in arrays.items() if each.ndim == 4]
     if dataset not in arrays and (dataset is not None or len(stacks) != 1):
         raise ValueError(f"{path} holds {', '.join(arrays)}; name the projections with --dataset")
     values = arrays[dataset or stacks[0]]
@@ -47,5 +50,5 @@ def read_archive(path: Path, dataset: str | None) -> Scan:
         for n in ("angles", "theta")
         if n in arrays
     ]
-    stack = Stack(ArraySource(values.reshape(as_three(path, values.shape))))
+    stack = Stack.of(ArraySource(values.reshape(stored_shape(path, values.shape))))
     return Scan(stack, (path,), f".npz, {values.dtype.name}", own_angles=own[0] if own else None)

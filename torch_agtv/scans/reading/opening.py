@@ -1,6 +1,7 @@
 """Opens a scan: its axes, its angles, its flats and its darks."""
 
 import dataclasses
+import functools
 import os
 import re
 from pathlib import Path
@@ -10,10 +11,10 @@ import numpy as np
 
 from torch_agtv import checks
 from torch_agtv.scans import reading
-from torch_agtv.scans.reading import handedness, mdoc, units
+from torch_agtv.scans.reading import channels, handedness, mdoc, units
 from torch_agtv.scans.reading.angles import beside, with_angles
 from torch_agtv.scans.scan import SIGNALS, Scan, give
-from torch_agtv.scans.stack import ArraySource, Stack, as_three, check_real
+from torch_agtv.scans.stack import ArraySource, Stack, check_real, stored_shape
 from torch_agtv.warnings import FlatFieldWarning
 
 TILT_AXES = ("vertical", "horizontal", "header")
@@ -33,11 +34,13 @@ def open_scan(
     flats: Any = None,
     darks: Any = None,
     mirror: bool | None = None,
+    guide: Any = None,
 ) -> Scan:
     """Read a scan's description; the projections stay on disk until they are needed.
 
     Args:
-        source: A file, a folder of numbered images, a scanner's description, or an array.
+        source: A file, a folder of numbered images, a scanner's description, or an array. A
+            4-D one, or a list of files, holds channels.
         angles: A file or a sequence, in degrees unless `radians`. By default those in the
             scan's file, or in a .tlt, .rawtlt or .mdoc file of the same name; "header" takes
             the first alone.
@@ -46,18 +49,48 @@ def open_scan(
             there are flats, and "integrals" if not, unless the values are plainly counts.
         dataset: The projections' name in an HDF5 file.
         axes: The stored order, if not "views,rows,bins" or, for one sinogram, "views,bins".
+            "channels" may stand anywhere among them, and by default comes first.
         tilt_axis: "horizontal" if each slice is a column of the images. Or the axis's angle in
             degrees, with IMOD's sign, by which the views are turned; "header" takes the file's.
         flats: Open-beam images, given as `source` is or as "FILE:DATASET"; of another scan, its
             flats. Likewise `darks`.
         mirror: Reverse the rows, which gives the volume of the other handedness.
+        guide: A clean series of the same views, such as HAADF beside element maps, given as
+            `flats` are. It is aligned for all channels, and solved with them, but not kept.
     """
     if isinstance(tilt_axis, str):
         checks.one_of("tilt_axis", tilt_axis, TILT_AXES)
     else:
         tilt_axis = checks.finite("tilt_axis", tilt_axis)
-    path = Path(source).absolute() if _is_path(source) else None
-    scan = _with_mdoc(_read(source, dataset, "views"), path)
+    reading_of = functools.partial(_with_fields, signal=signal, flats=flats, darks=darks)
+    found: list[tuple[Scan, Path | None, str | None]] = []
+    is_list = isinstance(source, list | tuple) and bool(source) and all(map(_is_stack, source))
+    for number, each in enumerate(source if is_list else [source], 1):
+        path = Path(each).absolute() if _is_path(each) else None
+        scan = reading_of(_with_mdoc(_read(each, dataset, "views"), path))
+        own, order = channels.split(scan, axes)
+        name = path.stem if path else str(number)
+        found += [(one, path, order) for one in own or [dataclasses.replace(scan, name=name)]]
+    if guide is not None:
+        scan = reading_of(dataclasses.replace(_named(guide, "views"), name="guide"))
+        found.append((scan, *found[0][1:]))
+
+    scans: list[Scan] = []
+    for scan, path, order in found:
+        scan = _oriented(scan, order, tilt_axis, mirror, signal)
+        try:
+            scan = with_angles(scan, path, angles, angle_range, radians)
+        finally:  # they may explain an error
+            give(note for note in scan.notes if not any(note in each.notes for each in scans))
+        if scans and scan.angles is None and scans[0].shares_views(scan):
+            scan = dataclasses.replace(scan, angles=scans[0].angles)
+        scans.append(scan)
+    if guide is not None:
+        return channels.joined(scans[:-1], scans[-1])
+    return channels.joined(scans, None) if own or len(scans) > 1 else scans[0]
+
+
+def _with_fields(scan: Scan, signal: str | None, flats: Any, darks: Any) -> Scan:
     if flats is not None or signal is not None:  # that settles the doubts about the flats
         others = (
             note for note in scan.notes if getattr(note, "kind", None) is not FlatFieldWarning
@@ -65,6 +98,13 @@ def open_scan(
         scan = dataclasses.replace(scan, notes=tuple(others))
     for role, given in (("flats", flats), ("darks", darks)):
         scan = scan if given is None else _with_field(scan, role, given)
+    return scan
+
+
+def _oriented(
+    scan: Scan, axes: str | None, tilt_axis: str | float, mirror: bool | None, signal: str | None
+) -> Scan:
+    """As (views, rows, bins), with what its values are."""
     if scan.holds_sinograms and axes is None:
         axes, scan = (
             "rows,views,bins",
@@ -84,10 +124,6 @@ def open_scan(
     scan = scan.from_(signal="as given" if signal else why or "assumed")
     scan = dataclasses.replace(scan, signal=signal or ("counts" if why else "integrals"))
     checks.one_of("signal", scan.signal, SIGNALS)
-    try:
-        scan = with_angles(scan, path, angles, angle_range, radians)
-    finally:  # they may explain an error
-        give(scan.notes)
     return scan
 
 
@@ -95,12 +131,23 @@ def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+def _is_stack(value: Any) -> bool:
+    return _is_path(value) or getattr(value, "ndim", 0) == 3
+
+
+def _named(given: Any, role: str) -> Scan:
+    """A source, or "FILE:DATASET"."""
+    is_new = _is_path(given) and not Path(given).exists()
+    parts = re.fullmatch(r"(..+?)::?(.+)", os.fspath(given)) if is_new else None
+    return _read(parts[1], parts[2], role) if parts else _read(given, None, role)
+
+
 def _read(source: Any, dataset: str | None, role: str) -> Scan:
     if _is_path(source):
         return reading.read(Path(source).absolute(), dataset, role)
     array = np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
     check_real("the array", array.dtype)
-    return Scan(Stack(ArraySource(array.reshape(as_three("the array", array.shape)))))
+    return Scan(Stack.of(ArraySource(array.reshape(stored_shape("the array", array.shape)))))
 
 
 def _with_mdoc(scan: Scan, path: Path | None) -> Scan:
@@ -120,14 +167,7 @@ def _with_mdoc(scan: Scan, path: Path | None) -> Scan:
 
 
 def _with_field(scan: Scan, role: str, given: Any) -> Scan:
-    dataset, name = None, os.fspath(given) if _is_path(given) else "as given"
-    if (
-        _is_path(given)
-        and not Path(name).exists()
-        and (parts := re.fullmatch(r"(..+?)::?(.+)", name))
-    ):
-        given, dataset = parts.groups()
-    extra = _read(given, dataset, role)
+    extra, name = _named(given, role), os.fspath(given) if _is_path(given) else "as given"
     if role == "flats" and extra.darks and not scan.darks:
         scan = scan.with_field("darks", _like_the_views(scan, extra.darks), name)
     if not getattr(extra, role) and extra.own_angles and np.ptp(extra.own_angles.degrees) > 10:

@@ -14,7 +14,7 @@ import tifffile
 from torch_agtv.scans.reading import units
 from torch_agtv.scans.reading.raw import RawSource
 from torch_agtv.scans.scan import Scan
-from torch_agtv.scans.stack import Box, Source, Stack, as_three, check_real
+from torch_agtv.scans.stack import Box, Picked, Source, Stack, check_real, stored_shape
 
 SUFFIXES = (".tif", ".tiff")
 _PRINT_DPI = (1, 72, 96, 100, 120, 144, 150, 200, 240, 300, 600, 1200)
@@ -52,12 +52,12 @@ class _Pages:
     grain: tuple[int, ...] | None
 
     def read(self, box: Box) -> np.ndarray:
-        frames = []
+        frames, pages = [], np.arange(math.prod(self.shape[:-2])).reshape(self.shape[:-2])[box[:-2]]
         with _opened(self.path) as file:
-            for page in (file.pages[i].aspage() for i in range(self.shape[0])[box[0]]):
+            for page in (file.pages[i].aspage() for i in pages.ravel().tolist()):
                 frame = page.asarray(out="memmap" if page.is_memmappable else None)
-                frames.append(np.array(frame[box[1:]]))
-        return np.stack(frames)
+                frames.append(np.array(frame[box[-2:]]))
+        return np.stack(frames).reshape(*pages.shape, *frames[0].shape)
 
 
 def source(path: Path) -> Source:
@@ -81,8 +81,10 @@ def source(path: Path) -> Source:
         raise ValueError(f"the pages of {path} differ in size; save the projections alone")
     check_real(path, dtype)
     if offset is not None:
-        return RawSource(path, offset, as_three(path, shape), dtype)
-    return _Pages(path, (len(pages), *shape), None if plain else (1, *shape))
+        return RawSource(path, offset, stored_shape(path, shape), dtype)
+    has_channels = len(series.shape) == 4 and math.prod(series.shape[:2]) == len(pages)
+    counts = series.shape[:2] if has_channels else (len(pages),)
+    return _Pages(path, (*counts, *shape), None if plain else (*[1] * len(counts), *shape))
 
 
 def with_pixel(scan: Scan, path: Path) -> Scan:
@@ -108,4 +110,7 @@ def with_pixel(scan: Scan, path: Path) -> Scan:
 
 
 def read(path: Path) -> Scan:
-    return with_pixel(Scan(Stack(source(path)), (path,), "TIFF", drawn="down"), path)
+    if len((found := source(path)).shape) == 4:
+        with _opened(path) as file:  # ImageJ stores them after the slices
+            found = Picked(found, int(file.series[0].axes[1] == "C"))
+    return with_pixel(Scan(Stack(found), (path,), "TIFF", drawn="down"), path)

@@ -37,6 +37,7 @@ class Volume:
     """Attributes:
     record: The settings, what was estimated from the data, the voxel size and the version.
     array: (rows, H, W), or (z, y, x) in the layout "xy"; None if the volume went to a file.
+        Channels are a further, first axis.
     halves: Their arrays likewise, if they were asked for. The record has their "fsc".
     """
 
@@ -86,9 +87,10 @@ class _Run:
             connect(self.scheduler, self.workers) as client,
             tqdm(total=total, initial=done, unit="row", disable=not self.progress) as bar,
         ):
-            for slab, result in solve_slabs(plan, wanted, devices, client):
-                yield slab, result
-                bar.update(len(plan.slices_of(slab)))
+            for job, found in solve_slabs(plan, plan.jobs(wanted), devices, client):
+                for slab, result in plan.results(job, found):
+                    yield slab, result
+                    bar.update(len(plan.slices_of(slab)) * (slab in wanted))
 
 
 def reconstruct(
@@ -125,7 +127,7 @@ def reconstruct(
     size = 8 * math.prod(plan.shape) * len(plan.parts)
     checks.fits_in_memory("the volume", size, torch.device("cpu"), "give an output file")
     slabs = dict(run.slabs(plan, list(range(len(plan.slabs) * len(plan.parts)))))
-    found = _record(plan, slabs.__getitem__, [slabs[slab][1] for slab in plan.slabs_of(0)])
+    found = _record(plan, slabs.__getitem__, {slab: slabs[slab][1] for slab in slabs})
     if picture is not None:
         previews.save(plan, slabs.__getitem__, picture)
     arrays = [
@@ -135,18 +137,26 @@ def reconstruct(
     if settings.layout == "xy":
         arrays = [np.ascontiguousarray(layout.sections(plan, each)) for each in arrays]
     arrays = [scaling.stored(each, found["scale"]) for each in arrays]
+    if plan.channels:
+        return Volume(found, np.stack(arrays))
     return Volume(found, arrays[0], tuple(arrays[1:]))
 
 
-def _record(plan: Plan, get: Callable[[int], Slab], faults: list[Any]) -> dict[str, Any]:
-    found = record.record(plan, np.sum(faults, 0))
+def _record(plan: Plan, get: Callable[[int], Slab], faults: dict[int, Any]) -> dict[str, Any]:
+    counted = faults if plan.channels else plan.slabs_of(0)
+    found = record.record(plan, np.sum([faults[slab] for slab in counted], 0))
     if plan.settings.dtype == "uint16":
         every = range(len(plan.slabs) * len(plan.parts))
         found["scale"] = scaling.of(layout.sign(plan) * get(slab)[0] for slab in every)
-    if len(plan.parts) > 1:
+    if plan.settings.halves:
         volumes = ((each for slab in plan.slabs_of(i) for each in get(slab)[0]) for i in (1, 2))
         found["fsc"] = correlation.of_halves(volumes, plan.shape, found["voxel_size"][2])
     return found
+
+
+def _slices(plan: Plan, store: Store, part: int, scale: Any) -> Iterator[np.ndarray]:
+    slabs = (store.get(slab)[0] for slab in plan.slabs_of(part))
+    return (scaling.stored(each, scale) for each in layout.slices(plan, slabs, store.folder))
 
 
 def _to_file(
@@ -179,26 +189,23 @@ def _to_file(
                 HandednessWarning,
             )
         plan = run.plan(scan, settings, choices, store.folder)
-        size = 4 * math.prod(plan.shape) * (len(outputs) + (settings.layout == "xy") / 2)
+        size = 4 * math.prod(plan.shape) * (len(plan.parts) + (settings.layout == "xy") / 2)
         store.begin(identity, dataclasses.asdict(plan.choices), round(size))
-        counts = {slab: store.faults_in(slab) for slab in range(len(plan.slabs) * len(outputs))}
+        counts = {slab: store.faults_in(slab) for slab in range(len(plan.slabs) * len(plan.parts))}
         for slab, result in run.slabs(plan, [s for s, count in counts.items() if count is None]):
             store.put(slab, *result)
             counts[slab] = result[1]
         if identity_of(given, settings) != identity:
             store.clear()
             raise ValueError("the input changed during the run; run again once it is complete")
-        found = _record(plan, store.get, [counts[slab] for slab in plan.slabs_of(0)])
+        found = _record(plan, store.get, counts)
         # The output takes its place last, so that a run that fails before then can resume.
         with contextlib.ExitStack() as drafts:
             for part, target in enumerate(outputs):
-                slabs = (store.get(slab)[0] for slab in plan.slabs_of(part))
                 own = found | {"half": correlation.HALVES[part - 1]} if part else found
                 path = drafts.enter_context(store.draft(target))
-                slices = layout.slices(plan, slabs, store.folder)
-                write(
-                    path, (scaling.stored(s, found["scale"]) for s in slices), found["shape"], own
-                )
+                parts = range(len(plan.channels)) or [part]
+                write(path, [_slices(plan, store, each, found["scale"]) for each in parts], own)
                 if beside := writers.sidecar_for(target):
                     note = drafts.enter_context(store.draft(beside))
                     note.write_text(json.dumps(own, indent=1) + "\n", "utf-8")

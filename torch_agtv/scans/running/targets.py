@@ -40,13 +40,14 @@ def check_target(path: Path, scan: Scan, settings: Settings, force: bool) -> Non
 
 def identity_of(scan: Scan, settings: Settings) -> dict[str, Any]:
     digest = hashlib.sha256(fingerprint(_inputs(scan, settings)).encode())
-    for stack in filter(None, (scan.stack, scan.flats, scan.darks)):
+    scans = scan.channels or [scan]
+    for stack in filter(None, (each for s in scans for each in (s.stack, s.flats, s.darks))):
         digest.update(repr((scan.format, stack.shape, stack.order, stack.views)).encode())
         if isinstance(stack.source, ArraySource):
             for frame in stack.source.array:
                 digest.update(frame.tobytes())
-    angles = hashlib.sha256(b"" if scan.angles is None else scan.angles.tobytes()).hexdigest()
-    found = {"input": digest.hexdigest(), "angles": angles, "signal": scan.signal}
+    angles = hashlib.sha256(b"".join(s.angles.tobytes() for s in scans if s.angles is not None))
+    found = {"input": digest.hexdigest(), "angles": angles.hexdigest(), "signal": scan.signal}
     return (
         found
         | {"row order": sorted(scan.stack.flipped), "tilt axis": vars(scan.turn)}

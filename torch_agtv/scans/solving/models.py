@@ -21,6 +21,7 @@ def build_model(
     names = ("strength", "lam", "gamma", "nonnegative", "data_term")
     options: dict[str, Any] = {"nonnegative": False} if signed else {}
     options |= {name: value for name in names if (value := getattr(settings, name)) is not None}
+    options["channels"] = bool(settings.channels)
     if settings.strength == "auto":
         del options["strength"]
     if settings.model == "paper" and settings.strength is not None:

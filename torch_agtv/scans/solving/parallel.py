@@ -1,14 +1,16 @@
 """The strategy where each row sees its own slice: a parallel beam, or a fan for each row."""
 
 import dataclasses
-from typing import Any, Self
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv.fitting.tuning import search_strength
-from torch_agtv.geometry import AnyGeometry, Geometry, stacked
+from torch_agtv.geometry import Geometry, stacked
 from torch_agtv.operators.radon import Radon
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import Preparation
@@ -27,9 +29,18 @@ _TUNING_ROWS = 6
 _LEAST_WEIGHT = 1e-6  # for a slice that no view has, which then follows the views' borders
 
 
-def _sign_was_checked() -> Any:
+def sign_was_checked() -> Any:
     """An empty row is all noise, so only the survey may call the data signed."""
     return muted(SignedDataWarning)
+
+
+class Posed(NamedTuple):
+    """A call of the model."""
+
+    geometry: Any
+    sinograms: Tensor
+    given: dict[str, Tensor | None]
+    own: slice = slice(None)  # the slices that were asked for
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,22 +79,40 @@ class Parallel(Strategy):
             return None
 
     def choose(self, survey: Survey) -> Self:
-        settings, sample = survey.preparation.settings, survey.sample.sinograms
-        model, depth = self._model(self.geometry.plane), self.geometry.image_size[0]
+        sample, model = survey.sample.sinograms, self.model(self.geometry.plane)
         fullest = np.square(sample, dtype=float).sum((1, 2)).argmax()
         self._warn_if_signed(model, torch.from_numpy(sample[None, fullest]))
+        settings, depth = survey.preparation.settings, self.geometry.image_size[0]
         joins = settings.dims == 3 and depth > 1 and models.knows_volumes(settings)
-        tunes = settings.strength == "auto" and not survey.dry
+        tunes = settings.strength == "auto" and not (survey.dry or settings.channels)
         runs = _runs(survey) if tunes or (joins and not survey.dry) else []
         levels, cut = self._levels(runs, 3) if joins else (), None
         if joins:
             gap = levels[-1] if levels else MIDDLING["gap"]
-            per_slice = slabs.per_slice(self._model(stacked(self.geometry.plane, 2)))
+            per_slice = survey.channels * slabs.per_slice(self.model(stacked(self.plane, 2)))
             cut = self._cut(survey, slabs.reach(gap, model.radon.sampling().missing), per_slice)
         if cut is None and not survey.dry:
             levels = self._levels(list(sample[:, None]), 2)
         chosen = self.with_choices(levels=levels, cut=cut)
         return chosen.with_choices(tuning=chosen._tuning(runs, survey.device)) if tunes else chosen
+
+    def levels_of_volume(self, survey: Survey, views: np.ndarray | None) -> Sequence[float]:
+        """From some of the survey's views, which are this strategy's."""
+        runs = _runs(survey) if self.cut.dims == 3 else list(survey.sample.sinograms[:, None])
+        return self._levels([_of_views(rows, views) for rows in runs], self.cut.dims)
+
+    def overview(self, survey: Survey, views: np.ndarray | None, most: int) -> Posed:
+        """Rows from across the detector as one volume, of about `most` voxels at most."""
+        rows = np.concatenate(_runs(survey))
+        step = math.ceil(len(rows) * math.prod(self.plane.image_size) / most)
+        rows = _of_views(rows[min(step, len(rows)) // 2 :: step], views)
+        return self._widened(*self._as_batch(rows, 3))
+
+    def _widened(self, geometry: Any, sinograms: Tensor) -> Posed:
+        if self._is_extended:
+            wide, sinograms = self._extended(geometry, sinograms)
+            geometry = wide.geometry
+        return Posed(geometry, sinograms, {})
 
     @staticmethod
     def _warn_if_signed(model: AGTVReconstructor, sinograms: Tensor) -> None:
@@ -95,6 +124,12 @@ class Parallel(Strategy):
             warn_if_signed(system, measured, "--no-nonnegative")
 
     def reconstruct(self, rows: Rows, device: str) -> Tensor:
+        geometry, sinograms, given, own = self.posed(rows, device)
+        model, levels = self.slab_model(geometry).to(device), self.choices.shared_levels()
+        with sign_was_checked():
+            return model(sinograms, levels=levels, upper=self.upper, **given)[own]
+
+    def posed(self, rows: Rows, device: str) -> Posed:
         joined = self.cut.dims == 3
         geometry = self.operator(rows.slices).geometry if joined else self.geometry.plane
         as_tensor = by_view if joined else torch.from_numpy
@@ -104,12 +139,12 @@ class Parallel(Strategy):
             weights = weights + _LEAST_WEIGHT
         initial = self._fbp(geometry, sinograms) if self._is_extended else None
         starved = None if rows.starved is None else as_tensor(rows.starved)
-        return self._solved(
-            geometry, sinograms, ray_weights=weights, initial=initial, starved=starved
-        )
+        given = {"ray_weights": weights, "initial": initial, "starved": starved}
+        return Posed(geometry, sinograms, given)
 
-    def _solved(self, geometry: Any, sinograms: Tensor, **given: Tensor | None) -> Tensor:
-        model, levels = self._model(geometry).to(sinograms.device), self.choices.shared_levels()
+    def slab_model(self, geometry: Any, channels: bool = False) -> AGTVReconstructor:
+        """One that treats all slabs alike."""
+        model, levels = self.model(geometry, channels), self.choices.shared_levels()
         model.strength = self.choices.strength or model.strength
         if self.cut.dims == 3:
             rule = Rule(Constants.of(model, levels.noise), model.radon.sampling(), levels)
@@ -117,8 +152,7 @@ class Parallel(Strategy):
             if model.graph.distant is None and rule.coupling is not None and rule.coupling > 0:
                 # Distant neighbours would depend on which rows the slab happens to hold.
                 model.graph = dataclasses.replace(model.graph, distant=0)
-        with _sign_was_checked():
-            return model(sinograms, levels=levels, upper=self.upper, **given)
+        return model
 
     @property
     def _way(self) -> str:
@@ -128,16 +162,21 @@ class Parallel(Strategy):
 
     @property
     def has_air(self) -> bool:
-        return self._model(self.plane).nonnegative
+        return self.model(self.plane).nonnegative
 
     @property
     def _is_extended(self) -> bool:
         return self.choices.truncated or self.choices.half_acquisition
 
-    def _model(self, geometry: AnyGeometry) -> AGTVReconstructor:
-        return AGTVReconstructor.from_state_dict(Radon(geometry), self.state)
+    @property
+    def start_of_extended(self) -> Any:
+        """What makes the first images, where plain FBP will not do."""
+        return self._fbp if self._is_extended else None
 
-    def _posed(self, rows: np.ndarray, dims: int) -> tuple[Geometry, Tensor]:
+    def model(self, geometry: Any, channels: bool = False) -> AGTVReconstructor:
+        return AGTVReconstructor.from_state_dict(Radon(geometry), self.state, channels=channels)
+
+    def _as_batch(self, rows: np.ndarray, dims: int) -> tuple[Geometry, Tensor]:
         """Adjacent rows as a batch of slices, or as one stack of them."""
         if dims == 2:
             return self.geometry.plane, torch.from_numpy(rows)
@@ -145,38 +184,42 @@ class Parallel(Strategy):
 
     def _levels(self, runs: list[np.ndarray], dims: int) -> tuple[float, ...]:
         """One set for the volume, in which rows count by how much of the sample they hold."""
-        found = [self._levels_of(*self._posed(rows, dims)) for rows in runs]
+        found = [self._levels_of(*self._as_batch(rows, dims)) for rows in runs]
         weights = [np.square(rows, dtype=float).sum() + 1e-300 for rows in runs]
         return tuple(np.average(found, 0, weights).tolist()) if runs else ()
 
     def _levels_of(self, geometry: Any, sinograms: Tensor) -> list[float]:
-        levels = self._model(geometry).levels(sinograms)
+        levels = self.model(geometry).levels(sinograms)
         if self._is_extended:
-            wide, whole = self._extended(geometry, sinograms)
-            levels = self._model(wide.geometry).levels(whole)._replace(noise=levels.noise)
+            wide = self._widened(geometry, sinograms)
+            levels = self.model(wide.geometry).levels(wide.sinograms)._replace(noise=levels.noise)
         return [float(each) for each in levels.named().values()]
 
     def _tuning(self, runs: list[np.ndarray], device: str) -> list[tuple[float, float]]:
         """On a few adjacent rows from the fullest part of the sample."""
         run = max(runs, key=lambda rows: np.square(rows, dtype=float).mean())
         count = min(len(run), self.cut.rows + 2 * self.cut.overlap, _TUNING_ROWS)
-        geometry, sinograms = self._posed(run[(len(run) - count) // 2 :][:count], self.cut.dims)
+        geometry, sinograms = self._as_batch(run[(len(run) - count) // 2 :][:count], self.cut.dims)
         return self._tuned(geometry, sinograms, device)
 
     def _tuned(
         self, geometry: Any, sinograms: Tensor, device: str, weights: Tensor | None = None
     ) -> list[tuple[float, float]]:
-        with _sign_was_checked():
+        with sign_was_checked():
             tuning = search_strength(
-                self._model(geometry).to(device),
+                self.model(geometry).to(device),
                 sinograms.to(device),
                 folds=2,
                 ray_weights=weights,
                 levels=self.choices.shared_levels(),
                 upper=self.upper,
-                start=self._fbp if self._is_extended else None,
+                start=self.start_of_extended,
             )
         return list(tuning.errors.items())
+
+
+def _of_views(rows: np.ndarray, views: np.ndarray | None) -> np.ndarray:
+    return rows if views is None else rows[:, views]
 
 
 def _runs(survey: Survey) -> list[np.ndarray]:

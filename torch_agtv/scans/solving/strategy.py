@@ -62,6 +62,7 @@ class Survey(NamedTuple):
     slices: range  # that are wanted
     device: str
     dry: bool  # only look: select no weights, and guess the slabs' overlap
+    channels: int = 1  # that a slab must have room for
 
 
 def by_view(rows: np.ndarray) -> Tensor:
@@ -145,7 +146,11 @@ class Strategy(ABC):
 
     @torch.no_grad()
     def solve(self, rows: Rows, wanted: range, device: str) -> Slab:
-        images = self.reconstruct(rows, device)[wanted.start - rows.slices.start :][: len(wanted)]
+        return self.slab(self.reconstruct(rows, device), rows, wanted)
+
+    def slab(self, images: Tensor, rows: Rows, wanted: range) -> Slab:
+        """From all of `rows.slices`."""
+        images = images[wanted.start - rows.slices.start :][: len(wanted)]
         return self._cropped(images), self._faults(rows, wanted)
 
     def backproject(self, rows: Rows, wanted: range, device: str) -> Slab:
@@ -165,7 +170,8 @@ class Strategy(ABC):
         def needs(kept: int) -> float:
             parts = wanted[:kept], wanted[-kept:], wanted[len(wanted) // 2 :][:kept]
             rays = max(map(self._rays_for, parts)) * bins
-            return _FBP_VOXEL_BYTES * kept * math.prod(plane) + _FBP_RAY_BYTES * rays
+            voxels = kept * math.prod(plane)
+            return survey.channels * (_FBP_VOXEL_BYTES * voxels + _FBP_RAY_BYTES * rays)
 
         kept = min(len(wanted), _FBP_SLICES)
         while kept > 1 and needs(kept) > memory.room(limit, survey.device):

@@ -21,7 +21,7 @@ from torch_agtv.scans.aligning import trajectory
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.correcting.preparation import DeadRows, Preparation
 from torch_agtv.scans.solving import grid, models, slabs
-from torch_agtv.scans.solving.parallel import Parallel
+from torch_agtv.scans.solving.parallel import Parallel, Posed
 from torch_agtv.scans.solving.strategy import Rows, Survey, by_view
 from torch_agtv.solver.automatic.levels import MIDDLING
 from torch_agtv.solver.reconstruction import memory_needed
@@ -32,7 +32,7 @@ _SAMPLED_SLICES, _SAMPLED_SHARES = 8, (1 / 2, 1 / 6, 5 / 6)  # of the sample, al
 _MOST_WASTE = 0.6  # a slab that must solve this share of the volume may as well solve it all
 
 
-class _Posed(NamedTuple):
+class _Piece(NamedTuple):
     geometry: VectorGeometry
     sinograms: Tensor
     mask: Tensor | None  # of the rays that were measured, and stay within its slices
@@ -118,7 +118,7 @@ class Trajectory(Parallel):
         middles = middles.round().clip(0, self.geometry.volume[0] - 1)
         return np.ceil(np.isin(middles, wanted).mean(0) @ rows.faults - 1e-9).astype(int)
 
-    def _pose(self, rows: Rows, slices: range) -> _Posed:
+    def _pose(self, rows: Rows, slices: range) -> _Piece:
         geometry = self.geometry.with_views(rows.views).moved(slices, rows.rows)
         crosses = self.geometry.crosses(rows.slices.start, rows.slices.stop)
         crosses = crosses[rows.views, rows.rows.start : rows.rows.stop, None]
@@ -126,7 +126,7 @@ class Trajectory(Parallel):
         if rows.weights is not None:
             mask = by_view(rows.weights) * (1 if mask is None else mask)
         own = slice(rows.slices.start - slices.start, rows.slices.stop - slices.start)
-        return _Posed(geometry, by_view(rows.sinograms), mask, own)
+        return _Piece(geometry, by_view(rows.sinograms), mask, own)
 
     def _extended(self, geometry: Any, sinograms: Tensor) -> tuple[Radon, Tensor]:
         if self.choices.truncated:
@@ -142,38 +142,50 @@ class Trajectory(Parallel):
         geometry, sinograms, *_ = self._pose(rows, rows.slices)
         return self._cropped(self._fbp(geometry, sinograms.to(device), "ramp"))
 
-    def reconstruct(self, rows: Rows, device: str) -> Tensor:
+    def posed(self, rows: Rows, device: str) -> Posed:
         geometry, sinograms, mask, own = self._pose(rows, self._solved_slices(rows.slices))
         sinograms = sinograms.to(device)
         initial = self._fbp(geometry, sinograms) if self._is_extended or mask is not None else None
         starved = None if rows.starved is None else by_view(rows.starved)
-        return self._solved(
-            geometry, sinograms, ray_weights=mask, initial=initial, starved=starved
-        )[own]
+        given = {"ray_weights": mask, "initial": initial, "starved": starved}
+        return Posed(geometry, sinograms, given, own)
 
     def choose(self, survey: Survey) -> Self:
-        windows, energies = [] if survey.dry else self._windows(survey), []
-        found: list[list[float]] = []
-        for index, slices in enumerate(windows):
-            try:
-                rows = self.read(survey.preparation, slices)
-            except DeadRows:
-                if found or index + 1 < len(windows):
-                    continue
-                raise
-            geometry, sinograms, *_ = self._pose(rows, slices)
-            if not found:
-                fullest = rows
-                self._warn_if_signed(self._model(geometry), sinograms[None])
-            found.append(self._levels_of(geometry, sinograms))
-            energies.append(float(sinograms.double().square().mean()) + 1e-300)
-        levels = tuple(np.average(found, 0, energies).tolist()) if found else ()
+        windows, settings = [] if survey.dry else self._sampled(survey), survey.preparation.settings
+        if windows:
+            geometry, sinograms, *_ = self._pose(fullest := windows[0], fullest.slices)
+            self._warn_if_signed(self.model(geometry), sinograms[None])
+        levels = self._levels_in(windows)
         reach = slabs.reach(levels[-1] if levels else MIDDLING["gap"], self._missing())
         chosen = self.with_choices(levels=levels, cut=self._cut(survey, reach, 0))
-        if survey.preparation.settings.strength != "auto" or survey.dry:
+        if settings.strength != "auto" or survey.dry or settings.channels:
             return chosen
         geometry, sinograms, mask, _ = self._pose(fullest, self._solved_slices(fullest.slices))
         return chosen.with_choices(tuning=chosen._tuned(geometry, sinograms, survey.device, mask))
+
+    def levels_of_volume(self, survey: Survey, views: np.ndarray | None) -> tuple[float, ...]:
+        return self._levels_in(self._sampled(survey, views))
+
+    def overview(self, survey: Survey, views: np.ndarray | None, most: int) -> Posed:
+        """The slices in the middle of the sample."""
+        rows = self._sampled(survey, views)[0]
+        return self._widened(*self._pose(rows, rows.slices)[:2])
+
+    def _sampled(self, survey: Survey, views: np.ndarray | None = None) -> list[Rows]:
+        windows, found = self._windows(survey), []
+        for index, slices in enumerate(windows):
+            try:
+                rows = self.read(survey.preparation, slices)
+                found.append(rows if views is None else rows.of_views(views))
+            except DeadRows:
+                if not found and index + 1 == len(windows):
+                    raise
+        return found
+
+    def _levels_in(self, windows: list[Rows]) -> tuple[float, ...]:
+        found = [self._levels_of(*self._pose(rows, rows.slices)[:2]) for rows in windows]
+        energies = [np.square(rows.sinograms, dtype=float).mean() + 1e-300 for rows in windows]
+        return tuple(np.average(found, 0, energies).tolist()) if found else ()
 
     def _missing(self) -> float:
         sampling = Radon(self.geometry).sampling()
@@ -198,7 +210,7 @@ class Trajectory(Parallel):
     def _cut(self, survey: Survey, overlap: int, per_slice: float) -> slabs.Cut:
         """Slabs are as thick in a long helix as in a short one, and so take as much memory."""
         (depth, *plane), wanted = self.geometry.volume, survey.slices
-        model, orbit = self._model(self.geometry.slices(0, min(2, depth))), orbit_of(self.geometry)
+        model, orbit = self.model(self.geometry.slices(0, min(2, depth))), orbit_of(self.geometry)
         limit, bins = survey.preparation.settings.memory, self.geometry.pixels[1]
 
         def needs(kept: int) -> tuple[float, int]:
@@ -212,7 +224,8 @@ class Trajectory(Parallel):
                 slices = range(max(start - overlap, 0), min(start + kept + overlap, depth))
                 (views, rows), solved = self._crossing(slices), len(self._solved_slices(slices))
                 rays = len(views) * len(rows) * bins
-                found.append((memory_needed(model, solved * math.prod(plane), rays), solved))
+                size = survey.channels * memory_needed(model, solved * math.prod(plane), rays)
+                found.append((size, solved))
             return max(found)
 
         kept, room = len(wanted), memory.room(limit, survey.device)

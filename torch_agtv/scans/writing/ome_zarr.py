@@ -17,6 +17,8 @@ _UNITS = {
     "cm": "centimeter",
     "m": "meter",
 }
+_TYPES = {"c": "channel", "t": "time"}
+_COLOURS = ("FF0000", "00FF00", "0000FF", "00FFFF", "FF00FF", "FFFF00", "FFFFFF")
 _CHUNK = 64, 128, 128
 _BUFFER = 2**25  # bytes of slices that wait for their chunks to be whole, at most
 _COARSEST = 64  # no side of the last level is longer
@@ -41,12 +43,14 @@ def _batched(slices: Iterator[np.ndarray], count: int) -> Iterator[np.ndarray]:
         yield np.stack(some)
 
 
-def _written(array: Any, slices: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+def _written(
+    array: Any, channel: tuple[int, ...], slices: Iterator[np.ndarray]
+) -> Iterator[np.ndarray]:
     """Passes the slices on, once they are in the array."""
-    depth = array.chunks[0]
+    depth = array.chunks[-3]
     for index, block in enumerate(_batched(slices, depth)):
         whole = array.dtype.kind == "u" and block.dtype.kind == "f"
-        array[index * depth : (index + 1) * depth] = np.rint(block) if whole else block
+        array[*channel, index * depth : (index + 1) * depth] = np.rint(block) if whole else block
         yield from block
 
 
@@ -58,21 +62,27 @@ def _halved(slices: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         yield image.reshape(len(image) // 2, 2, -1, 2).mean((1, 3))
 
 
+def _axes(record: dict[str, Any]) -> str:
+    return (record["channels"]["axis"] if record["channels"] else "") + "zyx"
+
+
 def _multiscale(factors: list[np.ndarray], record: dict[str, Any]) -> dict[str, Any]:
     unit = {"unit": _UNITS[record["unit"]]} if record["unit"] else {}
     voxel, origin = np.array(record["voxel_size"]), np.array(record["origin"])
+    first = [{"name": axis, "type": _TYPES[axis]} for axis in _axes(record)[:-3]]
     return {
         "name": record["input"] or "volume",
         "type": "mean",
-        "axes": [{"name": name, "type": "space", **unit} for name in "zyx"],
+        "axes": first + [{"name": name, "type": "space", **unit} for name in "zyx"],
         "datasets": [
             {
                 "path": str(level),
                 "coordinateTransformations": [
-                    {"type": "scale", "scale": (voxel * by).tolist()},
+                    {"type": "scale", "scale": [1.0] * len(first) + (voxel * by).tolist()},
                     {
                         "type": "translation",
-                        "translation": (voxel * (origin + (by - 1) / 2)).tolist(),
+                        "translation": [0.0] * len(first)
+                        + (voxel * (origin + (by - 1) / 2)).tolist(),
                     },
                 ],
             }
@@ -81,27 +91,39 @@ def _multiscale(factors: list[np.ndarray], record: dict[str, Any]) -> dict[str, 
     }
 
 
-def write(
-    path: Path, slices: Iterator[np.ndarray], shape: tuple[int, ...], record: dict[str, Any]
-) -> None:
+def _rendering(names: list[str], coarsest: Any) -> dict[str, Any]:
+    """What viewers take the channels' names from; it must also give colours and ranges."""
+    channels = []
+    for name, colour, volume in zip(names, itertools.cycle(_COLOURS), coarsest[:]):
+        low, high = float(volume.min()), float(volume.max())
+        window = {"min": low, "max": high, "start": low, "end": high}
+        channels.append({"label": name, "color": colour, "active": True, "window": window})
+    return {"channels": channels}
+
+
+def write(path: Path, volumes: list[Iterator[np.ndarray]], record: dict[str, Any]) -> None:
     import zarr
 
-    factors = _factors(shape)
-    ome = {"version": "0.5", "multiscales": [_multiscale(factors, record)]}
-    plain = json.loads(json.dumps(record))
-    group = zarr.create_group(
-        str(path), zarr_format=3, attributes={"ome": ome, "torch_agtv": plain}
-    )
+    count, shape = record["shape"][:-3], record["shape"][-3:]
+    group, factors, arrays = zarr.create_group(str(path), zarr_format=3), _factors(shape), []
     for level, by in enumerate(factors):
         sides = (-(-np.array(shape) // by)).tolist()
         fitting = max(1, _BUFFER // (4 * math.prod(sides[1:])))
+        chunks = map(min, sides, (min(_CHUNK[0], fitting), *_CHUNK[1:]))
         array = group.create_array(
             str(level),
-            shape=sides,
-            chunks=tuple(map(min, sides, (min(_CHUNK[0], fitting), *_CHUNK[1:]))),
+            shape=(*count, *sides),
+            chunks=(*[1] * len(count), *chunks),
             dtype=record["settings"]["dtype"],
-            dimension_names=tuple("zyx"),
+            dimension_names=tuple(_axes(record)),
         )
-        slices = _written(array, _halved(slices) if level else slices)
-    for _ in slices:  # draws them through all the levels
-        pass
+        arrays.append(array)
+    for channel, slices in zip(np.ndindex(*count), volumes, strict=True):
+        for level, array in enumerate(arrays):
+            slices = _written(array, channel, _halved(slices) if level else slices)
+        for _ in slices:  # draws them through all the levels
+            pass
+    ome: dict[str, Any] = {"version": "0.5", "multiscales": [_multiscale(factors, record)]}
+    if _axes(record) == "czyx":
+        ome["omero"] = _rendering(record["channels"]["names"], arrays[-1])
+    group.update_attributes({"ome": ome, "torch_agtv": json.loads(json.dumps(record))})

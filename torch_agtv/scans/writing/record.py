@@ -120,6 +120,28 @@ def _tilt_series(plan: Plan) -> dict[str, str]:
     return found
 
 
+def _shape(plan: Plan) -> tuple[int, ...]:
+    shape = layout.reordered(plan, plan.shape)
+    return (len(plan.channels), *shape) if plan.channels else shape
+
+
+def _channels(plan: Plan) -> dict[str, Any] | None:
+    """Their axis is "c", or "t" for frames. The mixtures and the levels count a guide too."""
+    if not plan.channels:
+        return None
+    found = {"axis": "c" if plan.scan.channels else "t", "names": list(plan.channels)}
+    if not plan.scan.channels:
+        views = [plan.preparation.views[part.views] + 1 for part in plan.parts]
+        found["views"] = [each.tolist() for each in views]
+    if (shared := plan.choices.channels) is None:
+        return found
+    return found | {
+        "levels": [dict(zip(Levels.NAMES, each, strict=False)) for each in shared["levels"]],
+        "joined": shared["relation"]["joined"][0],
+        "mixtures": np.round(shared["relation"]["mixtures"][0], 4).tolist(),
+    }
+
+
 def record(plan: Plan, faults: np.ndarray) -> dict[str, Any]:
     warn_of_faults(faults)
     scan, choices, preparation = plan.scan, plan.choices, plan.preparation
@@ -129,7 +151,7 @@ def record(plan: Plan, faults: np.ndarray) -> dict[str, Any]:
         "format": writers.FORMAT,
         "version": __version__,
         "input": scan.files[0].name if scan.files else None,
-        "shape": layout.reordered(plan, plan.shape),
+        "shape": _shape(plan),
         "voxel_size": voxel,
         "unit": unit,
         "origin": layout.reordered(plan, (plan.rows.start / plan.rows.step, 0, 0)),
@@ -166,6 +188,7 @@ def record(plan: Plan, faults: np.ndarray) -> dict[str, Any]:
         "first_slice": _first_slice(plan),
         "calibration": choices.calibration,
         "advice": choices.advice,
+        "channels": _channels(plan),
     }
 
 
@@ -191,7 +214,6 @@ def facts(plan: Plan) -> dict[str, str]:
         field = "a half acquisition, and wider still" if choices.truncated else "a half acquisition"
     voxel, unit = _voxel(plan)
     tilted = f"{tilt.degrees:.3f} degrees, {'turned' if tilt.turned else 'sheared'} upright"
-    shape = layout.reordered(plan, plan.shape)
     sizes = " x ".join(f"{each:.6g}" for each in voxel)
     line, row = calibration_line(choices.calibration, choices.advice), _center_row(plan)
     return found | {
@@ -200,7 +222,7 @@ def facts(plan: Plan) -> dict[str, str]:
         **({} if row is None else {"orbit": f"at row {row:.1f} ({choices.origins['center_row']})"}),
         "axis tilt": tilted + origin(settings.axis_tilt) if tilt.slope else "none",
         "sample": field + origin(settings.truncated),
-        "volume": f"{checks.by(shape)} voxels of {sizes} {unit or 'bins'}",
+        "volume": f"{checks.by(_shape(plan))} voxels of {sizes} {unit or 'bins'}",
         "slabs": f"about {len(plan.slabs)} of {len(plan.slabs[0])} rows, solved in {plan.dims}-D",
         **({"calibration": line} if line else {}),
         **_tilt_series(plan),

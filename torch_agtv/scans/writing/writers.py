@@ -1,5 +1,6 @@
 """Volumes as MRC, TIFF, HDF5, OME-Zarr or .npy, written a slice at a time."""
 
+import itertools
 import json
 import math
 import textwrap
@@ -12,32 +13,36 @@ import numpy as np
 from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.writing import ome_zarr
 
-FORMAT = 7
+FORMAT = 8
 """The version of the record that describes a volume."""
+_STACK_OF_VOLUMES = 401  # MRC's space group for one
 
-Slices = Iterator[np.ndarray]
+Volumes = list[Iterator[np.ndarray]]
+"""The slices of each channel. The record's shape has their axis only if it names channels."""
 Record = dict[str, Any]
-Shape = tuple[int, ...]
-Writer = Callable[[Path, Slices, Shape, Record], None]
+Writer = Callable[[Path, Volumes, Record], None]
 
 
 def _dtype(record: Record) -> np.dtype:
     return np.dtype(record["settings"]["dtype"])
 
 
-def _npy(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
+def _npy(path: Path, volumes: Volumes, record: Record) -> None:
     with path.open("wb") as file:
-        header = {"descr": _dtype(record).str, "fortran_order": False, "shape": shape}
+        header = {"descr": _dtype(record).str, "fortran_order": False, "shape": record["shape"]}
         np.lib.format.write_array_header_1_0(file, header)
-        file.writelines(each.tobytes() for each in slices)
+        file.writelines(each.tobytes() for each in itertools.chain(*volumes))
 
 
-def _mrc(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
+def _mrc(path: Path, volumes: Volumes, record: Record) -> None:
     import mrcfile
 
     with mrcfile.new(path, np.zeros((1, 1, 1), _dtype(record)), overwrite=True) as template:
         header = template.header.copy()
-    header.nz, header.ny, header.nx = header.mz, header.my, header.mx = shape
+    header.mz, header.my, header.mx = shape = record["shape"][-3:]
+    header.nz, header.ny, header.nx = len(volumes) * shape[0], shape[1], shape[2]
+    if record["channels"]:
+        header.ispg = _STACK_OF_VOLUMES
     voxel = np.multiply(record["voxel_size"], ANGSTROMS.get(record["unit"], 1.0))
     header.cella = tuple((voxel * shape)[::-1])
     # Programs place a part of a volume by the one or by the other.
@@ -53,19 +58,19 @@ def _mrc(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     low, high, total, squares = math.inf, -math.inf, 0.0, 0.0
     with path.open("wb") as file:
         file.seek(header.nbytes)
-        for each in slices:
+        for each in itertools.chain(*volumes):
             low, high = min(low, each.min()), max(high, each.max())
             total += each.sum(dtype=float)
             squares += np.square(each, dtype=float).sum()
             file.write(each.tobytes())
-        mean = total / math.prod(shape)
+        mean = total / (count := math.prod(record["shape"]))
         header.dmin, header.dmax, header.dmean = low, high, mean
-        header.rms = math.sqrt(max(squares / math.prod(shape) - mean**2, 0))
+        header.rms = math.sqrt(max(squares / count - mean**2, 0))
         file.seek(0)
         file.write(header.tobytes())
 
 
-def _tiff(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
+def _tiff(path: Path, volumes: Volumes, record: Record) -> None:
     import tifffile
 
     depth, height, width = record["voxel_size"]
@@ -78,7 +83,15 @@ def _tiff(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     else:
         name = record["unit"]
     unit = {"A": "\\u00C5", None: "pixel"}.get(name, name)
-    metadata = {"axes": "ZYX", "spacing": depth, "unit": unit, "Info": json.dumps(record)}
+    axes, shape, slices = "ZYX", record["shape"], itertools.chain(*volumes)
+    if record["channels"] and record["channels"]["axis"] == "t":
+        axes = "TZYX"
+    elif record["channels"]:  # ImageJ keeps a slice's channels together
+        axes, shape = "ZCYX", (shape[1], shape[0], *shape[2:])
+        slices = itertools.chain.from_iterable(zip(*volumes, strict=True))
+    metadata = {"axes": axes, "spacing": depth, "unit": unit, "Info": json.dumps(record)}
+    if axes == "ZCYX":
+        metadata |= {"mode": "composite", "Labels": record["channels"]["names"] * shape[0]}
     if scale := record["scale"]:  # ImageJ's calibration, by a straight line
         metadata |= {"cf": 0, "c0": scale["offset"], "c1": scale["step"], "vunit": "value"}
     tifffile.imwrite(
@@ -94,14 +107,20 @@ def _tiff(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
     )
 
 
-def _hdf5(path: Path, slices: Slices, shape: Shape, record: Record) -> None:
+def _hdf5(path: Path, volumes: Volumes, record: Record) -> None:
     import h5py
 
     # Through a Python file, so that a full disk is an ordinary OSError.
     with path.open("w+b") as raw, h5py.File(raw, "w") as file:
-        volume = file.create_dataset("volume", shape, _dtype(record))
-        for index, each in enumerate(slices):
+        volume = file.create_dataset("volume", record["shape"], _dtype(record))
+        for index, each in zip(
+            np.ndindex(volume.shape[:-2]), itertools.chain(*volumes), strict=True
+        ):
             volume[index] = each
+        if channels := record["channels"]:
+            volume.attrs["channel_names"] = channels["names"]
+            for dimension, label in zip(volume.dims, channels["axis"] + "zyx", strict=True):
+                dimension.label = label
         volume.attrs.update(voxel_size=record["voxel_size"], unit=record["unit"] or "pixel")
         if record["unit"]:
             microns = ANGSTROMS[record["unit"]] / ANGSTROMS["um"]

@@ -51,7 +51,7 @@ def applies(preparation: Preparation, choices: Choices, sample: Sample) -> bool:
         raise ValueError(
             "low_dose needs 8 views of 8 rows and 32 bins; lower --bin, or leave it out"
         )
-    if settings.low_dose is not None or settings.model == "fbp":
+    if settings.low_dose is not None or settings.model == "fbp" or settings.channels:
         return bool(settings.low_dose)
     signed = preparation.signal == "bright-field" or settings.nonnegative is False
     sampling = Radon(grid.geometry_of(preparation, choices.outline)[0]).sampling()
