@@ -8,8 +8,10 @@ from scripts.training.data import add_noise, log_uniform
 from scripts.training.images import field, random_image
 from scripts.training.scans import Scans
 from torch_agtv import ParallelBeam, simulate
+from torch_agtv.geometry import stacked
 
 SIZES = {48: 0.45, 64: 0.45, 96: 0.1}
+VOLUMES, DEPTH = 0.25, 6  # their share, and their slices
 SPOT_WEIGHT = 4  # in the loss, so that an event neither fades nor leaks
 START = {
     "gamma": {"empty": 0.6},
@@ -25,6 +27,20 @@ def _spot(rng, side):
     places = torch.arange(side) / side - 0.5
     y, x = rng.uniform(-0.25, 0.25, 2)
     return (torch.hypot(places[:, None] - y, places - x) < rng.uniform(0.025, 0.08)).float()
+
+
+def _deformed(images, flows):
+    """(N, C, H, W) by (N, H, W, 2), in units of the side."""
+    grid = functional.affine_grid(torch.eye(2, 3)[None], images[:1].shape, align_corners=False)
+    return functional.grid_sample(images, grid + 2 * flows, "bicubic", align_corners=False).relu()
+
+
+def _slices(rng, fine, size):
+    """(channels, DEPTH, H, W): all channels change alike from slice to slice."""
+    side, heights = fine.shape[-1], torch.arange(DEPTH).view(-1, 1, 1, 1) - DEPTH / 2
+    flow = torch.stack([field(rng, side, side / rng.uniform(4, 16)) for _ in "xy"], 2)
+    flows = heights * flow * log_uniform(rng, 0.1, 0.8) / size
+    return _deformed(fine.expand(DEPTH, -1, -1, -1), flows).transpose(0, 1)
 
 
 def energies(rng, sources, size, count):
@@ -53,13 +69,8 @@ def frames(rng, sources, size, count):
     )
     if rng.random() < 0.6:
         flows *= (3 * field(rng, side, side / 6)).sigmoid()[..., None]
-    grid = functional.affine_grid(torch.eye(2, 3)[None], [1, 1, side, side], align_corners=False)
-    pixels = log_uniform(rng, 0.15, 3)
-    grid = grid + torch.einsum("mc,myxd->cyxd", torch.stack(phases), flows) * 2 * pixels / size
-    moved = functional.grid_sample(
-        image.expand(count, 1, -1, -1), grid, "bicubic", align_corners=False
-    )
-    moved = moved[:, 0].relu()
+    flows = torch.einsum("mc,myxd->cyxd", torch.stack(phases), flows) * log_uniform(rng, 0.15, 3)
+    moved = _deformed(image.expand(count, 1, -1, -1), flows / size)[:, 0]
     if rng.random() < 0.3:  # a part that slides through the rest
         part, way = _spot(rng, side) * image.max() * rng.uniform(0.2, 0.8), rng.normal(0, 5, 2)
         moved += torch.stack([part.roll([int(v * t) for v in way], (0, 1)) for t in phases[0]])
@@ -87,35 +98,51 @@ def elements(rng, sources, size, count):
     return torch.einsum("mc,myx->cyx", amounts, shares)
 
 
-KINDS = {energies: 0.3, frames: 0.3, stains: 0.2, elements: 0.2}
+KINDS = {energies: 0.33, frames: 0.3, stains: 0.12, elements: 0.25}
+
+
+def _angles(rng, size, count):
+    """(channels, views), and whether they are interlaced."""
+    is_interlaced, arc = rng.random() < 0.4, np.pi
+    arc *= rng.uniform(0.6, 0.85) if rng.random() < 0.15 else 1
+    share = log_uniform(rng, 0.6, 2) / count if is_interlaced else log_uniform(rng, 0.15, 1)
+    views, turns = max(6, round(size * share)), rng.permutation(count) / count * is_interlaced
+    return (np.arange(views) + turns[:, None]) * arc / views, is_interlaced
+
+
+def _counted(rng, clean):
+    """The last channel may be a clean guide."""
+    gains = torch.ones(len(clean), *[1] * (clean.ndim - 1))
+    gains[-1] = log_uniform(rng, 10, 3000) if rng.random() < 0.5 else 1
+    gains *= log_uniform(rng, 0.3, 30) / float(clean[:-1].mean())
+    return (torch.tensor(rng.poisson((clean.relu() * gains).numpy())) / gains).float()
 
 
 def random_channels(rng, sources, kind=None):
-    kind = kind or rng.choice(list(KINDS), p=list(KINDS.values()))
-    size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
-    count = round(log_uniform(rng, *((2, 5) if kind is stains else (3, 12))))
-    fine = kind(rng, sources, size, count)
-    weights = torch.ones(size, size)
+    kind, is_volume = (
+        kind or rng.choice(list(KINDS), p=list(KINDS.values())),
+        rng.random() < VOLUMES,
+    )
+    size = 40 if is_volume else int(rng.choice(list(SIZES), p=list(SIZES.values())))
+    count = round(log_uniform(rng, *((2, 5) if kind is stains else (3, 6 if is_volume else 12))))
+    fine, weights = kind(rng, sources, size, count), torch.ones(size, size)
     if rng.random() < 0.5:  # an event, or a line, in one channel alone
         spot = _spot(rng, fine.shape[-1])
         fine[rng.integers(count)] += spot * fine.max() * rng.uniform(0.2, 0.8)
         weights += SPOT_WEIGHT * functional.adaptive_avg_pool2d(spot[None], size)[0]
-    is_interlaced, arc = (
-        rng.random() < 0.5,
-        np.pi * (rng.uniform(0.6, 0.85) if rng.random() < 0.1 else 1),
-    )
-    views = size * (
-        log_uniform(rng, 0.6, 2) / count if is_interlaced else log_uniform(rng, 0.15, 1)
-    )
-    views, turns = max(6, round(views)), rng.permutation(count) / count * is_interlaced
-    scans = [ParallelBeam(size, (np.arange(views) + turn) * arc / views) for turn in turns]
-    clean, truths = map(torch.stack, zip(*map(simulate.project_finely, scans, fine), strict=True))
-    noisy = add_noise(rng, clean.flatten(0, 1)).view_as(clean)
-    noisy = clean.lerp(noisy, 0.5 if is_interlaced else 1.0)
-    if kind is elements:  # counted, and perhaps beside a clean guide
-        gain = log_uniform(rng, 0.3, 30) / float(clean[:-1].mean())
-        gains = torch.tensor([1.0] * (count - 1) + [rng.choice([1, 300])]).view(-1, 1, 1) * gain
-        noisy = (torch.tensor(rng.poisson((clean.relu() * gains).numpy())) / gains).float()
-    return Scans(
-        scans if is_interlaced else scans[0], noisy, truths, weights.expand_as(truths), True
-    )
+    angles, is_interlaced = _angles(rng, size, count)
+    scans = [ParallelBeam(size, each) for each in angles]
+    clean, truths = [], []
+    for scan, slices in zip(
+        scans, _slices(rng, fine, size) if is_volume else fine[:, None], strict=True
+    ):
+        rows, truth = zip(*(simulate.project_finely(scan, each) for each in slices), strict=True)
+        clean.append(torch.stack(rows, 1).squeeze(1))
+        truths.append(torch.stack(truth).squeeze(0))
+    clean, truths = torch.stack(clean), torch.stack(truths)
+    noisy = add_noise(rng, clean.flatten(0, -2)).view_as(clean)
+    noisy = _counted(rng, clean) if kind is elements else clean.lerp(noisy, 1 - is_interlaced / 2)
+    term = "poisson" if kind is elements and rng.random() < 0.6 else "l2"
+    scans = [stacked(each, DEPTH) for each in scans] if is_volume else scans
+    geometry = scans if is_interlaced else scans[0]
+    return Scans(geometry, noisy, truths, weights.expand_as(truths), True, term)

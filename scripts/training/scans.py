@@ -31,6 +31,7 @@ class Scans(NamedTuple):
     truths: torch.Tensor
     background: torch.Tensor  # one away from the dense parts
     nonnegative: bool
+    data_term: str = "l2"
 
 
 def dense_parts(rng, shape):

@@ -121,7 +121,7 @@ def scan_loss(model, scans, rng, replay):
     model = model.on(Radon(scans.geometry))
     long_run = scans.truths[0].numel() <= 96**2 and rng.random() < LONG_RUNS
     model.iterations = IterationOptions(outer=10 if long_run else None)
-    model.nonnegative = scans.nonnegative
+    model.nonnegative, model.data_term = scans.nonnegative, scans.data_term
     misses, truths = model(scans.sinograms) - scans.truths, scans.truths
     if replay is not None:
         contrast = model.levels(scans.sinograms).contrast

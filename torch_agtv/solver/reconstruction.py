@@ -305,6 +305,8 @@ class _Posed:
         given, batch, backend = self.given, self.units.batch, self.problem.system.backend
         network, graph = self.model.graph_net, batch.graph(given.graph)
         guide = self.units.normalised("guide", given.guide)
+        if guide is not None and self.count > 1:  # one may serve channels of any units
+            guide = guide * (total(guide * self.start) / (total(guide.square()) + 1e-30)).detach()
         return GraphBuilder(
             self.model.graph,
             backend,

@@ -183,7 +183,8 @@ class Rivals:
                 "the sample seems to turn about the other axis; check --tilt-axis", AlignmentWarning
             )
             return None, False
-        if trial.misfit.share > _POOR and not will_be_fitted:
+        moves = preparation.settings.channels and not preparation.scan.channels
+        if trial.misfit.share > _POOR and not (will_be_fitted or moves):
             _warn_of_the_misfit(trial.misfit.share)
         return better, trial.misfit.share <= _POOR
 

@@ -119,6 +119,7 @@ class Rule:
     def _settings(self, early: Tensor) -> dict[str, Tensor]:
         """`early` falls from one toward zero with each graph."""
         known = self.descriptors | self._components | {"early": early, "earliest": early**3}
+        known["coupling"] = 0 * early if self.coupling is None else self.coupling
 
         def column(name: str) -> Tensor:
             first, _, second = name.partition("_")

@@ -1,0 +1,120 @@
+"""How well element maps from half of a measured particle's counts predict the other half.
+
+python -m scripts.benchmarks.dust [PART ...] --data DATA
+"""
+
+import time
+
+import numpy as np
+import torch
+
+from scripts.benchmarks.common import climb, run_parts, table
+from torch_agtv import ParallelBeam3D, Radon, plots
+from torch_agtv.scans import Settings, open_scan, reconstruct
+
+ROWS, COLUMNS = slice(90, 154), slice(20, 236)  # the particle, without the columns that wrap around
+THICKNESS, WIDE = 32, 172  # in pixels that are binned by 2; the second holds all rays
+SCORED = slice(24, 84)  # the bins whose rays stay within the volume that is kept
+HELD_OUT = np.arange(16) % 4 == 2
+
+
+def halves(data):
+    """Two draws of (elements, tilts, rows, bins), the HAADF series, and the file."""
+    with np.load(data / "channels/dust_edx.npz") as file:
+        dust = dict(file)
+    series = np.concatenate([dust["counts"], dust["haadf"][None]]).astype(np.int64)
+    moved = [np.roll(series[:, i], by, (1, 2)) for i, by in enumerate(dust["roll_rows_columns"])]
+    part = np.stack(moved, 1)[..., ROWS, COLUMNS]
+    part = part.reshape(*part.shape[:2], part.shape[2] // 2, 2, -1, 2).sum((3, 5))
+    first = np.random.default_rng(0).binomial(part[:-1], 0.5)
+    return *(np.float32(each) for each in (first, part[:-1] - first, part[-1])), dust
+
+
+def radon_for(volumes, degrees, bins):
+    return Radon(ParallelBeam3D(volumes.shape[1:], np.radians(degrees), det_count=bins))
+
+
+def excess(volumes, other, degrees):
+    """The squared error beyond the counts' own variance, in units of that: seen, and held out."""
+    predicted = radon_for(volumes, degrees, other.shape[-1])(torch.as_tensor(volumes)).numpy()
+    squares, counts = np.square(predicted - other)[..., SCORED], other[..., SCORED]
+    return [
+        float(np.mean(squares[:, some].mean((1, 2, 3)) / counts[:, some].mean((1, 2, 3)) - 1))
+        for some in (~HELD_OUT, HELD_OUT)
+    ]
+
+
+def joint_tv(counts, degrees, weight, poisson, iterations=300):
+    """Chambolle and Pock's iteration for TV with one norm over all elements, in their noise."""
+    noise = (counts := torch.as_tensor(counts)).mean((1, 2, 3), keepdim=True).sqrt()
+    x = torch.zeros(len(counts), counts.shape[2], THICKNESS, WIDE)
+    radon, data, ratio = radon_for(x, degrees, counts.shape[-1]), counts / noise, 0.02
+    ray_step = 1 / (ratio * radon(torch.ones_like(x[0])).clamp(min=1))
+    step, edge_step = ratio / (2 * len(degrees)), len(degrees) / (12 * ratio)
+    ahead, rays, edges = x, torch.zeros_like(data), torch.zeros(3, *x.shape)
+    for _ in range(iterations):
+        rays = rays + ray_step * radon(ahead)
+        if poisson:
+            root = ((rays - noise).square() + 4 * ray_step * counts).sqrt()
+            rays = (rays + noise - root) / 2
+        else:
+            rays = (rays - ray_step * data) / (1 + ray_step)
+        for axis, dual in enumerate(edges, 1):
+            dual.narrow(axis, 0, x.shape[axis] - 1).add_(ahead.diff(dim=axis), alpha=edge_step)
+        edges /= (edges.square().sum((0, 1)).sqrt() / weight).clamp(min=1)
+        pull = sum(dual.roll(1, axis) - dual for axis, dual in enumerate(edges, 1))
+        before, x = x, (x - step * (radon.adjoint(rays) + pull)).relu()
+        ahead = 2 * x - before
+    return x * noise
+
+
+def ours(counts, degrees, guide=None, **settings):
+    middle, scan = (counts.shape[-1] - 1) / 2, open_scan(counts, angles=degrees, guide=guide)
+    known = {"center": middle, "truncated": True, "thickness": THICKNESS}
+    return reconstruct(scan, settings=Settings(**known | settings))
+
+
+def agtv(data, out):
+    first, second, haadf, dust = halves(data)
+    counts, degrees, rows, maps = first[:, ~HELD_OUT], dust["degrees"][~HELD_OUT], [], {}
+    for term in ("l2", "poisson"):
+        for name, guide in (("alone", None), ("together", None), ("guided", haadf[~HELD_OUT])):
+            start = time.perf_counter()
+            if name == "alone":
+                found = [ours(each, degrees, data_term=term) for each in counts]
+                volumes, slab = np.stack([v.array for v in found]), found[0].record["slab_rows"]
+            else:
+                found = ours(counts, degrees, guide, data_term=term, channels=True)
+                volumes, slab = found.array, found.record["slab_rows"]
+            steps = np.abs(np.diff(volumes, axis=1)).mean((0, 2, 3))
+            border = steps[slab - 1] / np.r_[steps[slab - 3 : slab - 1], steps[slab:][:2]].mean()
+            scores = [*excess(volumes, second, dust["degrees"]), border]
+            seconds = time.perf_counter() - start
+            rows.append([f"{term}, {name}", *(f"{each:.3f}" for each in scores), f"{seconds:.0f}"])
+            for index in (2, 5, 7):
+                image = torch.as_tensor(volumes[index].sum(1))
+                maps[f"{dust['elements'][index]}, {term}, {name}"] = image / image.max()
+    header = ["Method", "Seen tilts", "Held out", "Step at the slabs' border", "Seconds"]
+    table("The excess error in predicting the other half", header, rows)
+    plots.show_images(maps, columns=3).savefig(out / "dust.png", dpi=90)
+
+
+def tv(data, out):
+    first, second, _, dust = halves(data)
+    counts, degrees, rows = first[:, ~HELD_OUT], dust["degrees"], []
+    for poisson in (False, True):
+        tried = {}
+
+        def score(weight, poisson=poisson, tried=tried):
+            volumes = joint_tv(counts, degrees[~HELD_OUT], weight, poisson)
+            tried[weight] = excess(volumes, second, degrees)
+            return -sum(tried[weight])
+
+        weight, _ = climb(score, 16.0)
+        best = np.min(list(tried.values()), 0)
+        rows.append(["poisson" if poisson else "l2", *(f"{v:.3f}" for v in best), f"{weight:.3g}"])
+    table("Joint TV, at the best weight for each", ["Term", "Seen", "Held out", "Weight"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, agtv, tv)
