@@ -15,6 +15,7 @@ from torch_agtv.operators.sampling import Sampling
 from torch_agtv.operators.vector_radon import VectorRadon
 from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver.automatic.levels import Levels
+from torch_agtv.solver.channels import Relation
 from torch_agtv.solver.denoiser import AGTVDenoiser
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
@@ -38,6 +39,7 @@ __all__ = [
     "ParallelBeam",
     "ParallelBeam3D",
     "Radon",
+    "Relation",
     "Sampling",
     "VectorRadon",
     "WaveletTransform",

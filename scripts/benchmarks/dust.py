@@ -12,7 +12,7 @@ from scripts.benchmarks.common import climb, run_parts, table
 from torch_agtv import ParallelBeam3D, Radon, plots
 from torch_agtv.scans import Settings, open_scan, reconstruct
 
-ROWS, COLUMNS = slice(90, 154), slice(20, 236)  # the particle, without the columns that wrap around
+ROWS, COLUMNS = slice(80, 176), slice(20, 236)  # the particle, without the columns that wrap around
 THICKNESS, WIDE = 32, 172  # in pixels that are binned by 2; the second holds all rays
 SCORED = slice(24, 84)  # the bins whose rays stay within the volume that is kept
 HELD_OUT = np.arange(16) % 4 == 2

@@ -1,10 +1,12 @@
 """Energies, elements and frames of one object, solved together."""
 
 import io
+import json
 import pickle
 
 import pytest
 import torch
+from torch.nn import functional
 
 from tests.helpers import distance
 from torch_agtv import (
@@ -13,11 +15,14 @@ from torch_agtv import (
     ParallelBeam,
     ParallelBeam3D,
     Radon,
+    Relation,
     fit,
     simulate,
 )
+from torch_agtv.operators.warp import Warp
 from torch_agtv.solver.automatic.levels import measure
 from torch_agtv.solver.channels import related
+from torch_agtv.solver.motion import motion_of
 from torch_agtv.solver.system import System
 
 SIDE = 40
@@ -172,3 +177,91 @@ def test_wrong_uses_are_refused():
         AGTVReconstructor(RADON, channels=True)(RADON(BODY))
     with pytest.raises(ValueError, match="no channels"):
         AGTVReconstructor.paper(RADON, channels=True)
+
+
+def turning(count=6, degrees=3.0):
+    angles = torch.deg2rad(degrees * (torch.arange(count) - (count - 1) / 2))
+    cos, sin, zero = angles.cos(), angles.sin(), 0 * angles
+    turns = torch.stack([cos, -sin, zero, sin, cos, zero], 1).view(-1, 2, 3)
+    grid = functional.affine_grid(turns, [count, 1, 3 * SIDE, 3 * SIDE], align_corners=False)
+    fine = simulate.torso(3 * SIDE).expand(count, 1, -1, -1)
+    return functional.avg_pool2d(functional.grid_sample(fine, grid, align_corners=False), 3)[:, 0]
+
+
+def standing(radon, **options):
+    model = AGTVReconstructor(radon, channels=True, **options)
+    model.limits = model.limits._replace(motion=False)
+    return model
+
+
+@pytest.mark.parametrize("size", [(9, 7), (1, 6, 5), (4, 6, 5)])
+def test_a_warp_has_its_adjoint_and_shifts_by_whole_pixels_exactly(size):
+    images, others = torch.randn(2, 3, *size, dtype=torch.float64)
+    warp = Warp.by(3 * torch.randn(3, len(size), *size, dtype=torch.float64))
+    assert (warp(images) * others).sum() == pytest.approx((images * warp.adjoint(others)).sum())
+    flow = torch.zeros(3, len(size), *size, dtype=torch.float64)
+    flow[:, -1] = 2
+    assert torch.allclose(Warp.by(flow)(images)[..., :-2], images[..., 2:])
+
+
+def test_the_motion_that_is_found_stills_the_frames_and_energies_have_none():
+    motion = motion_of(frames := turning(), len(frames))
+    assert motion.stilled(frames).std(0).norm() < 0.5 * frames.std(0).norm()
+    assert distance(motion.moved(motion.stilled(frames)), frames) < 0.1
+    assert motion_of(energies(), 4) is None and motion_of(torch.stack([BODY, OTHER]), 2) is None
+
+
+@pytest.mark.parametrize("depth", [None, 3])
+def test_following_the_motion_gains(depth):
+    truth, angles = turning(), [(torch.arange(8) + c * 0.618 % 1) * torch.pi / 8 for c in range(6)]
+    scans = [
+        ParallelBeam3D((depth, SIDE, SIDE), a) if depth else ParallelBeam(SIDE, a) for a in angles
+    ]
+    truth = truth[:, None].repeat(1, depth, 1, 1) if depth else truth
+    sinograms = noisy(radon := Radon(scans), truth, 0.01)
+    found = AGTVReconstructor(radon, channels=True)(sinograms)
+    assert distance(found, truth) < 0.92 * distance(standing(radon)(sinograms), truth)
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
+def test_moving_frames_have_gradients_and_keep_their_bounds_beside_still_ones(gradient):
+    truth, support = torch.stack([turning(3, 6), energies(3)]), (torch.arange(SIDE) > 5).float()
+    sinograms = noisy(RADON, truth, 0.01).requires_grad_()
+    options, given = {"iterations": BRIEF, "gradient": gradient}, {"support": support, "upper": 0.9}
+    found = AGTVReconstructor(RADON, channels=True, **options)(sinograms, **given)
+    still = standing(RADON, **options)(sinograms.detach(), **given)
+    assert distance(found[1], still[1]) < 1e-5 < 1e-2 < distance(found[0], still[0])
+    assert found.min() == 0 == found[..., :6].max() and found.max() <= 0.9
+    (slope,) = torch.autograd.grad(found[0].sum(), sinograms)
+    assert (slope * sinograms).sum().item() == pytest.approx(found[0].sum().item(), rel=0.3)
+
+
+def test_unrelated_channels_get_the_images_that_they_get_alone():
+    sinograms = noisy(RADON, torch.stack([torch.stack([BODY, OTHER]), energies(2)]), 0.02)
+    model = AGTVReconstructor(RADON, channels=True, iterations=BRIEF)
+    assert model.relation(sinograms).joined.tolist() == [False, True]
+    alone = AGTVReconstructor(RADON, iterations=BRIEF)(sinograms[0])
+    assert torch.equal(model(sinograms[0]), alone) and distance(model(sinograms)[0], alone) < 1e-5
+
+
+def test_a_relation_can_be_given_again():
+    model, sinograms = (
+        AGTVReconstructor(RADON, channels=True, iterations=BRIEF),
+        noisy(RADON, energies()),
+    )
+    relation = Relation.of(json.loads(json.dumps(model.relation(sinograms).described())))
+    assert distance(model(sinograms, relation=relation), model(sinograms)) < 1e-5
+    other = model.relation(sinograms.roll(7, -1) * torch.arange(4).view(4, 1, 1) + sinograms)
+    assert distance(model(sinograms, relation=other), model(sinograms)) > 1e-3
+    with pytest.raises(ValueError, match="with 3 channels"):
+        model(sinograms[:3], relation=relation)
+
+
+def test_a_guide_may_have_any_unit():
+    model, sinograms = (
+        AGTVReconstructor(RADON, channels=True),
+        noisy(RADON, truth := energies(), 0.2),
+    )
+    guided = model(sinograms, guide=1e4 * truth[0])
+    assert distance(guided, model(sinograms, guide=truth[0])) < 1e-2
+    assert distance(guided, truth) < 0.95 * distance(model(sinograms), truth)
