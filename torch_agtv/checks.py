@@ -70,10 +70,11 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 def real_tensor(name: str, value: Any, least: int = 2) -> Tensor:
     """Return a tensor of at least `least` dimensions in a floating dtype."""
     if not isinstance(value, Tensor):
-        raise TypeError(
-            f"{name} must be a tensor, but is a {type(value).__name__}; "
-            f"pass torch.as_tensor({name})"
-        )
+        cure = f"pass torch.as_tensor({name})"
+        if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+            shapes = ", ".join(dict.fromkeys(str(tuple(each.shape)) for each in value))
+            cure = f"it holds the shapes {shapes}, so pad or crop to one, and torch.stack them"
+        raise TypeError(f"{name} must be a tensor, but is a {type(value).__name__}; {cure}")
     if value.is_complex():
         raise TypeError(f"{name} is complex; pass its real and imaginary parts as a batch")
     if value.ndim < least:

@@ -3,15 +3,27 @@
 python -m scripts.benchmarks.channels [PART ...] --data DATA
 """
 
+import multiprocessing
+import re
 import time
+from pathlib import Path
 
 import numpy as np
+import psutil
 import tifffile
 import torch
 from torch.nn import functional
 
 from scripts.benchmarks.common import run_parts, table
-from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, metrics, plots, simulate
+from torch_agtv import (
+    AGTVReconstructor,
+    ParallelBeam,
+    ParallelBeam3D,
+    Radon,
+    metrics,
+    plots,
+    simulate,
+)
 
 SIDE = 96
 
@@ -47,19 +59,16 @@ def gains(data, out):
         for interlaced in (False, True):
             radon, sinograms, truth = scanned(fine, interlaced)
             rows.append([name, "Interlaced" if interlaced else "The same"])
-            seconds, images = [], []
+            images = []
             for build in (AGTVReconstructor, AGTVReconstructor.pretrained):
                 for channels in (False, True):
-                    start = time.perf_counter()
                     images.append(build(radon, channels=channels)(sinograms))
-                    seconds.append(time.perf_counter() - start)
                     score = metrics.psnr(images[-1].flatten(0, 1), truth.flatten(0, 1))
                     rows[-1].append(f"{score:.2f}")
-            rows[-1].append(f"{seconds[1] / seconds[0]:.2f}")
         shown = zip(("", ", alone", ", together"), (truth, *images[:2]), strict=True)
         pictures |= {name + how: each[1] / truth[1].max() for how, each in shown}
-    header = ["Object", "Views", "Alone", "Together", "Pretrained, alone", "Together", "Time"]
-    table("PSNR; and the default's time together, over that of a batch", header, rows)
+    header = ["Object", "Views", "Alone", "Together", "Pretrained, alone", "Together"]
+    table("PSNR", header, rows)
     plots.show_images(pictures, columns=3).savefig(out / "channels.png", dpi=80)
 
 
@@ -79,6 +88,32 @@ def features(data, out):
     table("A disc in one channel: kept / leaked", ["Object", "The same", "Interlaced"], rows)
 
 
+def _cost(size, views, how):
+    """Seconds, and the peak's rise in MB, of a process that does nothing else."""
+    fall = torch.linspace(1, 0.4, 8).view(-1, *[1] * len(size))
+    body = simulate.torso(size[-1]).expand(size)
+    radon = Radon((ParallelBeam if len(size) == 2 else ParallelBeam3D)(size, views))
+    sinograms = simulate.gaussian_noise(radon(body ** (1 / fall) * fall), 0.05, seed=0)
+    small = Radon(type(radon.geometry)([min(side, 32) for side in size], views))
+    model = AGTVReconstructor(radon, channels=how == "together")
+    model.on(small)(small(torch.rand(8, *small.image_size)))  # loads the kernels
+    before, seconds = psutil.Process().memory_info().rss, []
+    for _ in range(2):
+        start = time.perf_counter()
+        torch.stack([model(each) for each in sinograms]) if how == "in turn" else model(sinograms)
+        seconds.append(time.perf_counter() - start)
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+    return min(seconds), (peak - before) / 1e6
+
+
+def cost(data, out):
+    rows, ways = [], ("together", "as a batch", "in turn")
+    for size, views in (((256, 256), 90), ((12, 128, 128), 60)):
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            found = [pool.apply(_cost, (size, views, how)) for how in ways]
+        rows.append([size, *(f"{seconds:.2f} s, {peak:.0f} MB" for seconds, peak in found)])
+    table("Eight channels that share their views", ["Size", *ways], rows)
+
+
 if __name__ == "__main__":
-    AGTVReconstructor(radon := Radon(ParallelBeam(SIDE, 48)))(radon(torch.rand(8, SIDE, SIDE)))
-    run_parts(__doc__, gains, features)
+    run_parts(__doc__, gains, features, cost)

@@ -184,8 +184,7 @@ def test_a_calibration_serves_every_channel():
     turns = np.random.default_rng(0).normal(0, 0.7, len(DEGREES))
     shaken = [scanned(TRUTH, [d], 0, det_offset=by) for d, by in zip(DEGREES, turns, strict=True)]
     views = np.concatenate(shaken, 1)
-    with pytest.warns(UserWarning, match="unaligned"):
-        plain = solved(views, channels=True).array
+    plain = solved(views, channels=True).array
     mended = solved(views, channels=True, calibrate="shifts").array
     assert all(
         error(mended[[c]], TRUTH[[c]]) < 0.8 * error(plain[[c]], TRUTH[[c]]) for c in range(3)

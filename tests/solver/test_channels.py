@@ -175,6 +175,8 @@ def test_it_is_fitted_saved_and_loaded():
 def test_wrong_uses_are_refused():
     with pytest.raises(ValueError, match="stack the channels"):
         AGTVReconstructor(RADON, channels=True)(RADON(BODY))
+    with pytest.raises(TypeError, match=r"shapes \(24, 57\), \(20, 57\), so pad"):
+        AGTVReconstructor(RADON, channels=True)([torch.ones(24, 57), torch.ones(20, 57)])
     with pytest.raises(ValueError, match="no channels"):
         AGTVReconstructor.paper(RADON, channels=True)
 

@@ -18,7 +18,7 @@ from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.channels import Joint
 from torch_agtv.scans.solving.parallel import Parallel
-from torch_agtv.scans.solving.strategy import Slab
+from torch_agtv.scans.solving.strategy import Slab, Survey
 
 _FOR_EACH_VIEW = ("align", "alignment", "calibrate", "dose", "vectors", "exclude_views")
 
@@ -91,6 +91,11 @@ def calibrated_like(whole: Preparation, channel: Preparation) -> Preparation:
         terms = [term for term in flaws.terms if term.is_additive and has_gain]
         flaws = dataclasses.replace(flaws, terms=terms)
     return dataclasses.replace(channel, flaws=flaws, settings=whole.settings)
+
+
+def surveys(whole: Survey, channels: list[Part]) -> list[Survey]:
+    sampled = functools.cache(Preparation.sample)  # frames share theirs
+    return [whole._replace(preparation=own, sample=sampled(own)) for own, _ in channels]
 
 
 class JointPlan(Plan):

@@ -1,6 +1,5 @@
 """Takes a scan through the stages, once and in order, up to a plan."""
 
-import functools
 from dataclasses import replace
 from pathlib import Path
 
@@ -109,21 +108,26 @@ def planned(
     each, members = [Channel(strategy, part.views) for part in frames], list(frames)
     for stack in scan.channels:
         with muted():  # the whole scan has given these warnings
-            own = requested(stack, asked, folder)[0]
-            _prefetch(own, dry)
-            own = _dose_weighted(channels.prepared_like(preparation, own, choices), dose)
-            _prefetch(own := channels.calibrated_like(preparation, own), dry)
+            own = _prepared_like(
+                preparation, requested(stack, asked, folder)[0], choices, dose, dry
+            )
         is_alike = scan.shares_views(stack)
         each.append(Channel(strategy if is_alike else strategy.of(own, strategy.choices), None))
         members.append(Part(own, None))
     joint = Joint(each)
     if sample is not None and not dry and settings.model != "fbp":
-        sampled = functools.cache(Preparation.sample)
-        joint = joint.choose(
-            [survey._replace(preparation=p, sample=sampled(p)) for p, _ in members]
-        )
+        joint = joint.choose(channels.surveys(survey, members))
     strategy = replace(strategy, choices=joint.channels[0].strategy.choices)
     return channels.JointPlan(joint, members, strategy, parts, rows, dose, faults, asked, before)
+
+
+def _prepared_like(
+    whole: Preparation, channel: Preparation, choices: Choices, dose: Dose | None, dry: bool
+) -> Preparation:
+    _prefetch(channel, dry)
+    channel = _dose_weighted(channels.prepared_like(whole, channel, choices), dose)
+    _prefetch(channel := channels.calibrated_like(whole, channel), dry)
+    return channel
 
 
 def _prefetch(preparation: Preparation, dry: bool) -> None:
