@@ -34,7 +34,7 @@ from torch_agtv.graph import regions
 from torch_agtv.solver.automatic.constants import CHANNEL_NAMES, NAMES, Limits
 
 STEPS = {"rule": 2200, "denoiser": 1800, "network": 1000, "cone": 300, "network-cone": 200}
-STEPS["channels"] = 1500
+STEPS["channels"] = 1000
 RATES = {"rule": 0.01, "volume_rule": 0.02, "regional_rule": 0.006}
 NETWORK_RATE, GUESS_RATE, GUESS_STEPS = 3e-4, 6e-4, 6
 CONE_RATE, CHANNEL_RATE = 0.025, 0.02
