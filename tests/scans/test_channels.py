@@ -171,6 +171,13 @@ def test_a_guide_gives_the_axis_and_sharpens_what_is_noisy():
     assert error(guided.array, TRUTH[1:]) < 0.85 * error(plain.array, TRUTH[1:])
 
 
+def test_a_guide_that_looks_like_raw_counts_does_not_make_counts_of_the_channels():
+    guide = 5e4 * np.exp(-VIEWS[0] / VIEWS[0].max())
+    assert error(solved(VIEWS, guide=guide, channels=True, model="fbp").array) == pytest.approx(
+        error([solved(each, model="fbp").array for each in VIEWS]), rel=1e-3
+    )
+
+
 def test_an_alignment_moves_every_channel(tmp_path, together):
     shifts = np.random.default_rng(0).integers(-1, 2, len(DEGREES))
     moved = np.stack([np.roll(VIEWS[:, i], -by, 2) for i, by in enumerate(shifts)], 1)

@@ -39,9 +39,11 @@ def _frames(preparation: Preparation, views: np.ndarray) -> Frames:
     dead = repair.dead_pixels(views, usual)
     views = np.where(dead, np.nan, views)
     assumed = scan.origins.get("signal") == "assumed" and settings.nonnegative is not False
+    # A guide is another kind of image, whose looks say nothing of the channels.
+    own = preparation.stored_sample(scan.channels[0].stack) if scan.has_guide else views
     if settings.data_term == "poisson":
-        _check_counts(signal, views)
-    elif assumed and frames.are_counts(views):
+        _check_counts(signal, own)
+    elif assumed and frames.are_counts(own):
         advice = "pass --flats, or --signal to say what they are"
         if settings.background is None:
             signal, advice = "counts", f"they are taken as such; {advice}"
