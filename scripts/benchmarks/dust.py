@@ -12,9 +12,10 @@ from scripts.benchmarks.common import climb, run_parts, table
 from torch_agtv import ParallelBeam3D, Radon, plots
 from torch_agtv.scans import Settings, open_scan, reconstruct
 
-ROWS, COLUMNS = slice(80, 176), slice(20, 236)  # the particle, without the columns that wrap around
+ROWS, COLUMNS = slice(96, 160), slice(20, 236)  # the particle, without the columns that wrap around
 THICKNESS, WIDE = 32, 172  # in pixels that are binned by 2; the second holds all rays
 SCORED = slice(24, 84)  # the bins whose rays stay within the volume that is kept
+METHODS = ("alone", "poisson"), ("together", "poisson"), ("guided", "poisson"), ("together", "l2")
 HELD_OUT = np.arange(16) % 4 == 2
 
 
@@ -77,23 +78,23 @@ def ours(counts, degrees, guide=None, **settings):
 def agtv(data, out):
     first, second, haadf, dust = halves(data)
     counts, degrees, rows, maps = first[:, ~HELD_OUT], dust["degrees"][~HELD_OUT], [], {}
-    for term in ("l2", "poisson"):
-        for name, guide in (("alone", None), ("together", None), ("guided", haadf[~HELD_OUT])):
-            start = time.perf_counter()
-            if name == "alone":
-                found = [ours(each, degrees, data_term=term) for each in counts]
-                volumes, slab = np.stack([v.array for v in found]), found[0].record["slab_rows"]
-            else:
-                found = ours(counts, degrees, guide, data_term=term, channels=True)
-                volumes, slab = found.array, found.record["slab_rows"]
-            steps = np.abs(np.diff(volumes, axis=1)).mean((0, 2, 3))
-            border = steps[slab - 1] / np.r_[steps[slab - 3 : slab - 1], steps[slab:][:2]].mean()
-            scores = [*excess(volumes, second, dust["degrees"]), border]
-            seconds = time.perf_counter() - start
-            rows.append([f"{term}, {name}", *(f"{each:.3f}" for each in scores), f"{seconds:.0f}"])
-            for index in (2, 5, 7):
-                image = torch.as_tensor(volumes[index].sum(1))
-                maps[f"{dust['elements'][index]}, {term}, {name}"] = image / image.max()
+    for name, term in METHODS:
+        start = time.perf_counter()
+        if name == "alone":
+            found = [ours(each, degrees, data_term=term) for each in counts]
+            volumes, slab = np.stack([v.array for v in found]), found[0].record["slab_rows"]
+        else:
+            guide = haadf[~HELD_OUT] if name == "guided" else None
+            found = ours(counts, degrees, guide, data_term=term, channels=True)
+            volumes, slab = found.array, found.record["slab_rows"]
+        steps = np.abs(np.diff(volumes, axis=1)).mean((0, 2, 3))
+        border = steps[slab - 1] / np.r_[steps[slab - 3 : slab - 1], steps[slab:][:2]].mean()
+        scores = [*excess(volumes, second, dust["degrees"]), border]
+        seconds = time.perf_counter() - start
+        rows.append([f"{term}, {name}", *(f"{each:.3f}" for each in scores), f"{seconds:.0f}"])
+        for index in (2, 5, 7):
+            image = torch.as_tensor(volumes[index].sum(1))
+            maps[f"{dust['elements'][index]}, {term}, {name}"] = image / image.max()
     header = ["Method", "Seen tilts", "Held out", "Step at the slabs' border", "Seconds"]
     table("The excess error in predicting the other half", header, rows)
     plots.show_images(maps, columns=3).savefig(out / "dust.png", dpi=90)
@@ -110,7 +111,7 @@ def tv(data, out):
             tried[weight] = excess(volumes, second, degrees)
             return -sum(tried[weight])
 
-        weight, _ = climb(score, 16.0)
+        weight, _ = climb(score, 8.0)
         best = np.min(list(tried.values()), 0)
         rows.append(["poisson" if poisson else "l2", *(f"{v:.3f}" for v in best), f"{weight:.3g}"])
     table("Joint TV, at the best weight for each", ["Term", "Seen", "Held out", "Weight"], rows)
