@@ -3,6 +3,8 @@
 python -m scripts.benchmarks.channels [PART ...] --data DATA
 """
 
+import functools
+import itertools
 import multiprocessing
 import re
 import time
@@ -14,7 +16,8 @@ import tifffile
 import torch
 from torch.nn import functional
 
-from scripts.benchmarks.common import run_parts, table
+from scripts.benchmarks.common import MODELS, climb, run_parts, table
+from scripts.benchmarks.joint_tv import joint_tv
 from torch_agtv import (
     AGTVReconstructor,
     ParallelBeam,
@@ -53,22 +56,47 @@ def scanned(fine, interlaced):
     return Radon(scans if interlaced else scans[0]), noisy.view_as(clean), truth
 
 
+def psnr(images, truth):
+    return metrics.psnr(images.flatten(0, 1), truth.flatten(0, 1))
+
+
+def best_joint_tv(radon, sinograms, truth):
+    """The best score of either penalty, at any weight."""
+    guess = float((sinograms - radon(truth)).std()) * sinograms.shape[1] ** 0.5
+    ratio = float(truth.max()) * 0.015 * sinograms.shape[1] / guess
+
+    def score(across, weight):
+        return psnr(joint_tv(radon, sinograms, weight, ratio, across=across), truth)
+
+    starts = {0.0: len(truth) ** 0.5, 1.0: 0.7, 3.0: 0.35}
+    return max(climb(functools.partial(score, a), v * guess)[1] for a, v in starts.items())
+
+
 def gains(data, out):
     rows, pictures = [], {}
     for name, fine in objects(data):
         for interlaced in (False, True):
             radon, sinograms, truth = scanned(fine, interlaced)
             rows.append([name, "Interlaced" if interlaced else "The same"])
-            images = []
-            for build in (AGTVReconstructor, AGTVReconstructor.pretrained):
-                for channels in (False, True):
-                    images.append(build(radon, channels=channels)(sinograms))
-                    score = metrics.psnr(images[-1].flatten(0, 1), truth.flatten(0, 1))
-                    rows[-1].append(f"{score:.2f}")
+            images = [
+                build(radon, channels=channels)(sinograms)
+                for build in MODELS.values()
+                for channels in (False, True)
+            ]
+            base = best_joint_tv(radon, sinograms, truth)
+            rows[-1] += [f"{base:.2f}", *(f"{psnr(each, truth) - base:+.2f}" for each in images)]
         shown = zip(("", ", alone", ", together"), (truth, *images[:2]), strict=True)
         pictures |= {name + how: each[1] / truth[1].max() for how, each in shown}
-    header = ["Object", "Views", "Alone", "Together", "Pretrained, alone", "Together"]
-    table("PSNR", header, rows)
+    header = [
+        "Object",
+        "Views",
+        "Best joint TV",
+        "Alone",
+        "Together",
+        "Pretrained, alone",
+        "Together",
+    ]
+    table("PSNR of the best joint TV, and dB over that", header, rows)
     plots.show_images(pictures, columns=3).savefig(out / "channels.png", dpi=80)
 
 
@@ -76,16 +104,18 @@ def features(data, out):
     places, rows = torch.arange(2 * SIDE) / 2, []
     reach = torch.hypot(places[:, None] - 40, places - 55)
     core = functional.avg_pool2d((reach < 3).float()[None], 2)[0] == 1
-    for name, fine in objects(data):
-        marked, level = fine.clone(), float(fine[fine > 0].median())
+    for (name, fine), height in itertools.product(objects(data), (1, 3)):
+        marked, level = fine.clone(), height * float(fine[fine > 0].median())
         marked[1] += level * (reach < 5)
-        rows.append([name])
-        for interlaced in (False, True):
+        rows.append([name, height])
+        for interlaced, channels in itertools.product((False, True), repeat=2):
             (radon, plain, _), (_, more, _) = (scanned(each, interlaced) for each in (fine, marked))
-            model = AGTVReconstructor(radon, channels=True)
+            model = AGTVReconstructor(radon, channels=channels)
             shares = (model(more) - model(plain))[:, core].mean(1) / level
-            rows[-1].append(f"{shares[1]:.0%} / {np.delete(shares.abs().numpy(), 1).max():.0%}")
-    table("A disc in one channel: kept / leaked", ["Object", "The same", "Interlaced"], rows)
+            leaked = np.delete(shares.abs().numpy(), 1).max()
+            rows[-1].append(f"{shares[1]:.0%}" + f" / {leaked:.0%}" * channels)
+    header = ["Object", "Height", "The same, alone", "Together", "Interlaced, alone", "Together"]
+    table("A disc in one channel: kept / leaked", header, rows)
 
 
 def _cost(size, views, how):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from scripts.benchmarks.common import climb, run_parts, table
+from scripts.benchmarks.joint_tv import joint_tv
 from torch_agtv import ParallelBeam3D, Radon, plots
 from torch_agtv.scans import Settings, open_scan, reconstruct
 
@@ -31,13 +32,10 @@ def halves(data):
     return *(np.float32(each) for each in (first, part[:-1] - first, part[-1])), dust
 
 
-def radon_for(volumes, degrees, bins):
-    return Radon(ParallelBeam3D(volumes.shape[1:], np.radians(degrees), det_count=bins))
-
-
 def excess(volumes, other, degrees):
     """The squared error beyond the counts' own variance, in units of that: seen, and held out."""
-    predicted = radon_for(volumes, degrees, other.shape[-1])(torch.as_tensor(volumes)).numpy()
+    radon = Radon(ParallelBeam3D(volumes.shape[1:], np.radians(degrees), det_count=other.shape[-1]))
+    predicted = radon(torch.as_tensor(volumes)).numpy()
     squares, counts = np.square(predicted - other)[..., SCORED], other[..., SCORED]
     return [
         float(np.mean(squares[:, some].mean((1, 2, 3)) / counts[:, some].mean((1, 2, 3)) - 1))
@@ -45,28 +43,12 @@ def excess(volumes, other, degrees):
     ]
 
 
-def joint_tv(counts, degrees, weight, poisson, iterations=300):
-    """Chambolle and Pock's iteration for TV with one norm over all elements, in their noise."""
+def by_tv(counts, degrees, weight, poisson):
+    """Each element is in units of its noise."""
     noise = (counts := torch.as_tensor(counts)).mean((1, 2, 3), keepdim=True).sqrt()
-    x = torch.zeros(len(counts), counts.shape[2], THICKNESS, WIDE)
-    radon, data, ratio = radon_for(x, degrees, counts.shape[-1]), counts / noise, 0.02
-    ray_step = 1 / (ratio * radon(torch.ones_like(x[0])).clamp(min=1))
-    step, edge_step = ratio / (2 * len(degrees)), len(degrees) / (12 * ratio)
-    ahead, rays, edges = x, torch.zeros_like(data), torch.zeros(3, *x.shape)
-    for _ in range(iterations):
-        rays = rays + ray_step * radon(ahead)
-        if poisson:
-            root = ((rays - noise).square() + 4 * ray_step * counts).sqrt()
-            rays = (rays + noise - root) / 2
-        else:
-            rays = (rays - ray_step * data) / (1 + ray_step)
-        for axis, dual in enumerate(edges, 1):
-            dual.narrow(axis, 0, x.shape[axis] - 1).add_(ahead.diff(dim=axis), alpha=edge_step)
-        edges /= (edges.square().sum((0, 1)).sqrt() / weight).clamp(min=1)
-        pull = sum(dual.roll(1, axis) - dual for axis, dual in enumerate(edges, 1))
-        before, x = x, (x - step * (radon.adjoint(rays) + pull)).relu()
-        ahead = 2 * x - before
-    return x * noise
+    size = counts.shape[2], THICKNESS, WIDE
+    radon = Radon(ParallelBeam3D(size, np.radians(degrees), det_count=counts.shape[-1]))
+    return noise * joint_tv(radon, counts / noise, weight, 0.02, gain=noise if poisson else None)
 
 
 def ours(counts, degrees, guide=None, **settings):
@@ -107,7 +89,7 @@ def tv(data, out):
         tried = {}
 
         def score(weight, poisson=poisson, tried=tried):
-            volumes = joint_tv(counts, degrees[~HELD_OUT], weight, poisson)
+            volumes = by_tv(counts, degrees[~HELD_OUT], weight, poisson)
             tried[weight] = excess(volumes, second, degrees)
             return -sum(tried[weight])
 

@@ -19,7 +19,7 @@ from torch_agtv.scans.planning.plan import Plan
 SIDE, ROWS = 32, 10
 DEGREES = np.arange(24) * 7.5
 BODY = torch.stack([simulate.torso(SIDE).roll(row // 3, 0) for row in range(ROWS)])
-TRUTH = torch.stack([BODY, 0.6 * BODY**2 / BODY.max(), 5 * BODY.sqrt()])
+TRUTH = torch.stack([BODY, 0.6 * BODY**1.3, 5 * BODY**0.8])
 PLAIN = {"center": (SIDE - 1) / 2, "truncated": False}
 TIGHT = 0.611  # GB, in which a slab holds a few rows
 FLAGS = ["--angle-range", "0", "172.5", "--center", "15.5", "--no-truncated", "--quiet"]

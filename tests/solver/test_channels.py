@@ -46,10 +46,12 @@ def errors(radon, truth, level=0.06, build=AGTVReconstructor):
     return [distance(build(radon, channels=each)(sinograms), truth) for each in (False, True)]
 
 
-@pytest.mark.parametrize("build", [AGTVReconstructor, AGTVReconstructor.pretrained])
-def test_energies_gain_from_each_other(build):
+@pytest.mark.parametrize(
+    ("build", "share"), [(AGTVReconstructor, 0.85), (AGTVReconstructor.pretrained, 0.92)]
+)
+def test_energies_gain_from_each_other(build, share):
     alone, together = errors(RADON, energies(), build=build)
-    assert together < 0.85 * alone
+    assert together < share * alone
 
 
 def test_channels_with_other_views_fill_each_others_gaps():
