@@ -57,6 +57,14 @@ def ours(counts, degrees, guide=None, **settings):
     return reconstruct(scan, settings=Settings(**known | settings))
 
 
+def step_at(volumes, slab):
+    """The change between the first two slabs, over that between the slices beside them."""
+    if slab >= volumes.shape[1]:
+        return "One slab"
+    steps = np.abs(np.diff(volumes, axis=1)).mean((0, 2, 3))
+    return f"{steps[slab - 1] / np.r_[steps[slab - 3 : slab - 1], steps[slab:][:2]].mean():.2f}"
+
+
 def agtv(data, out):
     first, second, haadf, dust = halves(data)
     counts, degrees, rows, maps = first[:, ~HELD_OUT], dust["degrees"][~HELD_OUT], [], {}
@@ -69,11 +77,9 @@ def agtv(data, out):
             guide = haadf[~HELD_OUT] if name == "guided" else None
             found = ours(counts, degrees, guide, data_term=term, channels=True)
             volumes, slab = found.array, found.record["slab_rows"]
-        steps = np.abs(np.diff(volumes, axis=1)).mean((0, 2, 3))
-        border = steps[slab - 1] / np.r_[steps[slab - 3 : slab - 1], steps[slab:][:2]].mean()
-        scores = [*excess(volumes, second, dust["degrees"]), border]
+        scores = (f"{each:.3f}" for each in excess(volumes, second, dust["degrees"]))
         seconds = time.perf_counter() - start
-        rows.append([f"{term}, {name}", *(f"{each:.3f}" for each in scores), f"{seconds:.0f}"])
+        rows.append([f"{term}, {name}", *scores, step_at(volumes, slab), f"{seconds:.0f}"])
         for index in (2, 5, 7):
             image = torch.as_tensor(volumes[index].sum(1))
             maps[f"{dust['elements'][index]}, {term}, {name}"] = image / image.max()
