@@ -8,6 +8,7 @@ import pytest
 from tests.helpers import distance, ellipse_image, ellipse_sinogram
 from torch_agtv import ParallelBeam
 from torch_agtv.cli import main
+from torch_agtv.scans import Settings, open_scan, reconstruct
 
 GEOMETRY = ParallelBeam(32, 36, det_count=32)
 TRUTH, RAYS = ellipse_image(GEOMETRY).numpy(), ellipse_sinogram(GEOMETRY).numpy()[:, None]
@@ -67,3 +68,12 @@ def test_the_bound_is_in_the_volumes_unit(run):
 )
 def test_what_does_not_fit_is_refused(run, capsys, flags, message):
     assert run(noisy(), *flags.split()) is None and message in capsys.readouterr().err
+
+
+def test_the_noisy_edge_of_a_truncated_scan_is_neither_flicker_nor_unlike_slices():
+    degrees = np.linspace(-60, 60, 21)
+    profile = 1 + 0.6 * np.sin(np.arange(96) / 2 + np.radians(degrees)[:, None])
+    counts = np.random.default_rng(0).poisson(profile[:, None].repeat(12, 1)).astype(np.float32)
+    settings = Settings(center=47.5, truncated=True, thickness=8, data_term="poisson")
+    levels = reconstruct(open_scan(counts, angles=degrees), settings=settings).record["levels"]
+    assert levels["drift"] < 1.3 and levels["gap"] < 0.1

@@ -192,7 +192,10 @@ class Parallel(Strategy):
         levels = self.model(geometry).levels(sinograms)
         if self._is_extended:
             wide = self._widened(geometry, sinograms)
-            levels = self.model(wide.geometry).levels(wide.sinograms)._replace(noise=levels.noise)
+            whole = self.model(wide.geometry).levels(wide.sinograms)
+            # The added bins repeat the last one's noise, which would pass for flicker and detail.
+            drift = levels.drift.minimum(whole.drift)
+            levels = whole._replace(noise=levels.noise, drift=drift, gap=levels.gap)
         return [float(each) for each in levels.named().values()]
 
     def _tuning(self, runs: list[np.ndarray], device: str) -> list[tuple[float, float]]:
