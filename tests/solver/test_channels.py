@@ -86,6 +86,13 @@ def test_what_one_channel_holds_neither_fades_nor_leaks():
     assert shares[2] > 0.9 and shares[[0, 1, 3]].abs().max() < 0.05
 
 
+def test_sparse_counts_are_not_darkened_by_their_own_noise_weights():
+    clean = RADON(truth := energies())
+    gain = 1 / clean.mean()
+    found = AGTVReconstructor(RADON, channels=True)(torch.poisson(clean * gain) / gain)
+    assert (found.sum((1, 2)) / truth.sum((1, 2)) > 0.88).all()
+
+
 def test_one_channel_gives_the_plain_image_and_objects_do_not_meet():
     model = AGTVReconstructor(RADON, channels=True, iterations=BRIEF)
     objects = noisy(RADON, torch.stack([energies(2), torch.stack([OTHER, BODY])]))

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_agtv.graph.patches import blurred
 from torch_agtv.operators import probing
 from torch_agtv.solver.automatic.levels import MODEL_ERROR, Levels, Measured
+from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
 from torch_agtv.torch_internals import tree_map
 
@@ -25,6 +26,7 @@ _MOST_LEARNED = 16  # channels; training saw up to twelve
 # Simulated channels gained nothing together where mixing shortened their gradients by less than
 # this, as a logarithm; unless noise made up this share of those, and so hid the relation.
 _LEAST_GAIN, _HIDDEN = 0.3, 0.25
+_SPARSE_COUNTS = 15.0  # in a ray; the weights cost a fifth of a count, which here is about 1%
 _TINY = 1e-12
 
 
@@ -62,6 +64,15 @@ def equalised(levels: Levels, count: int) -> Levels:
     ratio, shared = mean(levels.contrast / noise), {n: mean(v) for n, v in levels.named().items()}
     own = noise * (1 - (MODEL_ERROR * ratio).square()).clamp(min=1e-4).sqrt()
     return Levels.of(shared | {"contrast": noise * ratio, "noise": own})
+
+
+def trust_in_weights(measured: Measured) -> Tensor:
+    """From 0 to 1. Among sparse counts a ray that is low by chance looks quiet, and weighs more.
+
+    That darkens a channel by its own factor, which the others would then inherit.
+    """
+    ratio = total(measured.data.square()) / total(measured.variances.expand_as(measured.data))
+    return 1 - 1 / (1 + (ratio / _SPARSE_COUNTS).clamp(max=1e4).square())
 
 
 def _sparsest(slopes: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
