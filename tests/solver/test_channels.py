@@ -88,7 +88,7 @@ def test_what_one_channel_holds_neither_fades_nor_leaks():
 
 def test_sparse_counts_are_not_darkened_by_their_own_noise_weights():
     clean = RADON(truth := energies())
-    gain = 1 / clean.mean()
+    gain = 0.3 / clean.mean()
     found = AGTVReconstructor(RADON, channels=True)(torch.poisson(clean * gain) / gain)
     assert (found.sum((1, 2)) / truth.sum((1, 2)) > 0.88).all()
 
