@@ -41,12 +41,10 @@ CONE_RATE, CHANNEL_RATE = 0.025, 0.02
 RIDGE = 0.02  # on the exponents, which keeps them tame outside the training range
 LONG_RUNS = 0.05  # the share of small scans that get many graphs, so that more never hurt
 ERROR_FLOOR = 2e-4  # relative and squared, so that the easiest phantoms do not lead
-LIMITS = Limits(
-    robustness=1.0, stretches=5, graphs=9, settling=True, head_start=True, motion=True, parting=True
-)
 # Quicker, and they favour settings that converge early.
-TRAINING_LIMITS = LIMITS._replace(
-    stretches=2, graphs=6, settling=False, motion=False, parting=False
+TRAINING_LIMITS = Limits(robustness=1.0, stretches=2, graphs=6, head_start=True)
+LIMITS = TRAINING_LIMITS._replace(
+    stretches=5, graphs=9, settling=True, motion=True, parting=True, sparse_counts=True
 )
 VOLUME_START = {
     "gamma": 0.8,

@@ -161,7 +161,7 @@ class _Posed:
         self.joined = related.relation.joined if related and constants.limits.parting else None
 
         by_noise = rule.ray_weights(measured.variances) if known and model.noise_weights else None
-        if by_noise is not None and related:
+        if by_noise is not None and related and constants.limits.sparse_counts:
             by_noise = by_noise ** channels.trust_in_weights(measured)
         fitted = choice.fitted(measured, rule.ray_noise, by_noise)
         weights = fitted.weights if presence is None else presence.weights * fitted.weights

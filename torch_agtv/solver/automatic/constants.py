@@ -23,6 +23,7 @@ class Limits(NamedTuple):
     head_start: bool = False  # whether a run of few graphs begins with a later one's settings
     motion: bool = False  # whether channels that move are solved again, along their motion
     parting: bool = False  # whether channels that are found unrelated are solved alone
+    sparse_counts: bool = False  # whether channels of few counts go without noise weights
 
 
 class Constants(NamedTuple):
