@@ -30,7 +30,7 @@ ROOMS = [
     "operators",
     "kernels",
     "geometry",
-    "checks migration version",
+    "checks migration progress version",
     "torch_internals warnings",
 ]
 STAGES = [

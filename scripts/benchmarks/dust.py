@@ -16,7 +16,10 @@ from torch_agtv.scans import Settings, open_scan, reconstruct
 ROWS, COLUMNS = slice(96, 160), slice(20, 236)  # the particle, without the columns that wrap around
 THICKNESS, WIDE = 32, 172  # in pixels that are binned by 2; the second holds all rays
 SCORED = slice(24, 84)  # the bins whose rays stay within the volume that is kept
-METHODS = ("alone", "poisson"), ("together", "poisson"), ("guided", "poisson"), ("together", "l2")
+METHODS = [(name, "poisson") for name in ("alone", "together", "guided")] + [
+    ("together", "l2"),
+    ("guided", "l2"),
+]
 HELD_OUT = np.arange(16) % 4 == 2
 
 

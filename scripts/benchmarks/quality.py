@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from scripts.benchmarks.common import CT_SETUPS, MODELS, best_tv, table
 from scripts.benchmarks.quality_contrast import dense, ellipses
+from scripts.benchmarks.quality_lesions import lesions
 from scripts.benchmarks.quality_masks import masks
 from scripts.benchmarks.quality_variants import search, variants
 from scripts.benchmarks.quality_volumes import needle, volumes
@@ -197,7 +198,7 @@ def discs(data, out):
 
 def main():
     functions = volumes, needle, ct, phantoms, ellipses, dense, measured, discs, search, variants
-    parts = {each.__name__: each for each in (*functions, masks)} | {"range": scope}
+    parts = {each.__name__: each for each in (*functions, masks, lesions)} | {"range": scope}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
     parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")

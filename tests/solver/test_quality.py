@@ -57,3 +57,20 @@ def test_the_default_graph_can_join_distant_patches():
     assert 71 * 96 + 67 in ends[:, 21, 21]
     ends = AGTVReconstructor(radon).solve(radon(simulate.torso(96))).neighbours
     assert (ends // 96 - torch.arange(96)[:, None]).abs().max() > 15
+
+
+def test_the_pretrained_model_keeps_a_faint_lesion_and_fits_the_views_as_the_default_does():
+    radon, places = Radon(ParallelBeam(64, 60)), torch.arange(64) - 31.5
+    body, lesion = (
+        torch.hypot(places[:, None], places) < 28,
+        torch.hypot(places[:, None] - 9, places) < 4,
+    )
+    sinogram = simulate.gaussian_noise(radon(body.float()), 0.01)
+    pair = torch.stack([sinogram, sinogram + radon(0.1 * lesion)])
+    default, (plain, marked) = (
+        AGTVReconstructor(radon)(sinogram),
+        AGTVReconstructor.pretrained(radon)(pair),
+    )
+    assert 0.07 < (marked - plain)[lesion].mean() < 0.11
+    assert (plain[20:44, 20:44] - 1).abs().max() < 0.05
+    assert distance(radon(plain), sinogram) < 1.02 * distance(radon(default), sinogram)

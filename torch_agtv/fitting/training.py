@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_agtv import checks
 from torch_agtv.fitting.descent import Descent
 from torch_agtv.fitting.held_out import HeldOutLoss, operator_of, scanners
+from torch_agtv.progress import progress_bar
 
 _TINY = 1e-12  # a relative squared error that counts as none
 
@@ -66,8 +67,9 @@ def fit(
     history, first_fold = FitHistory([], {name: [] for name in descent.weights}), rng.integers(64)
     modes = {part: part.training for part in model.modules()}
     gpus = [sinograms.device] if sinograms.is_cuda else []
+    bar = progress_bar(progress, desc="fit", total=steps, unit="step")
     try:
-        with torch.enable_grad(), torch.random.fork_rng(gpus), _bar(steps, progress) as bar:
+        with torch.enable_grad(), torch.random.fork_rng(gpus), bar:
             torch.default_generator.manual_seed(seed)
             for gpu in gpus:
                 torch.cuda.default_generators[gpu.index].manual_seed(seed)
@@ -85,14 +87,6 @@ def fit(
         for part, mode in modes.items():
             part.training = mode
     return history
-
-
-def _bar(steps: int, shown: bool) -> Any:
-    if shown:
-        from tqdm.auto import tqdm  # warns in a notebook that has no widgets
-    else:
-        from tqdm import tqdm
-    return tqdm(None, "fit", steps, unit="step", disable=not shown)
 
 
 def _loss(

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_agtv.progress import progress_bar
 from torch_agtv.solver.inputs import Units
 from torch_agtv.solver.loop import Round
 from torch_agtv.solver.samples import where_sample
@@ -74,9 +75,7 @@ class History:
             *units.batch.shape, *units.batch.sinogram_size
         )
         if self.progress:
-            from tqdm.auto import tqdm  # warns in a notebook that has no widgets
-
-            self.bar = tqdm(None, "AGTV", graphs, unit="graph")
+            self.bar = progress_bar(True, desc="AGTV", total=graphs, unit="graph")
 
     def __call__(self, done: Round) -> None:
         now, restore = self._report(done), self.units.batch.restore

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from torch_agtv import checks
+from torch_agtv.progress import progress_bar
 from torch_agtv.scans.choices import Choices
 from torch_agtv.scans.planning.plan import Plan
 from torch_agtv.scans.planning.stages import planned
@@ -85,7 +85,7 @@ class _Run:
         done = total - sum(len(plan.slices_of(slab)) for slab in wanted)
         with (
             connect(self.scheduler, self.workers) as client,
-            tqdm(total=total, initial=done, unit="row", disable=not self.progress) as bar,
+            progress_bar(self.progress, total=total, initial=done, unit="row") as bar,
         ):
             for job, found in solve_slabs(plan, plan.jobs(wanted), devices, client):
                 for slab, result in plan.results(job, found):
