@@ -3,6 +3,7 @@
 python -m scripts.benchmarks.dust [PART ...] --data DATA
 """
 
+import itertools
 import time
 
 import numpy as np
@@ -16,10 +17,7 @@ from torch_agtv.scans import Settings, open_scan, reconstruct
 ROWS, COLUMNS = slice(96, 160), slice(20, 236)  # the particle, without the columns that wrap around
 THICKNESS, WIDE = 32, 172  # in pixels that are binned by 2; the second holds all rays
 SCORED = slice(24, 84)  # the bins whose rays stay within the volume that is kept
-METHODS = [(name, "poisson") for name in ("alone", "together", "guided")] + [
-    ("together", "l2"),
-    ("guided", "l2"),
-]
+METHODS = [("alone", "poisson"), *itertools.product(("together", "guided"), ("poisson", "l2"))]
 HELD_OUT = np.arange(16) % 4 == 2
 
 
@@ -35,9 +33,13 @@ def halves(data):
     return *(np.float32(each) for each in (first, part[:-1] - first, part[-1])), dust
 
 
+def radon_for(size, degrees, bins):
+    return Radon(ParallelBeam3D(size, np.radians(degrees), det_count=bins))
+
+
 def excess(volumes, other, degrees):
     """The squared error beyond the counts' own variance, in units of that: seen, and held out."""
-    radon = Radon(ParallelBeam3D(volumes.shape[1:], np.radians(degrees), det_count=other.shape[-1]))
+    radon = radon_for(volumes.shape[1:], degrees, other.shape[-1])
     predicted = radon(torch.as_tensor(volumes)).numpy()
     squares, counts = np.square(predicted - other)[..., SCORED], other[..., SCORED]
     return [
@@ -49,8 +51,7 @@ def excess(volumes, other, degrees):
 def by_tv(counts, degrees, weight, poisson):
     """Each element is in units of its noise."""
     noise = (counts := torch.as_tensor(counts)).mean((1, 2, 3), keepdim=True).sqrt()
-    size = counts.shape[2], THICKNESS, WIDE
-    radon = Radon(ParallelBeam3D(size, np.radians(degrees), det_count=counts.shape[-1]))
+    radon = radon_for((counts.shape[2], THICKNESS, WIDE), degrees, counts.shape[-1])
     return noise * joint_tv(radon, counts / noise, weight, 0.02, gain=noise if poisson else None)
 
 

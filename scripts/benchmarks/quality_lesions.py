@@ -21,20 +21,16 @@ def _reach(side, row, column):
     return torch.hypot(places[:, None] - row, places - column)
 
 
-def _mean_near(image, mask):
-    return functional.conv2d(image[None, None], (mask / mask.sum())[None, None], padding="same")[
-        0, 0
-    ]
-
-
-def _ring(inner, outer):
+def _mean_near(image, inner, outer):
+    """Over the pixels between those two distances."""
     places = torch.arange(-outer, outer + 1.0)
     reach = torch.hypot(places[:, None], places)
-    return ((reach >= inner) & (reach <= outer)).float()
+    ring = ((reach >= inner) & (reach <= outer)).float()[None, None]
+    return functional.conv2d(image[None], ring / ring.sum(), padding="same")[0]
 
 
 def _in_tissue(truth, radius):
-    return _mean_near(((truth > TISSUE[0]) & (truth < TISSUE[1])).float(), _ring(0, radius)) > 0.9
+    return _mean_near(((truth > TISSUE[0]) & (truth < TISSUE[1])).float(), 0, radius) > 0.9
 
 
 def _places(truth, rng):
@@ -51,14 +47,14 @@ def _false_ones(image, truth):
     """Spots of the error in soft tissue that stand out from their rim by half of the contrast."""
     count, error = 0, image - truth
     for radius in RADII:
-        spot = _mean_near(error, _ring(0, radius)) - _mean_near(
-            error, _ring(radius + 1, 2 * radius)
-        )
-        peak = functional.max_pool2d(spot.abs()[None], 4 * radius + 1, 1, 2 * radius)[0]
-        count += int(
-            ((spot.abs() == peak) & (peak > CONTRAST / 2) & _in_tissue(truth, radius)).sum()
-        )
+        spot = (_mean_near(error, 0, radius) - _mean_near(error, radius + 1, 2 * radius)).abs()
+        peak = functional.max_pool2d(spot[None], 4 * radius + 1, 1, 2 * radius)[0]
+        count += int(((spot == peak) & (peak > CONTRAST / 2) & _in_tissue(truth, radius)).sum())
     return count
+
+
+def _mean_psnr(truths, images):
+    return metrics.psnr(images, truths).mean()
 
 
 def lesions(data, out):
@@ -71,17 +67,10 @@ def lesions(data, out):
             places, sinogram = _places(truth, np.random.default_rng(seed)), add_noise(clean, seed)
             discs = CONTRAST * sum(_reach(len(fine), *at) < radius for radius, *at in places)
             more, added = simulate.project_finely(radon.geometry, discs.float())
-            pair, truths = (
-                torch.stack([sinogram, sinogram + more]),
-                torch.stack([truth, truth + added]),
-            )
-            score = partial(metrics.psnr, truth=truths)
-            images = {
-                "best TV": best_tv(radon, pair, lambda x, s=score: s(x).mean(), noise_weights=True)[
-                    0
-                ]
-            }
-            images |= {name: build(radon)(pair) for name, build in MODELS.items()}
+            pair = torch.stack([sinogram, sinogram + more])
+            truths = torch.stack([truth, truth + added])
+            tv, _ = best_tv(radon, pair, partial(_mean_psnr, truths), noise_weights=True)
+            images = {"best TV": tv} | {name: build(radon)(pair) for name, build in MODELS.items()}
             for name, (plain, marked) in images.items():
                 for radius, *at in places:
                     inside = _reach(SIDE, *at) < radius
