@@ -17,6 +17,7 @@ from torch_agtv.operators.wavelet import WaveletTransform
 from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.channels import Relation
 from torch_agtv.solver.denoiser import AGTVDenoiser
+from torch_agtv.solver.learning.corrector import Corrector
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import GraphOptions, IterationOptions, LearnOptions
 from torch_agtv.version import __version__
@@ -27,6 +28,7 @@ __all__ = [
     "BaseOperator",
     "Calibration",
     "ConeBeam",
+    "Corrector",
     "FanBeam",
     "FitHistory",
     "Graph",

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from torch_agtv import scans
 from torch_agtv.fitting.terms import NAMED
 from torch_agtv.scans.reading.opening import TILT_AXES
+from torch_agtv.scans.running.fitting import STEPS as FIT_STEPS
 from torch_agtv.scans.scan import ANGSTROMS, SIGNALS, Scan
 from torch_agtv.scans.settings import BEAMS, DATA_TERMS, DOSE_KINDS, DTYPES, LAYOUTS
 from torch_agtv.scans.writing.record import calibration_line
@@ -91,7 +92,7 @@ def _add_views(group: Any) -> None:
     add("--despike", action="store_true", help="also repair outlying pixels")
 
 
-def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
+def _add_solving(parser: argparse.ArgumentParser) -> None:
     _add_views(group := parser.add_argument_group("preparing"))
     add = group.add_argument
     add("--center", type=float, metavar="BIN", help="the axis, from 0; default: estimated")
@@ -172,6 +173,10 @@ def _add_reconstruction(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--dims", type=int, choices=(2, 3), help="2 solves each slice alone; default: 3")
     add("--memory", type=float, metavar="GB", help="for each slab; default: 24 rows, within 7 GB")
     add("--device", help="cpu (default), cuda, cuda:1, mps")
+
+
+def _add_running(parser: argparse.ArgumentParser, writes: bool) -> None:
+    add = parser.add_argument_group("running").add_argument
     add("--workers", type=int, metavar="N", help="run on N local dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on this dask scheduler's workers")
     add = parser.add_argument_group("writing").add_argument
@@ -208,7 +213,17 @@ def _parser() -> argparse.ArgumentParser:
     ):
         made = command(name, run, summary)
         _add_input(made)
-        _add_reconstruction(made, writes=run is _reconstruct)
+        _add_solving(made)
+        _add_running(made, writes=run is _reconstruct)
+    made = command("fit", _fit, "Tune the pretrained model to a scan, by its own held-out views.")
+    _add_input(made)
+    _add_solving(made)
+    add = made.add_argument_group("fitting").add_argument
+    add("--steps", type=int, metavar="N", help=f"default: {FIT_STEPS}")
+    add("--seed", type=int, metavar="N", help="of the crops that it learns from; default: 0")
+    add("-o", "--output", required=True, help=".pt, for reconstruct's --model")
+    add("--force", action="store_true", help="replace it")
+    add("--quiet", action="store_true", help="no progress bar")
     made = command("align", _align, "Align a tilt series without markers.")
     _add_input(made)
     _add_views(made.add_argument_group("preparing"))
@@ -264,6 +279,13 @@ def _align(options: dict[str, Any]) -> None:
         if found.pretilt is not None:
             axis += f"; --pretilt {found.pretilt:g} would level the specimen"
         print(f"wrote {output}, its .tlt and {picture}: {axis}")
+
+
+def _fit(options: dict[str, Any]) -> None:
+    settings, options["progress"] = _settings(options), not options.get("quiet")
+    found = scans.fit(_open(options), settings=settings, **_among(options, scans.fit))
+    outcome = "tuned" if found.changed else "unchanged, since no step predicted the views better"
+    print(f"wrote {options['output']}, {outcome}; give it to reconstruct as --model")
 
 
 def _demo(options: dict[str, Any]) -> None:
@@ -336,6 +358,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("error", error)
             return 1
         except KeyboardInterrupt:
-            _say("interrupted", "run the same command to resume")
+            _say(
+                "interrupted",
+                "run the same command to resume"
+                if options["run"] is not _fit
+                else "nothing was saved",
+            )
             return 130
     return 0

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from torch_agtv.torch_internals import BUFFERS, UNSAVED_BUFFERS
 
-FORMAT = 8
+FORMAT = 9
 """The version of state dicts and pickled models."""
-CONSTANTS = 2
-"""The format that brought the constants and the network of the shipped models."""
+CONSTANTS = 9
+"""The last format that changed a shipped model's image."""
 LINEAR_MAPS = {"_Smear": "_VoxelBackprojection"}
 """The names that programs which were exported earlier have for some."""
 State = dict[str, Any]
@@ -30,7 +30,8 @@ _LATER_SETTINGS = dict.fromkeys(
 _LATER_SETTINGS |= {"channels": False}
 _LATER_SETTINGS |= dict.fromkeys(("pretilt", "dose_kind", "paganin", "energy", "propagation"))
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
-_CHANNELS = 7  # likewise
+_CHANNELS, _CORRECTOR = 7, 9  # likewise
+_FIRST_SMOOTHING = 2.0, 60.0, 0.1, 1.0, 1.5, 0.0  # a `Smoothing`
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
 
@@ -115,13 +116,15 @@ def resume_record(record: State) -> State:
     Up to 3 there was no data term to choose, and no upper bound. Up to 4 all scans were circles,
     and a scanner's row offset and tilt were not applied. Up to 5 none was calibrated. Up to 6
     the centre and the orbit's row counted after any flip, and concentric stripes were removed.
-    Up to 7 there were no channels.
+    Up to 7 there were no channels, and up to 8 a crowded specimen was smoothed more.
     """
     for part in ("identity", "choices"):
         record[part] = renamed(record[part])
     record["identity"] = _LATER_SETTINGS | record["identity"]
     earlier = {"half_acquisition": False, "constants": 1, "scanner_pose": False}
     record["choices"] = earlier | {"format": record["format"]} | record["choices"]
+    if priors := record["choices"].get("low_dose"):
+        priors.setdefault("smoothing", _FIRST_SMOOTHING)
     return record
 
 
@@ -137,12 +140,19 @@ def shipped_model(name: str, version: int) -> State:
         return dict(torch.load(file, weights_only=True))
 
 
+def shipped_options(version: int) -> State:
+    """Those that make today's shipped models what they were from format 2 on."""
+    return {"corrector": None} if version < _CORRECTOR else {}
+
+
 def reconstructor(state: State) -> State:
     check_format(version := state.pop("_format", 1))
     if version < _DATA_TERMS:
         state |= {"data_term": "l2", "gradient": "unrolled"}
     if version < _CHANNELS:
         state["channels"] = False
+    if version < _CORRECTOR:
+        state["corrector"] = None
     if method := state.pop("_method", None):
         state |= vars(method) | {"fixed_graph": state.pop("_fixed", None)}
         state["learnable"], state["_wavelet_name"] = state.pop("_learn"), state.pop("_wavelet_spec")

@@ -32,15 +32,20 @@ def log_uniform(rng, low, high):
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
-def random_geometry(rng, sizes):
-    """Limited arcs get smaller images, since they take several times the iterations."""
+def random_geometry(rng, sizes, wedges=0.22, largest_wedge=170, fewest=0.1):
+    """Limited arcs get smaller images, since they take several times the iterations.
+
+    `wedges` is their share, and `fewest` the least number of views for each pixel of the side.
+    """
     arc = 1.0
-    if rng.random() < 0.22:
+    if rng.random() < wedges:
         arc = rng.uniform(0.15, 0.5) if rng.random() < 0.18 else rng.uniform(0.5, 0.88)
-    odds = np.array([p * min(1, 170 * arc**1.5 / n) ** (3 * (arc < 1)) for n, p in sizes.items()])
+    odds = np.array(
+        [p * min(1, largest_wedge * arc**1.5 / n) ** (3 * (arc < 1)) for n, p in sizes.items()]
+    )
     size = int(rng.choice(list(sizes), p=odds / odds.sum()))
     most = 0.75 if size > 128 or rng.random() < 0.6 else 3.0
-    views = max(10, round(size * log_uniform(rng, 0.1, most)))
+    views = max(10, round(size * log_uniform(rng, fewest, most)))
     start = (
         rng.choice([0, -arc / 2], p=[0.3, 0.7]) * math.pi
         if rng.random() < 0.5

@@ -53,13 +53,14 @@ def dense_parts(rng, shape):
     return parts * log_uniform(rng, 5, 1000 if rng.random() < 0.3 else 250)
 
 
-def _scan(rng, geometry, fine, dense):
+def scan_of(rng, geometry, fine, dense, flawed=FLAWED):
+    """The noisy sinogram, the truth, and a mask that is one away from the dense parts."""
     parts = dense_parts(rng, fine.shape) if dense else torch.zeros_like(fine)
     clean, truth = simulate.project_finely(geometry, fine.where(parts == 0, parts))
     noisy = add_noise(rng, clean.flatten(0, -2)).view_as(clean)
     if dense:  # or the noise would hide all the rest
         noisy = clean.lerp(noisy, 0.3)
-    elif rng.random() < FLAWED * (1.3 if fine.ndim == 3 else 1):
+    elif rng.random() < flawed * (1.3 if fine.ndim == 3 else 1):
         seed = rng.integers(2**31)  # a view flickers and moves as a whole
         pairs = (each.view(len(each), -1, each.shape[-1]).unbind(1) for each in (clean, noisy))
         rows = [add_flaws(np.random.default_rng(seed), *row) for row in zip(*pairs, strict=True)]
@@ -73,22 +74,25 @@ def _scan(rng, geometry, fine, dense):
     return noisy, truth, (near == 0).float()
 
 
-def _volume(rng, sources):
-    """(geometry, volume). Half of the geometries know their slices' spacing."""
-    plane = random_geometry(rng, VOLUME_SIZES)
-    size = plane.image_size[0]
-    shape = (int(rng.integers(5, 8 if size > 64 else 11)), size, size)
-    fine, spacing = random_volume(rng, sources.volumes, size, shape[0])
+def volume_geometry(rng, plane, depth, spacing):
+    """Half of the geometries know their slices' spacing."""
+    shape = (depth, *plane.image_size)
     options = {
         "det_offset": plane.det_offset,
         "slice_spacing": spacing if rng.random() < 0.5 else 1,
     }
     if isinstance(plane, FanBeam):
         fan = {"source_distance": plane.source_distance, "det_distance": plane.det_distance}
-        geometry = FanStack(shape, plane.angles, **options, **fan)
-    else:
-        geometry = ParallelBeam3D(shape, plane.angles, det_count=size + 2, **options)
-    return geometry, fine * (fine.sum() / fine.square().sum())
+        return FanStack(shape, plane.angles, **options, **fan)
+    return ParallelBeam3D(shape, plane.angles, det_count=shape[-1] + 2, **options)
+
+
+def _volume(rng, sources):
+    plane = random_geometry(rng, VOLUME_SIZES)
+    size = plane.image_size[0]
+    depth = int(rng.integers(5, 8 if size > 64 else 11))
+    fine, spacing = random_volume(rng, sources.volumes, size, depth)
+    return volume_geometry(rng, plane, depth, spacing), fine * (fine.sum() / fine.square().sum())
 
 
 def limited(geometry):
@@ -107,5 +111,5 @@ def random_scans(rng, sources):
         objects = [random_image(rng, sources, size) for _ in range(count)]
     if signed := bool(signed and not volume):
         objects = [each - blurred(each, len(each) / 12) for each in objects]
-    scans = [_scan(rng, geometry, fine, dense) for fine in objects]
+    scans = [scan_of(rng, geometry, fine, dense) for fine in objects]
     return Scans(geometry, *map(torch.stack, zip(*scans, strict=True)), not signed)

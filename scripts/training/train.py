@@ -13,7 +13,8 @@ python -m scripts.training.train channels --data DATA \\
 The result depends on the seed and the steps alone, and the same command resumes a stopped run.
 The denoiser starts from the default's constants, and the rule and the network from their models of
 format 1. The cones' commands learn a missing cone's columns from zero, and keep all else; the last
-one learns the channels' own table.
+one learns the channels' own table. The network's two write a model without a corrector, which
+`scripts.training.corrector` then adds.
 """
 
 import argparse
@@ -80,7 +81,7 @@ def first_model(what):
 def without_cone(what):
     """The shipped model, and which of its volume rule's columns are learned."""
     build = AGTVReconstructor if what == "cone" else AGTVReconstructor.pretrained
-    model = build(Radon(ParallelBeam(64, 8)))
+    model = build(Radon(ParallelBeam(64, 8)), corrector=None)
     learned = torch.tensor([name in cones.COLUMNS for name in NAMES["volume_rule"][1]])
     model.limits, model.volume_rule[:, learned] = TRAINING_LIMITS, 0
     return model, learned

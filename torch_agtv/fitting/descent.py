@@ -24,7 +24,7 @@ class Descent:
         if not learnable:
             raise ValueError(
                 "the model has nothing to learn; build it with learnable=True or a graph_net, or "
-                "call requires_grad_() on a pretrained one"
+                "call requires_grad_() on a pretrained one, or on its corrector"
             )
         own = {id(p) for m in model.modules() if isinstance(m, Weights) for p in m.parameters()}
         self.weights = {name: p for name, p in learnable.items() if id(p) in own}

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv import checks
+from torch_agtv.fitting.course import Course, only_the_corrector_learns
 from torch_agtv.fitting.descent import Descent
 from torch_agtv.fitting.held_out import HeldOutLoss, operator_of, scanners
+from torch_agtv.fitting.lessons import check_truths
 from torch_agtv.progress import progress_bar
 
 _TINY = 1e-12  # a relative squared error that counts as none
@@ -22,6 +24,7 @@ class FitHistory(NamedTuple):
 
     Attributes:
         loss: Before each step: the relative squared error of its batch in dB, or your own loss.
+            If only a corrector learns, it is relative to the error without one.
         weights: After each step, by the parameter's name: a factor on λ, γ or the kernel's width,
             or λ or γ itself. Of several values, the mean.
     """
@@ -45,6 +48,9 @@ def fit(
 ) -> FitHistory:
     """Train, in place, every parameter of `model` that requires a gradient, by Adam.
 
+    If those are all a reconstructor's `corrector`'s, each sample is solved once, or once for each
+    eighth of its views. A step then takes crops of them, and is many times as quick.
+
     Args:
         model: An `AGTVReconstructor`, an `AGTVDenoiser`, or any network.
         sinograms: One, or many along the first dimension.
@@ -63,7 +69,8 @@ def fit(
     if truths is None and loss is not None:
         raise ValueError("loss compares images with their truths; give those, or leave it out")
     rng = np.random.default_rng(seed)
-    batches = _batches(model, {"sinograms": sinograms, "truths": truths} | given, batch_size, rng)
+    values = {"sinograms": sinograms, "truths": truths} | given
+    batches, count = _batches(model, values, batch_size, rng)
     history, first_fold = FitHistory([], {name: [] for name in descent.weights}), rng.integers(64)
     modes = {part: part.training for part in model.modules()}
     gpus = [sinograms.device] if sinograms.is_cuda else []
@@ -74,14 +81,22 @@ def fit(
             for gpu in gpus:
                 torch.cuda.default_generators[gpu.index].manual_seed(seed)
             model.train()
-            for step, batch in zip(range(steps), batches, strict=False):
-                value = _loss(model, int(first_fold) + step, loss, **batch)
+            course = None
+            if loss is None and only_the_corrector_learns(model):
+                course = Course(model, batches, count, batch_size, steps, rng)
+            for step in range(steps):
+                if course is None:
+                    value = _loss(model, int(first_fold) + step, loss, **next(batches))
+                else:
+                    value = course.loss(step)
                 descent.step(value, (step + 0.5) / steps)
                 history.loss.append(value.item() * (1 if loss else 10 / math.log(10)))
                 for name, values in history.weights.items():
                     values.append(descent.value(name))
                 bar.set_postfix(loss=history.loss[-1], refresh=False)
                 bar.update()
+            if course is not None:
+                course.finish()
     finally:
         descent.adam.zero_grad()
         for part, mode in modes.items():
@@ -97,11 +112,7 @@ def _loss(
         error, energy = held_out(model, step % held_out.folds, **given)
     else:
         images = model(sinograms, **given)
-        if images.shape != truths.shape:
-            raise ValueError(
-                f"the model's images have shape {tuple(images.shape)}, but their truths "
-                f"{tuple(truths.shape)}; give one truth for each sinogram, on the model's grid"
-            )
+        check_truths(images.shape, truths)
         if own is not None:
             return own(images, truths.to(images)).mean()
         truths = truths.to(images.device, checks.working_dtype(images.dtype))
@@ -111,8 +122,8 @@ def _loss(
 
 def _batches(
     model: nn.Module, values: dict[str, Any], size: int, rng: np.random.Generator
-) -> Iterator[dict[str, Any]]:
-    """Without end. Each pass takes the samples in a new order."""
+) -> tuple[Iterator[dict[str, Any]], int]:
+    """Without end, and how many make a pass. Each pass takes the samples in a new order."""
     operators = [operator_of(each) for each in scanners(model)]
     axes = len(operators[0].image_size) if operators else 0
     sinogram_axes = len(operators[0].sinogram_size) if operators else 0
@@ -138,10 +149,10 @@ def _batches(
         return name in ("sinograms", "truths") or value.ndim != axes
 
     if any(each.batch_shape for each in operators):  # each sample has its own geometry
-        return itertools.repeat(values)
+        return itertools.repeat(values), 1
     cuts = math.ceil(count / size)
     orders = (np.array_split(rng.permutation(count), cuts) for _ in itertools.count())
     return (
         {n: v[some.tolist()] if is_per_sample(n, v) else v for n, v in values.items()}
         for some in itertools.chain.from_iterable(orders)
-    )
+    ), cuts

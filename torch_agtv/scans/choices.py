@@ -9,7 +9,7 @@ import torch
 from torch_agtv import migration
 from torch_agtv.solver.automatic.levels import Levels
 
-FORMAT = 8
+FORMAT = 9
 """The version of the resume record and of the slabs."""
 MARGIN = 0.2
 """Of the width, added on each side of a truncated image."""

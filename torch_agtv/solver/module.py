@@ -27,6 +27,7 @@ from torch_agtv.solver.automatic.levels import Levels, Measured, measure
 from torch_agtv.solver.channels import Relation, equalised, related
 from torch_agtv.solver.inputs import Batch, Keywords
 from torch_agtv.solver.learning import saving
+from torch_agtv.solver.learning.corrector import Corrector
 from torch_agtv.solver.learning.differentiation import GRADIENTS
 from torch_agtv.solver.learning.network import GraphNet
 from torch_agtv.solver.learning.weights import Weight, Weights
@@ -92,6 +93,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             with them; "exact" is for checks. See `docs/training.md`.
         channels: The last batch dimension holds one object's energies, elements or frames, which
             are solved together; see `docs/channels.md`.
+        corrector: A `Corrector`, which then changes the solver's image as far as the data allow.
     """
 
     def __init__(
@@ -112,6 +114,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         data_term: Any = "l2",
         gradient: str = "unrolled",
         channels: bool = False,
+        corrector: Corrector | None = None,
     ) -> None:
         super().__init__()
         if not (isinstance(wavelet, str) or hasattr(wavelet, "adjoint")):
@@ -129,6 +132,8 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             raise ValueError("Algorithm 1 takes the data terms 'l2' and 'huber'; use the default")
         if channels and iterations.method == "paper":
             raise ValueError("Algorithm 1 knows no channels; use the default method")
+        if corrector is not None:
+            _expect("corrector", corrector, Corrector, "a Corrector, or None")
         self.data_term, self.gradient = data_term, gradient
         self.strength = checks.positive("strength", strength, or_zero=True)
         self.nonnegative, self.noise_weights = bool(nonnegative), bool(noise_weights)
@@ -141,7 +146,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         self.learnable = learnable if isinstance(learnable, LearnOptions) else None
         self.learnable = self.learnable or (LearnOptions() if learnable else None)
         self.weights = Weights(lam, gamma, self.learnable, iterations.outer)
-        self.graph_net = graph_net
+        self.graph_net, self.corrector = graph_net, corrector
         self.rule: Tensor
         self.channel_rule: Tensor
         constants = default_constants()
@@ -180,15 +185,18 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
 
     @classmethod
     def pretrained(cls, radon: Any, **options: Any) -> Self:
-        """The shipped model, whose graph comes from a small network; see `docs/pretrained.md`.
+        """The shipped model: one network makes its graph, and another corrects its image.
 
-        The network is frozen: call `requires_grad_()` to tune it.
+        Both are frozen: call `requires_grad_()` on the model, or on its `corrector`, to tune them.
+        `corrector=None` leaves the minimiser on the learned graph. See `docs/pretrained.md`.
         """
         with resources.files(saving.__package__).joinpath("pretrained.pt").open("rb") as file:
             state = torch.load(file, weights_only=True)
         model = cls.from_state_dict(radon, state, **options)
         assert model.graph_net is not None
         model.graph_net.requires_grad_(False)
+        if model.corrector is not None and "corrector" not in options:
+            model.corrector.requires_grad_(False)
         return model
 
     @classmethod
@@ -205,6 +213,10 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
                 )
         if saved["graph_net"] == "shipped":
             saved["graph_net"] = GraphNet.like(state, "graph_net.")
+        if "corrector" in options:  # which then keeps its own weights
+            state = {k: v for k, v in state.items() if not k.startswith("corrector.")}
+        elif saved.get("corrector"):
+            saved["corrector"] = Corrector.like(saved["corrector"], state, "corrector.")
         if not isinstance(saved["wavelet"], str):
             saved["wavelet"] = WaveletTransform(**saved["wavelet"])
         for name in ("lam", "gamma"):
@@ -237,6 +249,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
             | {"lam": self.weights.lam, "gamma": self.weights.gamma}
             | {"data_term": self.data_term if isinstance(self.data_term, str) else "own"}
             | {"wavelet": wavelet, "graph_net": network, "constants": self._described_constants()}
+            | {"corrector": None if self.corrector is None else self.corrector.sizes}
         )
 
     def set_extra_state(self, state: Any) -> None:
@@ -251,13 +264,27 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
 
     def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
         record = state.get(prefix + "_extra_state")
-        self._take_constants(state, prefix, {} if record is None else saving.decode(record))
+        self._take_constants(
+            state, prefix, saved := {} if record is None else saving.decode(record)
+        )
+        if saved:
+            self._take_corrector(saved.get("corrector"), state, prefix + "corrector.")
         if self.channels:  # a model that was saved without them has no such table
             state.setdefault(prefix + "channel_rule", self.channel_rule)
         for name in ("lam", "gamma"):  # a parameter of the saved model, and a constant here
             key = f"{prefix}weights.{name}"
             if key in state and not isinstance(getattr(self.weights, name), nn.Parameter):
                 self.weights.assign(name, state.pop(key).detach().clone())
+
+    def _take_corrector(self, sizes: Any, state: dict[str, Any], prefix: str) -> None:
+        """The saved model's image needs one of its size, or none."""
+        if sizes is None:
+            self.corrector = None
+        elif self.corrector is None or self.corrector.sizes != sizes:
+            networks = [each for each in (self.corrector, self.graph_net) if each is not None]
+            learns = any(p.requires_grad for each in networks for p in each.parameters())
+            corrector = Corrector.like(sizes, state, prefix).to(self.rule.device, self.rule.dtype)
+            self.corrector = corrector.requires_grad_(learns).train(self.training)
 
     def _described_constants(self) -> dict[str, Any]:
         return {"names": self._tables, "limits": self.limits._asdict()}

@@ -19,6 +19,7 @@ from torch_agtv.solver.automatic.budget import budget, head_start, in_step
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import Levels, Measured, measure, warn_if_signed
 from torch_agtv.solver.automatic.rule import Rule
+from torch_agtv.solver.correction import Solved, corrected
 from torch_agtv.solver.data_terms.censored import Censored
 from torch_agtv.solver.inputs import Batch, Keywords, Units
 from torch_agtv.solver.iterations import METHODS
@@ -30,7 +31,7 @@ from torch_agtv.solver.problem import Problem, Sparsity
 from torch_agtv.solver.result import History
 from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
-from torch_agtv.torch_internals import tree_leaves
+from torch_agtv.torch_internals import tree_leaves, with_parameters
 
 if TYPE_CHECKING:
     from torch_agtv.solver.module import AGTVReconstructor
@@ -84,6 +85,16 @@ def _solved(posed: Callable[[int], "_Posed"], count: int, history: History | Non
 def _is_repeatable(model: "AGTVReconstructor") -> bool:
     """A user's network may draw random numbers, keep state or close over tensors."""
     return type(model.graph_net) in (GraphNet, type(None))
+
+
+def _change(corrector: nn.Module, run: Runner, solved: Solved) -> Tensor:
+    """With its tensors as arguments, so that backward may work it out again."""
+
+    def call(parameters: dict[str, Tensor], inputs: dict[str, Any]) -> Tensor:
+        return with_parameters(corrector, parameters)(solved._replace(**inputs))
+
+    inputs = {name: getattr(solved, name) for name in ("planes", "conditions", "coupling")}
+    return run(call, dict(corrector.named_parameters()), inputs)
 
 
 def _measured(
@@ -254,13 +265,11 @@ class _Posed:
             history.begin(units, ray_weights, allowed.outer, options.tolerance)
         how = self.how.for_graphs(allowed.outer)
         solver = Solver(self.pose, METHODS[options.method], allowed, how, history)
-        repeats = _is_repeatable(model) and (model.recompute or how.implicit)
         try:
-            image = solver.solve(self.start, self._builder(how.run, repeats))
+            image = self._image(solver)
             if self._may_move() and (stilled := self._stilled(image)) is not None:
                 posed, motion = stilled
-                again = solver._replace(pose=posed.pose, watch=None)
-                other = again.solve(posed.start, posed._builder(how.run, repeats))
+                other = posed._image(solver._replace(pose=posed.pose, watch=None))
                 image = problem.feasible(image.lerp(motion.moved(other), motion.share))
             image = units.restore(problem.with_total(image) if self.keeps_total else image)
             checks.all_finite("image", image)
@@ -270,6 +279,20 @@ class _Posed:
                 "parameter is extreme or NaN; rescale them, or use float64"
             ) from None
         return image
+
+    def _image(self, solver: Solver) -> Tensor:
+        model, how = self.model, solver.differentiation
+        repeats = _is_repeatable(model) and (model.recompute or how.implicit)
+        image = solver.solve(self.start, self._builder(how.run, repeats))
+        if model.corrector is None:
+            return image
+        if self.problem.system.is_scan:  # or the corrector would be told a made-up one
+            problem, *_ = self.pose(solver.budget.outer - 1)
+            change = functools.partial(_change, model.corrector, how.run)
+            image = corrected(Solved.of(problem, self.units, image, self.rule), change)
+        # Slices use only some of its weights, and DistributedDataParallel expects all of them.
+        wanting = [each for each in model.corrector.parameters() if each.requires_grad]
+        return image + 0 * sum(each.sum() for each in wanting) if wanting else image
 
     def _may_move(self) -> bool:
         """Not if the caller has said where the edges are."""
@@ -333,6 +356,8 @@ def memory_needed(model: "AGTVReconstructor", pixels: int, rays: int, itemsize: 
     per_pixel += (
         6 * graph.k * (graph.penalty in ("l1", "paper") or bool(model.iterations.tolerance))
     )
+    if model.corrector is not None:  # which runs when the graph is gone
+        per_pixel = max(per_pixel, 6 * model.corrector.widths[0] + 24)
     return (pixels * per_pixel + 24 * rays) * itemsize
 
 

@@ -77,6 +77,12 @@ class Plan:
         )
         return strategy.fbp(strategy.read(preparation, self._slices[slices], self._offset))
 
+    def middle(self, count: int) -> Rows:
+        """For so many of the volume's middle slices, but no more than a slab may hold."""
+        count = min(count, len(self.slabs[0]) + 2 * self._overlap)
+        wanted = self._slices[max(len(self._slices) - count, 0) // 2 :][:count]
+        return self.strategy.read(self.preparation, wanted, self._offset)
+
     def solve(self, slab: int, device: str) -> Any:
         return self._read(slab)(device)
 

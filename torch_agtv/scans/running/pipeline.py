@@ -20,7 +20,7 @@ from torch_agtv.scans.planning.plan import Plan
 from torch_agtv.scans.planning.stages import planned
 from torch_agtv.scans.running.cluster import connect, devices_of, solve_slabs
 from torch_agtv.scans.running.store import Store
-from torch_agtv.scans.running.targets import check_scan, check_target, identity_of
+from torch_agtv.scans.running.targets import check_device, check_scan, check_target, identity_of
 from torch_agtv.scans.scan import Scan, as_lines
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.strategy import Slab
@@ -60,11 +60,7 @@ class _Run:
             checks.whole("workers", self.workers)
             if self.scheduler is not None:
                 raise ValueError("give either a scheduler or a number of workers, not both")
-        try:  # a scheduler's workers have devices that this machine may lack
-            device = torch.device(self.device)
-            torch.zeros(1, device="cpu" if self.scheduler else device).cpu()
-        except (RuntimeError, AssertionError, ImportError):
-            raise ValueError(f"device {self.device!r} is not available here; use 'cpu'") from None
+        check_device(self.device, is_here=self.scheduler is None)
 
     def plan(
         self,

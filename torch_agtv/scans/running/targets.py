@@ -1,8 +1,10 @@
-"""Which files a run reads, and which it may write."""
+"""Which files a run reads, which it may write, and where it may work."""
 
 import hashlib
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from torch_agtv.scans.correcting.dose import dose_files
 from torch_agtv.scans.running.store import fingerprint
@@ -15,6 +17,15 @@ from torch_agtv.scans.writing import ome_zarr
 def check_scan(scan: Any) -> None:
     if not isinstance(scan, Scan):
         raise TypeError(f"scan is a {type(scan).__name__}; pass open_scan(path)")
+
+
+def check_device(name: str, is_here: bool = True) -> None:
+    """A scheduler's workers have devices that this machine may lack."""
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device if is_here else "cpu").cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"device {name!r} is not available here; use 'cpu'") from None
 
 
 def _inputs(scan: Scan, settings: Settings) -> tuple[Path, ...]:

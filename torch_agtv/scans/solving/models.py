@@ -26,12 +26,12 @@ def build_model(
         del options["strength"]
     if settings.model == "paper" and settings.strength is not None:
         raise ValueError("the paper's model has fixed weights; set lam and gamma, not strength")
-    if settings.model in ("default", "pretrained") and constants < migration.CONSTANTS:
+    if settings.model in ("default", "pretrained") and constants == 1:
         state = migration.shipped_model(settings.model, constants)
         return AGTVReconstructor.from_state_dict(radon, state, **options)
     if settings.model in MODELS:  # FBP needs one too, to tell whether the volume is signed
         builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
-        return builder(radon, **options)
+        return builder(radon, **options, **migration.shipped_options(constants))
     return AGTVReconstructor.from_state_dict(radon, _saved(settings), **options)
 
 

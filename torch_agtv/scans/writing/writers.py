@@ -13,7 +13,7 @@ import numpy as np
 from torch_agtv.scans.scan import ANGSTROMS
 from torch_agtv.scans.writing import ome_zarr
 
-FORMAT = 8
+FORMAT = 9
 """The version of the record that describes a volume."""
 _STACK_OF_VOLUMES = 401  # MRC's space group for one
 

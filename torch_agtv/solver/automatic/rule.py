@@ -95,6 +95,11 @@ class Rule:
             self.steady[n] * self._backprojected_noise for n in ("lam", "gamma")
         )
 
+    def described(self) -> dict[str, Tensor]:
+        """All descriptors, with the wedge's direction."""
+        direction = dict(zip(("wedge_cos", "wedge_sin"), self._conditions[2:], strict=True))
+        return self.descriptors | self._components | direction
+
     def scales(self, outer: float, kernel_factor: Tensor | float) -> tuple[GraphScales, StepScales]:
         early = 0.6**outer * self.descriptors["one"]
         spread = (self.image_noise.square() + 0.02**2).sqrt()

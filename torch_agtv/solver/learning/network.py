@@ -1,4 +1,4 @@
-"""The network behind `AGTVReconstructor.pretrained`."""
+"""The network that makes the pretrained model's graph."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_agtv.graph.patches import shifted
+from torch_agtv.solver.learning.saving import saved_shapes, shapes_of
 from torch_agtv.torch_internals import AdaptsToState
 
 _INPUTS, _FROM_NEXT_SLICES, _MAPS = 8, 5, 8
@@ -17,14 +18,6 @@ _PIXELS_AT_ONCE = 2**19
 
 def _convolution(given: int, made: int, stride: int = 1) -> nn.Module:
     return nn.Sequential(nn.Conv2d(given, made, 3, stride, padding=1), nn.SiLU())
-
-
-def _shapes(network: nn.Module) -> dict[str, torch.Size]:
-    return {name: value.shape for name, value in network.named_parameters()}
-
-
-def _saved_shapes(state: Mapping[str, Tensor], prefix: str) -> dict[str, torch.Size]:
-    return {k.removeprefix(prefix): v.shape for k, v in state.items() if k.startswith(prefix)}
 
 
 class GraphNet(AdaptsToState):
@@ -61,7 +54,7 @@ class GraphNet(AdaptsToState):
     @classmethod
     def like(cls, state: Mapping[str, Tensor], prefix: str) -> Self:
         """One of the size that was saved."""
-        shapes = {name: each or (0,) for name, each in _saved_shapes(state, prefix).items()}
+        shapes = {name: each or (0,) for name, each in saved_shapes(state, prefix).items()}
         lower = [
             v[0] for k, v in shapes.items() if k.startswith("down") and k.endswith(".1.0.bias")
         ]
@@ -72,7 +65,7 @@ class GraphNet(AdaptsToState):
                 fits = (
                     min(widths) > 0
                     and memory >= 0
-                    and shapes == _shapes(cls(widths, blocks, memory))
+                    and shapes == shapes_of(cls(widths, blocks, memory))
                 )
             if fits:
                 with torch.random.fork_rng(devices=[]):
@@ -84,8 +77,8 @@ class GraphNet(AdaptsToState):
 
     def adapt_to_state(self, state: dict[str, Any], prefix: str) -> None:
         """Become the network that was saved, if another release shipped one of another size."""
-        own = _shapes(self)
-        if all(own.get(name) == shape for name, shape in _saved_shapes(state, prefix).items()):
+        own = shapes_of(self)
+        if all(own.get(name) == shape for name, shape in saved_shapes(state, prefix).items()):
             return
         other, like = self.like(state, prefix), self.sharpness
         other.to(like.device, like.dtype).requires_grad_(like.requires_grad).train(self.training)

@@ -48,6 +48,14 @@ def decode(record: Any) -> dict[str, Any]:
     return settings
 
 
+def shapes_of(network: nn.Module) -> dict[str, torch.Size]:
+    return {name: value.shape for name, value in network.named_parameters()}
+
+
+def saved_shapes(state: Mapping[str, Tensor], prefix: str) -> dict[str, torch.Size]:
+    return {k.removeprefix(prefix): v.shape for k, v in state.items() if k.startswith(prefix)}
+
+
 def checked(state: Any) -> dict[str, Any]:
     """The settings of a state dict, once it is known to claim no more than it holds."""
     entries = state if isinstance(state, Mapping) else {}
