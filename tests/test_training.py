@@ -3,11 +3,14 @@
 import importlib
 import json
 
+import numpy as np
 import pytest
 import torch
 
 from tests.helpers import ROOT, python, small_case
 from torch_agtv import AGTVReconstructor
+
+SHIPPED = ROOT / "torch_agtv/solver/learning/pretrained.pt"
 
 
 @pytest.fixture
@@ -60,5 +63,33 @@ def test_the_commands_write_files_like_the_shipped_ones(data, tmp_path):
     radon, sinogram, _ = small_case()
     model = AGTVReconstructor.from_state_dict(radon, torch.load(tmp_path / "a.pt"))
     assert model(sinogram).shape == (24, 24)
-    size = (shipped / "learning/pretrained.pt").stat().st_size
-    assert (tmp_path / "a.pt").stat().st_size == pytest.approx(size, rel=0.01) and size < 2e6
+    old = AGTVReconstructor.pretrained(radon, corrector=None)
+    assert [p.shape for p in model.parameters()] == [p.shape for p in old.parameters()]
+
+
+@pytest.mark.slow
+def test_the_correctors_command_resumes_and_writes_a_file_like_the_shipped_one(
+    data, tmp_path, threads, monkeypatch
+):
+    script = importlib.import_module("scripts.training.corrector")
+    threads(1)
+    monkeypatch.setattr(script.mixture, "SIZES", {32: 1.0})
+    monkeypatch.setattr(script.mixture, "KINDS", {script.mixture.slices: 1.0})
+    monkeypatch.setattr(script, "PIXELS", 2000)
+    lessons = script.random_lessons(np.random.default_rng(1), script.Sources(data))
+    script.write([tuple(each) for each in lessons], tmp_path / "scan-0-0.pt")
+    crops = script.stored_crops(data, tmp_path, 0, 1, 1)
+    whole, resumed = script.Training(0, 1, 3), script.Training(0, 1, 3)
+    for _ in range(2):
+        whole.step(crops)
+    whole.store(tmp_path / "state.pt")
+    resumed.restore(tmp_path / "state.pt")
+    for name, training in (("a.pt", whole), ("b.pt", resumed)):
+        training.step(crops)
+        training.save(tmp_path / name)
+    a, b, shipped = (torch.load(each) for each in (tmp_path / "a.pt", tmp_path / "b.pt", SHIPPED))
+    assert all(torch.equal(a[name], b[name]) for name in a) and a["corrector.leave.weight"].any()
+    assert a.keys() == shipped.keys() and SHIPPED.stat().st_size < 4e6
+    assert all(torch.equal(a[n], shipped[n]) for n in a if not n.startswith("corrector."))
+    with pytest.raises(SystemExit, match="delete the file"):
+        script.Training(1, 1, 3).restore(tmp_path / "state.pt")

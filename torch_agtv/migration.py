@@ -31,7 +31,7 @@ _LATER_SETTINGS |= {"channels": False}
 _LATER_SETTINGS |= dict.fromkeys(("pretilt", "dose_kind", "paganin", "energy", "propagation"))
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
 _CHANNELS, _CORRECTOR = 7, 9  # likewise
-_FIRST_SMOOTHING = 2.0, 60.0, 0.1, 1.0, 1.5, 0.0  # a `Smoothing`
+_FIRST_SMOOTHING = 0.5, 60.0, 1.0, 1.5, 0.65, 0.0  # a `Smoothing`
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
 
@@ -116,7 +116,7 @@ def resume_record(record: State) -> State:
     Up to 3 there was no data term to choose, and no upper bound. Up to 4 all scans were circles,
     and a scanner's row offset and tilt were not applied. Up to 5 none was calibrated. Up to 6
     the centre and the orbit's row counted after any flip, and concentric stripes were removed.
-    Up to 7 there were no channels, and up to 8 a crowded specimen was smoothed more.
+    Up to 7 there were no channels, and up to 8 a crowded specimen had one smoothing.
     """
     for part in ("identity", "choices"):
         record[part] = renamed(record[part])

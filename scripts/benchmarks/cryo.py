@@ -75,25 +75,45 @@ def cell(data):
     return 1 - views / views.mean((1, 2), keepdims=True), np.loadtxt(data / "cryo/00254.tlt")
 
 
-def strips(data, out):
+def strip(data, first):
+    """(scan, score, views, tilts) for three of every four tilts of 24 rows of the cell."""
     views, degrees = cell(data)
     views = moved(views, load_alignment(data / "cryo/00254_warp.xf").transforms)
-    views, seen, rows = views.reshape(41, 315, 2, 326, 2).mean((2, 4)), np.arange(41) % 4 != 2, []
+    views, seen = views.reshape(41, 315, 2, 326, 2).mean((2, 4)), np.arange(41) % 4 != 2
+    given, unseen = (views[each, first : first + 24] for each in (seen, ~seen))
+
+    def score(volume):
+        both = slab(unseen, degrees[~seen], 150)(torch.as_tensor(volume)).numpy(), unseen
+        details = [(v - ndimage.gaussian_filter(v, (0, 6, 6)))[:, 3:-3, 103:-103] for v in both]
+        return np.corrcoef([each.ravel() for each in details])[0, 1] ** 2
+
+    scan = open_scan(1 - given, angles=degrees[seen], signal="bright-field")
+    return scan, score, given, degrees[seen]
+
+
+def grain(volume):
+    """The squared differences along the axis over those across it, one and two voxels apart."""
+    core = volume[3:-3, 55:95, 103:-103]
+    along, across = core.swapaxes(0, 2), core
+    return [
+        np.square(along[..., k:] - along[..., :-k]).mean()
+        / np.square(across[..., k:] - across[..., :-k]).mean()
+        for k in (1, 2)
+    ]
+
+
+def strips(data, out):
+    rows = []
     for first in (52, 132, 205, 264):
-        given, unseen = (views[each, first : first + 24] for each in (seen, ~seen))
-
-        def score(volume, unseen=unseen):
-            both = slab(unseen, degrees[~seen], 150)(torch.as_tensor(volume)).numpy(), unseen
-            details = [(v - ndimage.gaussian_filter(v, (0, 6, 6)))[:, 3:-3, 103:-103] for v in both]
-            return np.corrcoef([each.ravel() for each in details])[0, 1] ** 2
-
-        scan = open_scan(1 - given, angles=degrees[seen], signal="bright-field")
-        base, found = best_tv(given, degrees[seen], 150, score), []
-        for strength in (1, 0.5, 3):
-            settings = Settings(thickness=150, center=162.5, strength=strength)
-            found.append(f"{score(reconstruct(scan, None, settings).array) / base:.2f}")
-        rows.append([f"{first} to {first + 23}", f"{base:.3f}", *found])
-    header = ["Rows", "Best 3-D TV", "Ours, over that", "--strength 0.5", "--strength 3"]
+        scan, score, views, degrees = strip(data, first)
+        base = best_tv(views, degrees, 150, score)
+        usual, fine = (
+            reconstruct(scan, None, Settings(thickness=150, center=162.5, strength=each)).array
+            for each in (None, 0.5)
+        )
+        ratios = score(usual) / base, *grain(usual), score(fine) / base
+        rows.append([f"{first} to {first + 23}", f"{base:.3f}", *(f"{v:.2f}" for v in ratios)])
+    header = ["Rows", "Best 3-D TV", "Ours, over that", "Grain at 1", "At 2", "--strength 0.5"]
     table("The cell: squared correlation with the tilts left out", header, rows)
 
 

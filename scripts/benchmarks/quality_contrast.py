@@ -45,7 +45,7 @@ def dense(data, out):
     plots.show_images(pictures, columns=3, limits=(0, 1.6)).savefig(out / "dense.png", dpi=60)
 
 
-def _busy(seed):
+def busy_ellipses(seed):
     rng = np.random.default_rng(seed)
     values, turns = rng.uniform(-0.4, 1, 50), rng.uniform(0, 180, 50)
     axes, places = rng.exponential(0.2, (2, 50)), rng.uniform(-0.9, 0.9, (2, 50))
@@ -55,7 +55,10 @@ def _busy(seed):
 
 def ellipses(data, out):
     radon, rows = Radon(ParallelBeam(128, 30)), []
-    kinds = {"few": lambda seed: simulate.random_ellipses(384, seed=seed), "50, signed": _busy}
+    kinds = {
+        "few": lambda seed: simulate.random_ellipses(384, seed=seed),
+        "50, signed": busy_ellipses,
+    }
     for name, make in kinds.items():
         fine = torch.stack([make(seed) for seed in range(8)])
         clean, truths = simulate.project_finely(radon.geometry, fine)

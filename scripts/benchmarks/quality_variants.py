@@ -1,4 +1,4 @@
-"""The quality benchmark's comparisons of AGTV with itself: other searches, another network."""
+"""The quality benchmark's comparisons of AGTV with itself: other searches, no corrector."""
 
 from functools import partial
 from unittest import mock
@@ -14,7 +14,6 @@ from torch_agtv import (
     ParallelBeam,
     Radon,
     knn_graph,
-    migration,
     simulate,
 )
 from torch_agtv.graph import engines
@@ -65,11 +64,9 @@ def search(data, out):
 
 def variants(data, out):
     far = partial(AGTVReconstructor, graph=GraphOptions(distant=1))
-    small = partial(
-        AGTVReconstructor.from_state_dict, state=migration.shipped_model("pretrained", 1)
-    )
-    rows = [
-        _row("Volumes, with distant=1", _volumes(data), far),
-        _row("CT slices, format 1's network", _slices(data), small, AGTVReconstructor.pretrained),
-    ]
+    pretrained = AGTVReconstructor.pretrained
+    rows = [_row("Volumes, with distant=1", _volumes(data), far)]
+    for name, cases in (("Volumes", _volumes), ("CT slices", _slices)):
+        plain = partial(pretrained, corrector=None)
+        rows.append(_row(f"{name}, pretrained, no corrector", cases(data), plain, pretrained))
     table("Over the model that is shipped", HEADER, rows)

@@ -22,8 +22,8 @@ from torch_agtv import AGTVReconstructor, Corrector, ParallelBeam, Radon
 from torch_agtv.fitting.lessons import Crops, Lesson, crop_loss, from_truths
 from torch_agtv.solver.correction import CONDITIONS
 
-SCANS, STEPS, PIXELS = 1800, 18_000, 20_000
-MUON_RATE, ADAM_RATE, DECAY = 0.005, 0.0012, 0.02
+SCANS, STEPS, PIXELS = 1600, 15_000, 20_000
+MUON_RATE, ADAM_RATE, DECAY = 0.0035, 0.001, 0.06
 WARM_UP, COOL_DOWN = 100, 0.7  # in steps, and as a share of them
 # Noise on these conditions keeps the network from knowing a scan by their exact values.
 JITTER = {"noise": 0.04, "rays": 0.15, "sparse": 0.15, "extent": 0.25, "detail": 0.2}

@@ -115,10 +115,13 @@ def test_a_model_that_knew_no_volumes_solves_a_file_slice_by_slice(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "search"), [(2, "faiss"), (4, "auto"), (5, "auto"), (6, "auto")]
+    ("version", "search"), [(2, "faiss"), (4, "auto"), (5, "auto"), (6, "auto"), (8, "auto")]
 )
 def test_a_model_of_a_later_format_keeps_its_options_and_its_image(version, search):
-    """Saved at 0ecc1b1, 15544d4, d6feb3e and 90fed74, with `learnable=True`; 5 is of a volume."""
+    """Saved at 0ecc1b1, 15544d4, d6feb3e, 90fed74 and 3cdae4c, with `learnable=True`.
+
+    5 is of a volume, and 8 of channels with a network.
+    """
     case = torch.load(HERE / f"format_{version}.pt", weights_only=True)
     pickled = opened(case["pickle"])
     for model in pickled, AGTVReconstructor.from_state_dict(pickled.radon, case["state"]):

@@ -199,7 +199,7 @@ def test_changed_vectors_do_not_resume(tmp_path):
     stopped = mock.patch("torch_agtv.scans.running.pipeline._record", side_effect=KeyboardInterrupt)
     with stopped, pytest.raises(KeyboardInterrupt):
         reconstruct(scan, tmp_path / "v.npy", Settings(vectors=path))
-    assert json.loads((tmp_path / "v.npy.partial/record.json").read_text())["format"] == 8
+    assert json.loads((tmp_path / "v.npy.partial/record.json").read_text())["format"] == 9
     np.savetxt(path, vectors + 1e-3)
     with pytest.raises(ValueError, match="different input"):
         reconstruct(scan, tmp_path / "v.npy", Settings(vectors=path))

@@ -1,7 +1,6 @@
 """How `fit` trains a corrector alone: which scans it solves, and which weights it keeps."""
 
 import copy
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_agtv.fitting.held_out import MOST_FOLDS
+from torch_agtv.fitting.held_out import HeldOutLoss
 from torch_agtv.fitting.lessons import Crops, Lesson, crop_loss, from_held_out, from_truths
 from torch_agtv.solver.module import AGTVReconstructor
 
@@ -74,14 +73,16 @@ def _lessons(
     """Those to train on, of about `most` pixels at most, and those to keep out."""
     taught: list[Lesson] = []
     kept_out: list[Lesson] = []
-    for index, batch in enumerate(itertools.islice(batches, count * MOST_FOLDS)):
-        given = dict(batch)
-        if (truths := given.pop("truths")) is not None:
-            taught += from_truths(model, truths=truths, **given)
+    for index, batch in enumerate(batches):
+        given, passes = dict(batch), 1
+        sinograms, truths = given.pop("sinograms"), given.pop("truths")
+        if truths is not None:
+            taught += from_truths(model, sinograms, truths, **given)
         else:
-            found = from_held_out(model, index=index, **given)
-            (taught if index % MOST_FOLDS else kept_out).extend(found)
-        if sum(each.size for each in taught) >= most or (truths is not None and index + 1 == count):
+            loss = HeldOutLoss(model, sinograms, given.pop("ray_weights", None))
+            fold, passes = index % loss.folds, loss.folds
+            (taught if fold else kept_out).extend(from_held_out(model, loss, fold, **given))
+        if index + 1 >= passes * count or sum(each.size for each in taught) >= most:
             break
     return taught, kept_out
 

@@ -16,7 +16,7 @@ from torch_agtv.solver.automatic.noise import fill_masked
 from torch_agtv.solver.inputs import Batch
 from torch_agtv.solver.module import AGTVReconstructor
 
-MOST_FOLDS = 8  # holding out more would change which strength is best
+_PERIOD = 8  # holding out more would change which strength is best
 
 
 class Fold(NamedTuple):
@@ -91,7 +91,7 @@ class HeldOutLoss:
         self.views = np.flatnonzero(self.weights.transpose(0, 1).flatten(1).any(1).tolist())
         if len(self.views) < 4:
             raise ValueError("holding out views needs at least 4 views and one sample")
-        self.folds = min(MOST_FOLDS, len(self.views) // 2)
+        self.folds = min(_PERIOD, len(self.views) // 2)
         sampling = operator.sampling()
         assert sampling is not None
         self.ranks = sampling.view_ranks.reshape(-1, self.weights.shape[1])[0, self.views]

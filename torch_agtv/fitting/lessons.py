@@ -22,7 +22,10 @@ _ERROR_FLOOR = 1e-4  # relative and squared, so that the easiest phantoms do not
 _EASY_CROP = 0.5  # of its image's mean squared error; likewise for a crop that is nearly right
 _UNBOUNDED = -1e9
 # A network that saw one shape only would count on the borders. These are for slices and volumes.
-_SHAPES = [(40, 40), (48, 48), (64, 64)], [(4, 40, 40), (6, 32, 32), (8, 24, 24)]
+_SHAPES: list[list[tuple[int, ...]]] = [
+    [(40, 40), (48, 48), (64, 64)],
+    [(4, 40, 40), (6, 32, 32), (8, 24, 24)],
+]
 _SIZE_POWER = 0.4  # a larger image gives more crops, but not in proportion
 _COS, _SIN = (CONDITIONS.index(name) for name in ("wedge_cos", "wedge_sin"))
 
@@ -76,7 +79,7 @@ def from_truths(
 
 
 def from_held_out(
-    model: AGTVReconstructor, sinograms: Tensor, index: int, **given: Any
+    model: AGTVReconstructor, loss: HeldOutLoss, index: int, **given: Any
 ) -> list[Lesson]:
     """The truth's stand-in is the model's image of the other views, plus the FBP of what it misses
     of those that this fold holds out.
@@ -84,10 +87,11 @@ def from_held_out(
     That is right on average, since their noise is their own. Where they are silent, as in a
     missing wedge, it asks for the image that the model gives already.
     """
-    loss = HeldOutLoss(model, sinograms, given.pop("ray_weights", None))
     is_held_out = torch.zeros_like(loss.weights, dtype=torch.bool)
-    is_held_out[:, loss.views[fold(loss.ranks, loss.folds, index % loss.folds).held_out]] = True
-    kept = loss.batch.restore_rays(loss.weights * ~is_held_out).reshape(sinograms.shape)
+    is_held_out[:, loss.views[fold(loss.ranks, loss.folds, index).held_out]] = True
+    sinograms, kept = map(
+        loss.batch.restore_rays, (loss.batch.sinograms, loss.weights * ~is_held_out)
+    )
     solved, image = _solved(model, sinograms, ray_weights=kept, **given)
     batch, problem = solved.units.batch, solved.problem
     whole = System(batch.operator, loss.targets, loss.batch.ray_weights)

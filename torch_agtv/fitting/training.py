@@ -69,8 +69,8 @@ def fit(
     if truths is None and loss is not None:
         raise ValueError("loss compares images with their truths; give those, or leave it out")
     rng = np.random.default_rng(seed)
-    values = {"sinograms": sinograms, "truths": truths} | given
-    batches, count = _batches(model, values, batch_size, rng)
+    inputs = {"sinograms": sinograms, "truths": truths} | given
+    batches, count = _batches(model, inputs, batch_size, rng)
     history, first_fold = FitHistory([], {name: [] for name in descent.weights}), rng.integers(64)
     modes = {part: part.training for part in model.modules()}
     gpus = [sinograms.device] if sinograms.is_cuda else []

@@ -74,7 +74,7 @@ def fit(
     if model.corrector is None:
         raise ValueError(f"{name} has no corrector to tune; leave out model, for the pretrained one")
     model.corrector.requires_grad_()
-    options = given | {"levels": strategy.choices.shared_levels(), "upper": strategy.upper}
+    options: dict[str, Any] = given | {"levels": strategy.choices.shared_levels(), "upper": strategy.upper}
     with sign_was_checked():
         history = training.fit(model, sinograms, steps=steps, seed=seed, progress=progress, **options)
 

@@ -40,7 +40,7 @@ class Corrector(nn.Module):
         pairs = list(itertools.pairwise(self.widths))
         self.tell = nn.Sequential(nn.Linear(len(CONDITIONS), _TOLD), nn.SiLU())
         self.enter = nn.Conv2d(len(PLANES), widths[0], 3, padding=1)
-        self.falling = nn.ModuleList(
+        self.falling: Any = nn.ModuleList(
             nn.ModuleList(_block(each) for _ in range(blocks)) for each in widths
         )
         self.down = nn.ModuleList(nn.Conv2d(a, b, 2, 2) for a, b in pairs)

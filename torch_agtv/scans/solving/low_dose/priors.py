@@ -20,7 +20,7 @@ from torch_agtv.operators.radon import Radon
 from torch_agtv.scans import images
 from torch_agtv.scans.solving.low_dose.fiducials import dense_parts
 from torch_agtv.scans.solving.low_dose.measuring import BANDS
-from torch_agtv.solver.automatic.levels import MIDDLING, Levels
+from torch_agtv.solver.automatic.levels import Levels
 from torch_agtv.solver.module import AGTVReconstructor
 from torch_agtv.solver.options import IterationOptions
 
@@ -32,40 +32,39 @@ class _Solve(NamedTuple):
     step: float  # below 1, since the image is far below its noise
     local: float  # above 1, since adjacent voxels are surer neighbours than noisy patches
     width: float  # of the kernel; below 1, it keeps particles' edges
-    gamma_power: float  # γ rises by this power of how little signal is expected
-    gamma: float = 0.0
+    gamma: float
+    gamma_power: float = 0.0  # γ rises by this power of how little signal is expected
     lam: float = 0.0
     ridge: float = 0.0  # of the L2 penalty, which falls as the expected signal rises
-    gap: float = MIDDLING["gap"]  # the smaller, the more firmly adjacent slices are joined
 
 
 class Smoothing(NamedTuple):
     """That of a crowded specimen. A run records it, and so ends with the one that it began with.
 
-    Tilts blur a tomogram across the axis alone, so the defaults smooth a little more along it.
+    The L2 penalty and the steep views' blur smooth across the axis alone. More of either would
+    predict other tilts better, but would leave streaks in that direction.
     """
 
-    gamma: float = 1.0  # these three are as in `_Solve`
-    ridge: float = 32.0
-    gap: float = 0.005
+    gamma_power: float = 0.75  # these two are as in `_Solve`
+    ridge: float = 45.0
     coherence_power: float = 0.5  # below a Wiener filter's 1, since the solver smooths too
-    steep_blur: float = 0.7  # pixels at 90 degrees, by which drift and the dose blur a steep view
-    coarse_from: float = 1.0  # the strength above which coarse detail is favoured
+    steep_blur: float = 0.4  # pixels at 90 degrees, by which drift and the dose blur a steep view
+    coarse_gain: float = 2.2  # favours coarse detail, whose grain hides no particle
+    coarse_from: float = 0.5  # the strength with which that gain begins to rise
 
 
 # Few iterations leave a crowded specimen smooth. Filling the wedge between particles takes many and
 # a strong γ, which shrinks them, so they are refitted with a weak γ and an L2 penalty around them.
-_CROWDED = _Solve(20, step=0.5, local=3.5, width=1.0, gamma_power=0.5)
+_CROWDED = _Solve(20, step=0.5, local=3.5, width=1.0, gamma=2.0)  # and a `Smoothing`
 _DETECTION = _Solve(70, step=0.35, local=3.0, width=0.6, gamma=8.0, gamma_power=0.4, lam=2.0)
 _REFIT = _Solve(40, step=0.27, local=3.0, width=0.6, gamma=2.8, gamma_power=0.2, ridge=1000.0)
 _GRAPH_STEP = 1.5  # lets the graph's duals keep up with the shortened primal steps
 # Such views show no levels. A voxel adds about a tenth of the noise to a ray, and a cell is large.
-_LEVELS = {"contrast": 0.1, "noise": 1.0, "extent": 150.0}
+_LEVELS = Levels.assumed(contrast=0.1, noise=1.0, extent=150.0)
 
 _BLEND_STRENGTH = 0.6  # the two priors err in different ways, so in a blend each may smooth less
 _START_BLUR = (1.5, 1.5)  # pixels; finer detail in a view is nearly all noise
 _BACKGROUND_BLUR = (2, 6)  # along the axis and across it; what is broader is not a particle
-_COARSE_GAIN = 0.65  # for each unit of the strength; coarse detail shows particles best
 _LEAST_COSINE = 0.3  # a ray counts less the longer its path through the ice, down to this
 _NOISE_PATCH = (40, 40)  # pixels, enough to tell how much noise a filter passes
 _PARTICLE_RELIEF = 0.2  # relaxes the L2 penalty, by the square of a detected particle's contrast
@@ -131,7 +130,7 @@ class Priors:
         """Keeps less of the frequencies that the views agree on less."""
         (down, across), own = images.frequencies(size), Smoothing(*self.smoothing)
         frequency = torch.hypot(down, across)
-        gain = _COARSE_GAIN * max(self.strength - own.coarse_from, 0)
+        gain = own.coarse_gain * max(self.strength - own.coarse_from, 0)
         agreed = torch.from_numpy(np.interp(frequency, BANDS, self.coherence)).float()
         coarse = (1 + gain * (-2 * (2 * math.pi * frequency) ** 2).exp()) / (1 + gain)
         steep = (-2 * (own.steep_blur * math.pi * across * angles.sin()) ** 2).exp()
@@ -155,7 +154,7 @@ class Priors:
         relief = 1 + _PARTICLE_RELIEF * (particles / self.contrast).relu().square()
         weights = weights * angles.cos().abs().clamp(min=_LEAST_COSINE).to(views)
         own = Smoothing(*self.smoothing)
-        solve = _CROWDED._replace(gamma=own.gamma, ridge=own.ridge, gap=own.gap)
+        solve = _CROWDED._replace(gamma_power=own.gamma_power, ridge=own.ridge)
         volume = noise * self._run(solve, radon, views, weights, layer, start, start, relief)
         return volume.index_add_(0, rows, images.blurred(fiducials, _FIDUCIAL_BLUR))
 
@@ -199,7 +198,7 @@ class Priors:
             ray_weights=weights,
             initial=initial,
             guide=guide,
-            levels=Levels.assumed(**_LEVELS, gap=solve.gap),
+            levels=_LEVELS,
         )
 
 

@@ -121,6 +121,7 @@ class LowDose(Strategy):
             dataclasses.replace(self.priors, contrast=self._contrast(piece)), piece
         )
         is_auto, strength, tuning = settings.strength == "auto", settings.strength, []
+        # A crowded specimen is left smoother than predicts best: its fine grain hides particles.
         if is_auto or (strength is None and priors.sparse):
             for each in _STRENGTHS if is_auto else _QUICK_STRENGTHS:
                 tuning.append(
