@@ -1,0 +1,69 @@
+"""What `fit` adds to the pretrained model: with truths, and from a scan's own held-out views.
+
+python -m scripts.benchmarks.tuning --data data
+"""
+
+import time
+import warnings
+
+import numpy as np
+import torch
+
+from scripts.benchmarks.common import run_parts, table
+from scripts.benchmarks.cryo import strip
+from scripts.benchmarks.quality_contrast import busy_ellipses
+from scripts.benchmarks.quality_volumes import NAMES, volume_case, volume_psnr
+from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, fit, metrics, scans, simulate
+from torch_agtv.scans.running.fitting import STEPS
+
+IMAGES, STEPS_WITH_TRUTHS = 256, 5000
+
+
+def tuned(radon, sinograms, truths, steps):
+    """The model, and the minutes that it took."""
+    model, began = AGTVReconstructor.pretrained(radon), time.perf_counter()
+    model.corrector.requires_grad_()
+    fit(model, sinograms, truths, steps=steps, progress=False)
+    return model, f"{(time.perf_counter() - began) / 60:.0f}"
+
+
+def ellipses(data, out):
+    """The first eight are the quality benchmark's, and are only scored."""
+    radon = Radon(ParallelBeam(128, 30))
+    fine = torch.stack([busy_ellipses(seed) for seed in range(8 + IMAGES)])
+    clean, truths = simulate.project_finely(radon.geometry, fine)
+    scored = simulate.gaussian_noise(clean[:8], 0.025)
+    given = simulate.gaussian_noise(clean[8:], 0.025, seed=1)
+    model, minutes = tuned(radon, given, truths[8:], STEPS_WITH_TRUTHS)
+    models = AGTVReconstructor.pretrained(radon), model
+    scores = (f"{metrics.psnr(each(scored), truths[:8]).mean():.2f}" for each in models)
+    table("Signed ellipses, dB", ["Pretrained", "Tuned", "Minutes"], [[*scores, minutes]])
+
+
+def volumes(data, out):
+    rows = []
+    for name in NAMES:
+        radon, sinogram, truth = volume_case(data, name, "noisy")
+        model, minutes = tuned(radon, sinogram, None, STEPS)
+        before, after = (
+            volume_psnr(each(sinogram), truth)
+            for each in (AGTVReconstructor.pretrained(radon), model)
+        )
+        rows.append([name, f"{after - before:+.2f}", minutes])
+    table("Noisy volumes, without truths", ["Volume", "dB", "Minutes"], rows)
+
+
+def cell(data, out):
+    scan, score = strip(data, 132)[:2]
+    scans.fit(scan, out / "cell.pt", scans.Settings(thickness=150, center=162.5), force=True)
+    found = []
+    for model in ("default", "pretrained", out / "cell.pt"):
+        settings = scans.Settings(thickness=150, center=162.5, model=model)
+        found.append(f"{score(volume := scans.reconstruct(scan, None, settings).array):.4f}")
+        np.save(out / f"cell_{len(found)}.npy", volume[:, 70:90])
+    table("The cell's score", ["The low-dose prior", "Pretrained", "Tuned"], [found])
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*(Map ID|machine stamp|irregular header|nearly all noise)")
+    run_parts(__doc__, ellipses, volumes, cell)
