@@ -44,14 +44,14 @@ def test_without_truths_it_keeps_its_first_weights_unless_others_do_better():
     assert torch.equal(model(sinogram), before)
 
 
-def test_the_stand_ins_for_the_truth_average_to_it():
+def test_the_stand_ins_for_the_truth_point_to_it_on_average():
     radon, sinograms, truths = grainy(1, 0)
     model = brief(radon, strength=30, corrector=Corrector((4,), 1))
     loss = HeldOutLoss(model, sinograms, None)
     folds = [lessons.from_held_out(model, loss, index)[0] for index in range(loss.folds)]
     (true,) = lessons.from_truths(model, sinograms, truths)
     mean, wanted = sum(each.pixels[..., -3] for each in folds) / 8, true.pixels[..., -3]
-    assert distance(mean[truths > 0], wanted[truths > 0]) < 0.6  # which is 1 with no change
+    assert torch.cosine_similarity(mean[truths > 0], wanted[truths > 0], 0) > 0.8
 
 
 def test_a_held_out_view_does_not_reach_the_corrector():

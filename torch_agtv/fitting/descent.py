@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_agtv.solver.learning.corrector import Corrector
+from torch_agtv.solver.learning.network import GraphNet
 from torch_agtv.solver.learning.weights import Weights
 
 # λ and γ move by ratios. This rate crosses a factor of 30 in a few steps, and Adam's short memory
@@ -17,24 +19,31 @@ _LARGEST_NORM = 1.0  # of a network's gradient; the loss is a logarithm, so this
 
 
 class Descent:
-    """Adam, with a group for each of the reconstructors' weights, and one for all the rest."""
+    """Adam, with a group for each of the reconstructors' weights, and two for all the rest.
 
-    def __init__(self, model: nn.Module, steps: int, rate: float) -> None:
+    Args:
+        rates: Of the package's own networks, and of the user's.
+    """
+
+    def __init__(self, model: nn.Module, steps: int, rates: tuple[float, float]) -> None:
         learnable = {name: p for name, p in model.named_parameters() if p.requires_grad}
         if not learnable:
             raise ValueError(
                 "the model has nothing to learn; build it with learnable=True or a graph_net, or "
                 "call requires_grad_() on a pretrained one, or on its corrector"
             )
-        own = {id(p) for m in model.modules() if isinstance(m, Weights) for p in m.parameters()}
+        own, ours = _parameters_of(model, Weights), _parameters_of(model, GraphNet | Corrector)
         self.weights = {name: p for name, p in learnable.items() if id(p) in own}
-        self.others, self.rate = [p for p in learnable.values() if id(p) not in own], rate
+        self.others, self.rates = [p for p in learnable.values() if id(p) not in own], rates
         self.weight_rate = _WEIGHT_RATE * min(1.0, _WEIGHT_STEPS / steps)
         groups: list[dict[str, Any]] = [
             {"params": [p], "betas": _WEIGHT_MEMORY} for p in self.weights.values()
         ]
+        groups += [
+            {"params": [p for p in self.others if (id(p) in ours) == v]} for v in (True, False)
+        ]
         # A small eps, since a weight that is far too small has next to no slope.
-        self.adam = torch.optim.Adam([*groups, {"params": self.others}], eps=1e-12)
+        self.adam = torch.optim.Adam(groups, eps=1e-12)
 
     def value(self, name: str) -> float:
         parameter = self.weights[name].detach()
@@ -55,8 +64,9 @@ class Descent:
                 "the loss or its gradient is not finite, so the model keeps its last values; lower "
                 "learning_rate"
             )
-        *groups, rest = self.adam.param_groups
-        rest["lr"] = self.rate * min(1.0, 1.5 * (1 - done), done / _WARM_UP)
+        groups, networks = self.adam.param_groups[:-2], self.adam.param_groups[-2:]
+        for group, rate in zip(networks, self.rates, strict=True):
+            group["lr"] = rate * min(1.0, 1.5 * (1 - done), done / _WARM_UP)
         for group, name in zip(groups, self.weights, strict=True):
             unit = 1 if _is_logarithm(name) else self.value(name)
             group["lr"] = self.weight_rate * (1 - done) * unit
@@ -64,6 +74,10 @@ class Descent:
         for name, parameter in self.weights.items():
             if not _is_logarithm(name):
                 parameter.detach().clamp_(min=0)
+
+
+def _parameters_of(model: nn.Module, kind: Any) -> set[int]:
+    return {id(p) for part in model.modules() if isinstance(part, kind) for p in part.parameters()}
 
 
 def _is_logarithm(name: str) -> bool:

@@ -20,6 +20,7 @@ from torch_agtv.solver.system import System
 
 _ERROR_FLOOR = 1e-4  # relative and squared, so that the easiest phantoms do not lead
 _EASY_CROP = 0.5  # of its image's mean squared error; likewise for a crop that is nearly right
+_TRUST = 0.6  # an image is worse along the views that it lacks, so those overstate its error
 _UNBOUNDED = -1e9
 # A network that saw one shape only would count on the borders. These are for slices and volumes.
 _SHAPES: list[list[tuple[int, ...]]] = [
@@ -84,8 +85,8 @@ def from_held_out(
     """The truth's stand-in is the model's image of the other views, plus the FBP of what it misses
     of those that this fold holds out.
 
-    That is right on average, since their noise is their own. Where they are silent, as in a
-    missing wedge, it asks for the image that the model gives already.
+    That points to the truth on average, since their noise is their own. Where they are silent, as
+    in a missing wedge, it asks for the image that the model gives already.
     """
     is_held_out = torch.zeros_like(loss.weights, dtype=torch.bool)
     is_held_out[:, loss.views[fold(loss.ranks, loss.folds, index).held_out]] = True
@@ -99,7 +100,7 @@ def from_held_out(
     if (starved := batch.rays("starved", given.get("starved"))) is not None:
         counts &= starved == 0
     misses = loss.targets / (solved.units.image * whole.pixel_size) - whole.project(image)
-    return _lessons(solved, image + whole.fbp(misses * counts) * loss.folds, [1])
+    return _lessons(solved, image + whole.fbp(misses * counts) * (_TRUST * loss.folds), [1])
 
 
 @torch.no_grad()

@@ -17,6 +17,9 @@ from torch_agtv.fitting.lessons import check_truths
 from torch_agtv.progress import progress_bar
 
 _TINY = 1e-12  # a relative squared error that counts as none
+_RATE = 2e-3  # of a network that starts afresh
+_TUNING_RATE = 2.5e-4  # of a trained one; at the rate above, noisy gradients cost it a decibel
+_LESSON_RATE = 1e-3  # of a corrector, on many crops that have truths
 
 
 class FitHistory(NamedTuple):
@@ -41,7 +44,7 @@ def fit(
     steps: int,
     seed: int = 0,
     batch_size: int = 4,
-    learning_rate: float = 2e-3,
+    learning_rate: float | None = None,
     loss: Callable[[Tensor, Tensor], Tensor] | None = None,
     progress: bool = True,
     **given: Any,
@@ -58,14 +61,19 @@ def fit(
             the others must predict them. The model must then hold the scan's operator.
         steps: How many; the rates fall to zero over them.
         seed: Of the batches, the held-out views and any dropout.
-        learning_rate: Of all but λ, γ and the kernel's width, which have a rate of their own.
+        learning_rate: Of all but λ, γ and the kernel's width, which have a rate of their own. By
+            default 0.002, and less for the pretrained model's networks.
         loss: From images and their truths to a scalar, in place of the mean log squared error.
         progress: Show a bar.
         given: Keywords of the model's call, such as `ray_weights` or `upper`. A tensor that has an
             entry for each sample is cut into batches with them.
     """
     steps, batch_size = checks.whole("steps", steps), checks.whole("batch_size", batch_size)
-    descent = Descent(model, steps, checks.positive("learning_rate", learning_rate))
+    from_crops = loss is None and only_the_corrector_learns(model)
+    rates = _LESSON_RATE if from_crops and truths is not None else _TUNING_RATE, _RATE
+    if learning_rate is not None:
+        rates = (checks.positive("learning_rate", learning_rate),) * 2
+    descent = Descent(model, steps, rates)
     if truths is None and loss is not None:
         raise ValueError("loss compares images with their truths; give those, or leave it out")
     rng = np.random.default_rng(seed)
@@ -81,9 +89,7 @@ def fit(
             for gpu in gpus:
                 torch.cuda.default_generators[gpu.index].manual_seed(seed)
             model.train()
-            course = None
-            if loss is None and only_the_corrector_learns(model):
-                course = Course(model, batches, count, batch_size, steps, rng)
+            course = Course(model, batches, count, batch_size, steps, rng) if from_crops else None
             for step in range(steps):
                 if course is None:
                     value = _loss(model, int(first_fold) + step, loss, **next(batches))

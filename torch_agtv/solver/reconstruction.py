@@ -93,8 +93,10 @@ def _change(corrector: nn.Module, run: Runner, solved: Solved) -> Tensor:
     def call(parameters: dict[str, Tensor], inputs: dict[str, Any]) -> Tensor:
         return with_parameters(corrector, parameters)(solved._replace(**inputs))
 
+    if run is operator.call or not (parameters := dict(corrector.named_parameters())):
+        return corrector(solved)  # a replica of DataParallel has tensors in their place
     inputs = {name: getattr(solved, name) for name in ("planes", "conditions", "coupling")}
-    return run(call, dict(corrector.named_parameters()), inputs)
+    return run(call, parameters, inputs)
 
 
 def _measured(

@@ -17,7 +17,7 @@ from torch_agtv.scans.scan import Scan
 from torch_agtv.scans.settings import Settings
 from torch_agtv.scans.solving.parallel import Parallel, sign_was_checked
 
-STEPS = 600
+STEPS = 500
 _VOXELS, _FEWEST_SLICES = 1_200_000, 4  # to learn from; they are solved once for each fold
 
 

@@ -48,7 +48,8 @@ class Corrector(nn.Module):
         self.rising = nn.ModuleList(_block(each) for each, _ in pairs)
         self.leave = nn.Conv2d(widths[0], 1 + len(_GAINED), 3, padding=1)
         for name, layer in self.named_modules():
-            if isinstance(layer, nn.Conv2d):
+            # On the meta device, this would load torch's compiler.
+            if isinstance(layer, nn.Conv2d) and not layer.weight.is_meta:
                 gain = _FIRST_GAINS.get(name.rpartition(".")[2], 0.7)
                 nn.init.normal_(layer.weight, std=gain / layer.weight[0].numel() ** 0.5)
                 if layer.bias is not None:
