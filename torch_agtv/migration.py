@@ -31,7 +31,7 @@ _LATER_SETTINGS |= {"channels": False}
 _LATER_SETTINGS |= dict.fromkeys(("pretilt", "dose_kind", "paganin", "energy", "propagation"))
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
 _CHANNELS, _CORRECTOR = 7, 9  # likewise
-_FIRST_SMOOTHING = 0.5, 60.0, 1.0, 1.5, 0.65, 0.0  # a `Smoothing`
+_FIRST_SMOOTHING = 60.0, 1.0, 1.5, 0.65, 0.0  # a `Smoothing`
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
 

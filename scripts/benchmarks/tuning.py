@@ -16,7 +16,7 @@ from scripts.benchmarks.quality_volumes import NAMES, volume_case, volume_psnr
 from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, fit, metrics, scans, simulate
 from torch_agtv.scans.running.fitting import STEPS
 
-IMAGES, STEPS_WITH_TRUTHS = 256, 5000
+IMAGES, STEPS_WITH_TRUTHS = 256, 6500
 
 
 def tuned(radon, sinograms, truths, steps):

@@ -33,7 +33,7 @@ class _Solve(NamedTuple):
     local: float  # above 1, since adjacent voxels are surer neighbours than noisy patches
     width: float  # of the kernel; below 1, it keeps particles' edges
     gamma: float
-    gamma_power: float = 0.0  # γ rises by this power of how little signal is expected
+    gamma_power: float  # γ rises by this power of how little signal is expected
     lam: float = 0.0
     ridge: float = 0.0  # of the L2 penalty, which falls as the expected signal rises
 
@@ -45,8 +45,7 @@ class Smoothing(NamedTuple):
     predict other tilts better, but would leave streaks in that direction.
     """
 
-    gamma_power: float = 0.75  # these two are as in `_Solve`
-    ridge: float = 45.0
+    ridge: float = 45.0  # as in `_Solve`
     coherence_power: float = 0.5  # below a Wiener filter's 1, since the solver smooths too
     steep_blur: float = 0.4  # pixels at 90 degrees, by which drift and the dose blur a steep view
     coarse_gain: float = 2.2  # favours coarse detail, whose grain hides no particle
@@ -55,7 +54,7 @@ class Smoothing(NamedTuple):
 
 # Few iterations leave a crowded specimen smooth. Filling the wedge between particles takes many and
 # a strong γ, which shrinks them, so they are refitted with a weak γ and an L2 penalty around them.
-_CROWDED = _Solve(20, step=0.5, local=3.5, width=1.0, gamma=2.0)  # and a `Smoothing`
+_CROWDED = _Solve(20, step=0.5, local=3.5, width=1.0, gamma=2.0, gamma_power=0.5)
 _DETECTION = _Solve(70, step=0.35, local=3.0, width=0.6, gamma=8.0, gamma_power=0.4, lam=2.0)
 _REFIT = _Solve(40, step=0.27, local=3.0, width=0.6, gamma=2.8, gamma_power=0.2, ridge=1000.0)
 _GRAPH_STEP = 1.5  # lets the graph's duals keep up with the shortened primal steps
@@ -153,8 +152,7 @@ class Priors:
         start = start * layer / noise
         relief = 1 + _PARTICLE_RELIEF * (particles / self.contrast).relu().square()
         weights = weights * angles.cos().abs().clamp(min=_LEAST_COSINE).to(views)
-        own = Smoothing(*self.smoothing)
-        solve = _CROWDED._replace(gamma_power=own.gamma_power, ridge=own.ridge)
+        solve = _CROWDED._replace(ridge=Smoothing(*self.smoothing).ridge)
         volume = noise * self._run(solve, radon, views, weights, layer, start, start, relief)
         return volume.index_add_(0, rows, images.blurred(fiducials, _FIDUCIAL_BLUR))
 
