@@ -155,7 +155,11 @@ def _add_solving(parser: argparse.ArgumentParser) -> None:
     add("--vectors", metavar="FILE", help="any trajectory: 12 numbers for each view; text or .npy")
     add("--volume-shape", nargs=3, type=int, metavar=("D", "H", "W"), help="with those three")
     add = parser.add_argument_group("solving").add_argument
-    add("--model", help="default, paper, pretrained, a saved state dict, or fbp for a quick look")
+    add(
+        "--model",
+        help="default; pretrained, mostly better but slower; a file from agtv fit; paper; "
+        "or fbp for a quick look",
+    )
     add(
         "--strength",
         type=_number_or("auto"),

@@ -12,7 +12,7 @@ import torch
 from scripts.benchmarks.common import run_parts, table
 from scripts.benchmarks.cryo import strip
 from scripts.benchmarks.quality_contrast import busy_ellipses
-from scripts.benchmarks.quality_volumes import NAMES, volume_case, volume_psnr
+from scripts.benchmarks.quality_volumes import volume_case, volume_psnr
 from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, fit, metrics, scans, simulate
 from torch_agtv.scans.running.fitting import STEPS
 
@@ -42,7 +42,7 @@ def ellipses(data, out):
 
 def volumes(data, out):
     rows = []
-    for name in NAMES:
+    for name in ("cement", "nerve"):
         radon, sinogram, truth = volume_case(data, name, "noisy")
         model, minutes = tuned(radon, sinogram, None, STEPS)
         before, after = (

@@ -26,6 +26,7 @@ _ERROR = 0.1  # times the root of the image's noise, this is about the solver's 
 _WEDGE_ERROR = 1.5  # what each unit of the wedge's descriptor adds to that, as a share
 _LACKING = 3.0  # brings the residual's image, over the noise, to about unit size
 _STEPS, _RELAXATION = 4, 1.6  # of Polyak's method; more steps leave the image as it is
+_FOCUS = 1 / 3  # those go further where more was changed, so a dense part's misfit stays there
 _SLACK = 0.01  # the share by which the squared misfit may still exceed the solver's
 _TINY = 1e-12
 
@@ -91,13 +92,15 @@ def _checked(problem: Problem, image: Tensor, plain: Tensor) -> Tensor:
         slopes = problem.weights * problem.term.gradient(residual, problem.data)
         return total(slopes * residual) / 2, slopes
 
+    changed = blurred(blurred((image - plain).abs()))
+    reach = 1 + _FOCUS * changed / (total(changed) / changed[0].numel() + _TINY)
     allowed, _ = misfit(plain)
     found, slopes = misfit(image)
     for _ in range(_STEPS):
         slope = problem.system.backproject(slopes)
         slope = slope * (problem.feasible((image - slope).detach()) != image)  # not past a bound
-        length = _RELAXATION * (found - allowed).relu() / (total(slope.square()) + _TINY)
-        image = problem.feasible(image - length * slope)
+        length = _RELAXATION * (found - allowed).relu() / (total(reach * slope.square()) + _TINY)
+        image = problem.feasible(image - length * reach * slope)
         found, slopes = misfit(image)
     slack = _SLACK * allowed.abs() + _TINY
     return plain.lerp(image, slack / (found - allowed).maximum(slack))
