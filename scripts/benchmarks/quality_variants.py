@@ -1,4 +1,4 @@
-"""The quality benchmark's comparisons of AGTV with itself: other searches, no corrector."""
+"""The quality benchmark's comparisons of AGTV with itself: other searches for neighbours."""
 
 from functools import partial
 from unittest import mock
@@ -39,10 +39,10 @@ def _as_on_a_gpu(function, *arguments):
         return function(*arguments)
 
 
-def _row(name, cases, changed, usual=AGTVReconstructor):
+def _row(name, cases, changed):
     gains, moves = [], []
     for radon, sinogram, truth in cases:
-        new, old = (build(radon)(sinogram).view_as(truth) for build in (changed, usual))
+        new, old = (build(radon)(sinogram).view_as(truth) for build in (changed, AGTVReconstructor))
         gains.append(volume_psnr(new, truth) - volume_psnr(old, truth))
         moves.append(float((new - old).norm() / old.norm()))
     return [name, f"{np.mean(gains):+.3f}", f"{min(gains):+.3f}", f"{max(moves):.2%}"]
@@ -64,9 +64,5 @@ def search(data, out):
 
 def variants(data, out):
     far = partial(AGTVReconstructor, graph=GraphOptions(distant=1))
-    pretrained = AGTVReconstructor.pretrained
     rows = [_row("Volumes, with distant=1", _volumes(data), far)]
-    for name, cases in (("Volumes", _volumes), ("CT slices", _slices)):
-        plain = partial(pretrained, corrector=None)
-        rows.append(_row(f"{name}, pretrained, no corrector", cases(data), plain, pretrained))
     table("Over the model that is shipped", HEADER, rows)

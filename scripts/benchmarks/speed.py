@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from scripts.benchmarks.common import table
+from scripts.benchmarks.quality_volumes import volume_case
 from scripts.benchmarks.speed_per_sample import per_sample
 from scripts.benchmarks.speed_volumes import slabs, volume
 from scripts.benchmarks.timing import in_new_process, race
@@ -201,6 +202,20 @@ def solver(args):
     table("A 512² CT slice, 180 views, 2% noise", ["Method", "s", "Speed over svmbir", "dB"], rows)
 
 
+def pretrained(args):
+    cases = {"The 512² slice": ct_case(args), "12 x 128²": volume_case(args.data, "nerve", "noisy")}
+    rows = []
+    for name, (radon, sinogram, _) in cases.items():
+        models = {
+            "default": AGTVReconstructor(radon),
+            "whole": AGTVReconstructor.pretrained(radon),
+            "plain": AGTVReconstructor.pretrained(radon, corrector=None),
+        }
+        times = race({n: partial(model, sinogram) for n, model in models.items()}, rounds=3)
+        rows.append([name, *(f"{times[n] / times['default']:.1f}" for n in ("whole", "plain"))])
+    table("Time over the default's", ["Scan", "Pretrained", "With `corrector=None`"], rows)
+
+
 def stages(args):
     radon, sinogram, _ = ct_case(args)
     model, profile = AGTVReconstructor(radon), cProfile.Profile()
@@ -347,6 +362,7 @@ def main():
             scaling,
             slabs,
             recomputation,
+            pretrained,
             start,
         )
     }
