@@ -36,7 +36,7 @@ def test_huber_forgives_dropped_rays(run, tmp_path):
     plain, robust = (run(views, "--center", "15.5", "--data-term", t)[1] for t in ("l2", "huber"))
     assert distance(robust, TRUTH) < 0.07 < 0.12 < distance(plain, TRUTH)
     record = json.loads((tmp_path / "out.npy.json").read_text())
-    assert (record["format"], record["settings"]["data_term"]) == (8, "huber")
+    assert (record["format"], record["settings"]["data_term"]) == (9, "huber")
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_every_format_carries_the_voxel_size_the_settings_and_the_version(folder
         ]
     for record in map(json.loads, texts):
         assert (record["format"], record["version"], record["settings"]["rows"]) == (
-            8,
+            9,
             __version__,
             [None, 2],
         )
