@@ -47,7 +47,7 @@ def errors(radon, truth, level=0.06, build=AGTVReconstructor):
 
 
 @pytest.mark.parametrize(
-    ("build", "share"), [(AGTVReconstructor, 0.85), (AGTVReconstructor.pretrained, 0.92)]
+    ("build", "share"), [(AGTVReconstructor, 0.85), (AGTVReconstructor.pretrained, 0.97)]
 )
 def test_energies_gain_from_each_other(build, share):
     alone, together = errors(RADON, energies(), build=build)

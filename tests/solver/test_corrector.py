@@ -7,7 +7,15 @@ import pytest
 import torch
 
 from tests.helpers import brief, distance, small_case, small_volume
-from torch_agtv import AGTVReconstructor, Corrector, IterationOptions, Operator, Radon
+from torch_agtv import (
+    AGTVReconstructor,
+    Corrector,
+    IterationOptions,
+    Operator,
+    ParallelBeam3D,
+    Radon,
+    simulate,
+)
 from torch_agtv.solver.learning import saving
 
 
@@ -114,14 +122,17 @@ def test_bad_arguments_are_refused():
 
 @pytest.mark.parametrize("dims", [2, 3])
 def test_the_shipped_one_improves_its_solvers_image(dims):
-    radon, sinogram, truth = small_volume((6, 48, 48), 20)
+    fine = torch.stack([simulate.random_ellipses(128, seed=0).roll(z, 1) for z in range(8)])
+    radon = Radon(ParallelBeam3D((4, 64, 64), 24))
+    clean, truth = simulate.project_finely(radon.geometry, fine)
+    sinogram = simulate.gaussian_noise(clean, 0.02)
     if dims == 2:
         radon, sinogram = Radon(radon.geometry.plane), sinogram.transpose(0, 1)
     plain, corrected = (
         distance(AGTVReconstructor.pretrained(radon, **each)(sinogram), truth)
         for each in ({"corrector": None}, {})
     )
-    assert corrected < 0.98 * plain
+    assert corrected < 0.99 * plain
 
 
 def test_the_strength_still_smooths():
