@@ -6,7 +6,6 @@ python -m scripts.benchmarks.tuning --data data
 import time
 import warnings
 
-import numpy as np
 import torch
 
 from scripts.benchmarks.common import run_parts, table
@@ -40,17 +39,12 @@ def ellipses(data, out):
     table("Signed ellipses, dB", ["Pretrained", "Tuned", "Minutes"], [[*scores, minutes]])
 
 
-def volumes(data, out):
-    rows = []
-    for name in ("cement", "nerve"):
-        radon, sinogram, truth = volume_case(data, name, "noisy")
-        model, minutes = tuned(radon, sinogram, None, STEPS)
-        before, after = (
-            volume_psnr(each(sinogram), truth)
-            for each in (AGTVReconstructor.pretrained(radon), model)
-        )
-        rows.append([name, f"{after - before:+.2f}", minutes])
-    table("Noisy volumes, without truths", ["Volume", "dB", "Minutes"], rows)
+def volume(data, out):
+    radon, sinogram, truth = volume_case(data, "nerve", "noisy")
+    model, minutes = tuned(radon, sinogram, None, STEPS)
+    models = AGTVReconstructor.pretrained(radon), model
+    scores = (f"{volume_psnr(each(sinogram), truth):.2f}" for each in models)
+    table("The noisy nerve, dB", ["Pretrained", "Tuned", "Minutes"], [[*scores, minutes]])
 
 
 def cell(data, out):
@@ -59,11 +53,10 @@ def cell(data, out):
     found = []
     for model in ("default", "pretrained", out / "cell.pt"):
         settings = scans.Settings(thickness=150, center=162.5, model=model)
-        found.append(f"{score(volume := scans.reconstruct(scan, None, settings).array):.4f}")
-        np.save(out / f"cell_{len(found)}.npy", volume[:, 70:90])
+        found.append(f"{score(scans.reconstruct(scan, None, settings).array):.4f}")
     table("The cell's score", ["The low-dose prior", "Pretrained", "Tuned"], [found])
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*(Map ID|machine stamp|irregular header|nearly all noise)")
-    run_parts(__doc__, ellipses, volumes, cell)
+    run_parts(__doc__, ellipses, volume, cell)

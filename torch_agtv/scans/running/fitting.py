@@ -66,17 +66,25 @@ def fit(
     name = "pretrained" if settings.model == "default" else settings.model
     settings = dataclasses.replace(settings, model=name, low_dose=False, halves=False)
     plan = planned(scan, settings, device=device)
-    assert isinstance(strategy := plan.strategy, Parallel)
+    strategy = plan.strategy
+    assert isinstance(strategy, Parallel)
 
     count = max(_VOXELS // math.prod(strategy.geometry.image_size[1:]), _FEWEST_SLICES)
     geometry, sinograms, given, _ = strategy.posed(plan.middle(count), device)
     model = strategy.slab_model(geometry).to(device).requires_grad_(False)
     if model.corrector is None:
-        raise ValueError(f"{name} has no corrector to tune; leave out model, for the pretrained one")
+        raise ValueError(
+            f"{name} has no corrector to tune; leave out model, for the pretrained one"
+        )
     model.corrector.requires_grad_()
-    options: dict[str, Any] = given | {"levels": strategy.choices.shared_levels(), "upper": strategy.upper}
+    options: dict[str, Any] = given | {
+        "levels": strategy.choices.shared_levels(),
+        "upper": strategy.upper,
+    }
     with sign_was_checked():
-        history = training.fit(model, sinograms, steps=steps, seed=seed, progress=progress, **options)
+        history = training.fit(
+            model, sinograms, steps=steps, seed=seed, progress=progress, **options
+        )
 
     tuned = {k: v.cpu() for k, v in model.corrector.state_dict(prefix="corrector.").items()}
     changed = any(not torch.equal(value, strategy.state[key]) for key, value in tuned.items())
