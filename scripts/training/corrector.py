@@ -17,6 +17,7 @@ import torch
 
 from scripts.training import mixture
 from scripts.training.muon import Muon
+from scripts.training.repeating import one_thread, resumed, write
 from scripts.training.scans import Sources
 from torch_agtv import AGTVReconstructor, Corrector, ParallelBeam, Radon
 from torch_agtv.fitting.lessons import Crops, Lesson, crop_loss, from_truths
@@ -28,16 +29,6 @@ WARM_UP, COOL_DOWN = 100, 0.7  # in steps, and as a share of them
 # Noise on these conditions keeps the network from knowing a scan by their exact values.
 JITTER = {"noise": 0.04, "rays": 0.15, "sparse": 0.15, "extent": 0.25, "detail": 0.2}
 STORE_EVERY = 250
-
-
-def one_thread():
-    torch.set_num_threads(1)  # the order of a convolution's sums depends on them
-    torch.set_flush_denormal(True)
-
-
-def write(value, path):
-    torch.save(value, draft := path.with_suffix(".draft"))
-    draft.replace(path)
 
 
 def random_lessons(rng, sources):
@@ -108,9 +99,7 @@ class Training:
         write((self.settings, self.losses, states), path)
 
     def restore(self, path):
-        settings, self.losses, states = torch.load(path, weights_only=True)
-        if settings != self.settings:
-            raise SystemExit(f"{path} is of the run {settings}; repeat that, or delete the file")
+        self.losses, states = resumed(path, self.settings)
         for part, state in zip((self.corrector, *self.optimisers), states, strict=True):
             part.load_state_dict(state)
 

@@ -29,6 +29,7 @@ import torch
 from scripts.training import channels, cones
 from scripts.training.denoising import denoising_loss, first_denoiser
 from scripts.training.network import Replay, grown
+from scripts.training.repeating import one_thread, resumed, write
 from scripts.training.scans import Sources, random_scans
 from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon, migration
 from torch_agtv.graph import regions
@@ -199,14 +200,10 @@ class Training:
     def store(self, path):
         descents = [(each.adam.state_dict(), each.usual) for each in self.descents]
         seen = self.replay and self.replay.seen
-        state = self.settings, self.model.state_dict(), descents, self.losses, seen
-        torch.save(state, draft := path.with_suffix(".draft"))
-        draft.replace(path)
+        write((self.settings, self.model.state_dict(), descents, self.losses, seen), path)
 
     def restore(self, path):
-        settings, model, descents, self.losses, seen = torch.load(path, weights_only=True)
-        if settings != self.settings:
-            raise SystemExit(f"{path} is of the run {settings}; repeat that, or delete the file")
+        model, descents, self.losses, seen = resumed(path, self.settings)
         self.model.load_state_dict(model)
         for descent, (adam, descent.usual) in zip(self.descents, descents, strict=True):
             descent.adam.load_state_dict(adam)
@@ -223,8 +220,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
 
-    torch.set_num_threads(1)  # the order of a convolution's sums depends on them
-    torch.set_flush_denormal(True)
+    one_thread()
     steps, stored = args.steps or STEPS[args.what], args.out.with_suffix(".resume")
     training, sources = Training(args.what, args.seed, steps), Sources(args.data)
     if stored.exists():
