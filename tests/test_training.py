@@ -2,6 +2,7 @@
 
 import importlib
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -73,13 +74,14 @@ def test_the_correctors_command_resumes_and_writes_a_file_like_the_shipped_one(
 ):
     script = importlib.import_module("scripts.training.corrector")
     threads(1)
-    monkeypatch.setattr(script.mixture, "SIZES", {32: 1.0})
-    monkeypatch.setattr(script.mixture, "KINDS", {script.mixture.slices: 1.0})
     monkeypatch.setattr(script, "PIXELS", 2000)
-    lessons = script.random_lessons(np.random.default_rng(1), script.Sources(data))
-    script.write([tuple(each) for each in lessons], tmp_path / "scan-0-0.pt")
-    crops = script.stored_crops(data, tmp_path, 0, 1, 1)
-    whole, resumed = script.Training(0, 1, 3), script.Training(0, 1, 3)
+    sources, kinds = script.Sources(data), {partial(script.mixture.slices, sizes={32: 1.0}): 1.0}
+    for index in range(3):
+        lessons = script.random_lessons(np.random.default_rng(index + 1), sources, kinds)
+        script.write([tuple(each) for each in lessons], tmp_path / f"scan-0-{index}.pt")
+    first, crops = script.crops_of_rounds(data, tmp_path, 0, 2, 1)
+    assert len(crops.lessons) == 1.5 * len(first.lessons)
+    whole, resumed = script.Training(0, 1, 2), script.Training(0, 1, 2)
     for _ in range(2):
         whole.step(crops)
     whole.store(tmp_path / "state.pt")

@@ -4,13 +4,14 @@ python -m scripts.training.corrector --data DATA --work FOLDER \\
     --out torch_agtv/solver/learning/pretrained.pt
 
 The result depends on the seed and the two counts alone. The same command resumes a stopped run from
-the folder, which takes 2 GB. The rest of the model is the shipped one, and stays as it is.
+the folder, which takes 2.5 GB. The rest of the model is the shipped one, and stays as it is.
 """
 
 import argparse
 import multiprocessing
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -31,8 +32,20 @@ JITTER = {"noise": 0.04, "rays": 0.15, "sparse": 0.15, "extent": 0.25, "detail":
 STORE_EVERY = 250
 
 
-def random_lessons(rng, sources):
-    kind = rng.choice(list(mixture.KINDS), p=list(mixture.KINDS.values()))
+class Round(NamedTuple):
+    """So many steps, in which the learning rates rise and fall again."""
+
+    kinds: dict
+    scans: float  # new ones, as a share of the first round's
+    odds: float  # of their crops
+    rate: float  # as a share of the first round's
+
+
+ROUNDS = Round(mixture.KINDS, 1, 1, 1), Round(mixture.SCARCE, 0.5, 1.5, 0.7)
+
+
+def random_lessons(rng, sources, kinds):
+    kind = rng.choice(list(kinds), p=list(kinds.values()))
     scans = kind(rng, sources)
     model = AGTVReconstructor.pretrained(
         Radon(scans.geometry),
@@ -47,23 +60,35 @@ def random_lessons(rng, sources):
         return from_truths(model, scans.sinograms, scans.truths, (1, away, away))
 
 
-def solve_scans(data, seed, paths):
+def solve_scans(data, seed, kinds, paths):
     one_thread()
     sources = Sources(data)
     for index, path in paths:
-        lessons = random_lessons(np.random.default_rng([seed, index]), sources)
+        lessons = random_lessons(np.random.default_rng([seed, index]), sources, kinds)
         write([tuple(each) for each in lessons], path)
 
 
-def stored_crops(data, folder, seed, scans, workers):
-    paths = [folder / f"scan-{seed}-{index}.pt" for index in range(scans)]
-    if missing := [(index, path) for index, path in enumerate(paths) if not path.exists()]:
+def stored_lessons(data, folder, seed, indices, kinds, workers):
+    """A list of them for each scan."""
+    paths = {index: folder / f"scan-{seed}-{index}.pt" for index in indices}
+    if missing := [(index, path) for index, path in paths.items() if not path.exists()]:
         print(f"solving {len(missing)} scans", flush=True)
+        shares = [(data, seed, kinds, missing[i::workers]) for i in range(workers)]
         with multiprocessing.get_context("spawn").Pool(workers) as pool:
-            pool.starmap(solve_scans, [(data, seed, missing[i::workers]) for i in range(workers)])
-    found = [torch.load(path, weights_only=True) for path in paths]
-    lessons = [Lesson(*each) for scan in found for each in scan]
-    return Crops(lessons, [len(scan) ** -0.6 for scan in found for _ in scan])
+            pool.starmap(solve_scans, shares)
+    found = (torch.load(path, weights_only=True) for path in paths.values())
+    return [[Lesson(*each) for each in scan] for scan in found]
+
+
+def crops_of_rounds(data, folder, seed, scans, workers):
+    """Each round adds its scans to the earlier ones."""
+    lessons, odds, start = [], [], 0
+    for each in ROUNDS:
+        indices = range(start, start := start + round(each.scans * scans))
+        for scan in stored_lessons(data, folder, seed, indices, each.kinds, workers):
+            lessons += scan
+            odds += [each.odds * len(scan) ** -0.6] * len(scan)
+        yield Crops(list(lessons), odds)
 
 
 class Training:
@@ -88,7 +113,8 @@ class Training:
             loss = loss + share * crop_loss(self.corrector, batch)
         self.corrector.zero_grad()
         loss.backward()
-        share = min(1, (done + 1) / WARM_UP, (1 - done / steps) / COOL_DOWN)
+        index, done = divmod(done, steps)
+        share = ROUNDS[index].rate * min(1, (done + 1) / WARM_UP, (1 - done / steps) / COOL_DOWN)
         for optimiser, rate in zip(self.optimisers, (MUON_RATE, ADAM_RATE), strict=True):
             optimiser.param_groups[0]["lr"] = rate * share
             optimiser.step()
@@ -114,8 +140,8 @@ def main():
     parser.add_argument("--data", required=True, help="see docs/data.md")
     parser.add_argument("--work", required=True, type=Path, help="for the solves and the state")
     parser.add_argument("--out", required=True, type=Path)
-    parser.add_argument("--scans", type=int, default=SCANS)
-    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--scans", type=int, default=SCANS, help="of the first round")
+    parser.add_argument("--steps", type=int, default=STEPS, help="in each round")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2, help="processes that solve the scans")
     args = parser.parse_args()
@@ -125,14 +151,14 @@ def main():
     training, stored = Training(args.seed, args.scans, args.steps), args.work / "state.pt"
     if stored.exists():
         training.restore(stored)
-    crops = stored_crops(args.data, args.work, args.seed, args.scans, args.workers)
-    while len(losses := training.losses) < args.steps:
-        training.step(crops)
-        if len(losses) % STORE_EVERY == 0:
-            print(
-                f"step {len(losses)}: {4.343 * np.mean(losses[-STORE_EVERY:]):.3f} dB", flush=True
-            )
-            training.store(stored)
+    rounds = crops_of_rounds(args.data, args.work, args.seed, args.scans, args.workers)
+    for count, crops in enumerate(rounds, 1):
+        while len(losses := training.losses) < count * args.steps:
+            training.step(crops)
+            if len(losses) % STORE_EVERY == 0:
+                decibels = 4.343 * np.mean(losses[-STORE_EVERY:])
+                print(f"step {len(losses)}: {decibels:.3f} dB", flush=True)
+                training.store(stored)
     training.save(args.out)
 
 

@@ -1,5 +1,7 @@
 """The scans that the corrector learns from: every kind, and larger than the constants' can be."""
 
+from functools import partial
+
 import numpy as np
 import skimage.data
 import torch
@@ -58,9 +60,9 @@ IMAGES = {
 }
 
 
-def _image(rng, sources, size):
-    kind = rng.choice(list(IMAGES), p=list(IMAGES.values()))
-    if size < 96 or rng.random() > MAGNIFIED * size / 128:
+def _image(rng, sources, size, kinds, magnified):
+    kind = rng.choice(list(kinds), p=list(kinds.values()))
+    if size < 96 or rng.random() > magnified * size / 128:
         return images.random_image(rng, sources, size, kind)
     small = images.random_image(rng, sources, round(size / rng.uniform(2, 5)), kind)
     return functional.interpolate(small[None, None], 2 * size, mode="bicubic")[0, 0].relu()
@@ -103,11 +105,21 @@ def volumes(rng, sources):
     return Scans(geometry, *(each[None] for each in scan), True)
 
 
-def slices(rng, sources):
-    dense, signed = rng.random(2) < (DENSE, SIGNED)
-    geometry = random_geometry(rng, SIZES, wedges=0.28, largest_wedge=450, fewest=0.06)
+def slices(
+    rng,
+    sources,
+    sizes=None,
+    kinds=IMAGES,
+    dense=DENSE,
+    magnified=MAGNIFIED,
+    wedges=0.28,
+    fewest=0.06,
+):
+    dense, signed = rng.random(2) < (dense, SIGNED)
+    geometry = random_geometry(rng, sizes or SIZES, wedges, largest_wedge=450, fewest=fewest)
     size = geometry.image_size[0]
-    objects = [_image(rng, sources, size) for _ in range(np.clip(BATCH_PIXELS // size**2, 1, 4))]
+    count = np.clip(BATCH_PIXELS // size**2, 1, 4)
+    objects = [_image(rng, sources, size, kinds, magnified) for _ in range(count)]
     if signed:
         objects = [each - images.blurred(each, len(each) / 12) for each in objects]
     scans = [scan_of(rng, geometry, fine, dense, FLAWED) for fine in objects]
@@ -115,3 +127,17 @@ def slices(rng, sources):
 
 
 KINDS = {slices: 0.65, volumes: 0.28, random_cones: 0.02, random_channels: 0.05}
+
+_MIDDLING, _LARGE = {96: 0.3, 128: 0.45, 176: 0.25}, {256: 0.7, 400: 0.24, 640: 0.06}
+_DRAWN = {images.ellipses: 0.75, images.body: 0.25}
+_ANY = IMAGES | {images.chest: 0.09, images.body: 0.26}
+SCARCE = {
+    partial(slices, sizes=_MIDDLING, kinds=_DRAWN, dense=0, magnified=0, wedges=0.1): 0.32,
+    partial(slices, sizes={128: 0.3, 176: 0.3, 256: 0.4}, kinds={images.chest: 1}, dense=0): 0.24,
+    partial(slices, sizes=_MIDDLING, kinds=_ANY, dense=1, wedges=0.15, fewest=0.1): 0.16,
+    partial(slices, sizes=_LARGE, dense=0, magnified=1, wedges=0.05, fewest=0.03): 0.07,
+    slices: 0.08,
+    volumes: 0.08,
+    random_channels: 0.05,
+}
+"""The second round's: more of what `KINDS` has too little of, for a network to beat the default."""
