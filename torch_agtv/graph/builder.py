@@ -7,18 +7,22 @@ import torch
 from torch import Tensor, nn
 
 from torch_agtv.graph import knn, weights
-from torch_agtv.graph.features import adaptive_features
-from torch_agtv.graph.gradient import Gradient, ModuleGradient, TableGradient
+from torch_agtv.graph.features import adaptive_features, compared
+from torch_agtv.graph.gradient import ModuleGradient, PackedGradient, TableGradient
 from torch_agtv.graph.graph import Graph, root
 from torch_agtv.graph.neighbours import neighbours
 from torch_agtv.graph.options import GraphOptions, GraphScales
+from torch_agtv.graph.packing import Packing
 from torch_agtv.graph.patches import as_points, patches, per_axis
 from torch_agtv.graph.search import APART, Search
+from torch_agtv.kernels.packed import Distant
 from torch_agtv.kernels.table import Grid, Table
 from torch_agtv.operators import fused, probing
 
 _L1_RESIDUAL, _L1_LOCALITY = 0.2, 0.035
 _SEARCH_LOCALITY = 2.0  # place counts for more in the choice of neighbours than in their weights
+
+Gradient = TableGradient | ModuleGradient | PackedGradient
 
 
 def fixed_gradient(graph: Any, like: Tensor, backend: str) -> Gradient:
@@ -50,7 +54,9 @@ class GraphBuilder(NamedTuple):
     neighbours: Table | None = None  # stand in for every search
     kept: tuple[Gradient, ...] = ()  # stands in for every graph
     channels: int = 1  # how many consecutive samples share their edges
+    may_pack: bool = False  # whether a large volume's graph may be rounded to sixteen bits
     latest: Table | None = None
+    distant: Distant | None = None  # what a packed graph keeps of it
     apart: bool | None = None  # as in `Search`; read once, since a GPU must be waited for
     grid: Grid | None = None
     memory: Tensor | None = None  # the network's
@@ -94,12 +100,15 @@ class GraphBuilder(NamedTuple):
 
     def _adaptive(self, image: Tensor, residual: Tensor, s: GraphScales) -> Built:
         options, parameters = self.options, self.parameters or {}
+        locality = s.locality * (_SEARCH_LOCALITY * options.locality)
+        if packing := self._packing(image, s):
+            graph = packing.graph(*compared(options, image, residual, s), locality, self.distant)
+            return graph, self._replace(distant=graph[0].edges.distant)
         arguments = options, self.network, parameters, image, residual, self.memory, s
         if self.network is None or parameters:
             features = self.run(adaptive_features, *arguments)
         else:  # it may draw random numbers, keep state or close over tensors, so it runs once
             features = adaptive_features(*arguments)
-        locality = s.locality * (_SEARCH_LOCALITY * options.locality)
         thickness = s.slices.thickness if s.slices else 1.0
         says = None if s.lending is None else weights.says_of(*s.lending, self.channels)
         near, builder = self._shared_search(features.values, locality, thickness, says)
@@ -107,6 +116,16 @@ class GraphBuilder(NamedTuple):
         run = self.run
         graph = run(weights.heavy_tailed, run, options, self.backend, near, grid, features, s, says)
         return graph, builder._replace(grid=grid, memory=features.memory)
+
+    def _packing(self, image: Tensor, s: GraphScales) -> Packing | None:
+        is_plain = self.network is None and self.neighbours is None and s.lending is None
+        if not (self.may_pack and is_plain):
+            return None
+        return Packing.of(self.options, self._wanted(), s, image)
+
+    def _wanted(self, thorough: bool = False, apart: bool = False) -> Search:
+        o = self.options
+        return Search(o.k, o.search, o.window, thorough, o.distant, self.backend, apart)
 
     def _undirected(self, table: Table, values: Tensor) -> tuple[Gradient, ...]:
         gain = root(values * weights.shares(table, self.backend))
@@ -133,9 +152,9 @@ class GraphBuilder(NamedTuple):
             return self.neighbours, self
         if (apart := self.apart) is None:
             apart = bool(torch.as_tensor(thickness >= APART).any())
-        o = self.options
-        wanted = Search(o.k, o.search, o.window, thorough, o.distant, self.backend, apart)
-        found = neighbours(features, wanted, locality, thickness, self.latest)
+        found = neighbours(
+            features, self._wanted(thorough, apart), locality, thickness, self.latest
+        )
         return found, self._replace(latest=found, apart=apart)
 
 

@@ -11,6 +11,9 @@ from torch_agtv.graph.options import GraphOptions, GraphScales
 from torch_agtv.graph.patches import blurred, coordinates, mirrored, mixed, shifted
 from torch_agtv.torch_internals import with_parameters
 
+Channels = list[tuple[Tensor, Tensor]]
+"""Images, each with its weight."""
+
 
 class Features(NamedTuple):
     values: Tensor  # (B, C, *size), in kernel widths
@@ -19,16 +22,10 @@ class Features(NamedTuple):
     memory: Tensor | None  # what the network leaves for its next call
 
 
-def adaptive_features(
-    options: GraphOptions,
-    network: nn.Module | None,
-    parameters: dict[str, Tensor],
-    image: Tensor,
-    residual: Tensor,
-    memory: Tensor | None,
-    s: GraphScales,
-) -> Features:
-    """`parameters`, if there are any, stand in for the network's own.
+def compared(
+    options: GraphOptions, image: Tensor, residual: Tensor, s: GraphScales
+) -> tuple[Channels, regions.Factors]:
+    """The features before they are stacked, and how each region sways its edges.
 
     The iterate alone would join pixels that already agree and lock its errors in, so the guide
     gets back part of `residual`, the FBP of what the iterate leaves unexplained. In a volume
@@ -48,9 +45,23 @@ def adaptive_features(
         (broad, 1 / s.broad_width),
         *((each, 1 / s.slope_width) for each in _slopes(broad)),
     ]
-    values = _stacked(
-        [(v, weight / factor) for v, weight in (*channels, (image, 1 / s.image_width))]
-    )
+    channels.append((image, 1 / s.image_width))
+    return [(values, weight / factor) for values, weight in channels], region
+
+
+def adaptive_features(
+    options: GraphOptions,
+    network: nn.Module | None,
+    parameters: dict[str, Tensor],
+    image: Tensor,
+    residual: Tensor,
+    memory: Tensor | None,
+    s: GraphScales,
+) -> Features:
+    """`parameters`, if there are any, stand in for the network's own."""
+    (channels, region), z = compared(options, image, residual, s), s.slices
+    values = _stacked(channels)
+    del channels
     far, local, *distances = (each.flatten(1).unsqueeze(1) for each in region[:4])
     if network is not None:
         planes = (each.expand_as(image) for each in s.conditions)
@@ -63,7 +74,7 @@ def adaptive_features(
     return Features(values, (far, local), tuple(distances), memory)
 
 
-def _stacked(channels: list[tuple[Tensor, Tensor]]) -> Tensor:
+def _stacked(channels: Channels) -> Tensor:
     """Each times its weight. Without autograd, straight into the result."""
     if torch.is_grad_enabled():
         return torch.stack([values * weight for values, weight in channels], 1)

@@ -3,11 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_agtv import checks, migration
+from torch_agtv import checks, kernels, migration
 from torch_agtv.graph.graph import Graph, root
+from torch_agtv.kernels.packed import Packed
 from torch_agtv.kernels.plain import incidence
 from torch_agtv.kernels.plain.graph import arriving, at_neighbours, clip, differences
 from torch_agtv.kernels.table import Table
@@ -115,6 +117,38 @@ class TableGradient(NamedTuple):
         )
 
 
+class PackedGradient(NamedTuple):
+    """The same steps on a `Packed` graph, which has no derivative. Its norm is grouped."""
+
+    edges: Packed
+
+    @property
+    def table(self) -> Table:
+        return self.edges.table()
+
+    def unpacked(self) -> TableGradient:
+        return TableGradient(self.table, self.edges.gains(), True)
+
+    def zeros(self) -> tuple[Tensor, ...]:
+        near, distant = (
+            torch.from_numpy(np.zeros(self.edges.gain.shape, np.int16)),
+            self.edges.distant,
+        )
+        return (near,) if distant is None else (near, torch.zeros_like(distant.gain))
+
+    def update_dual(
+        self, dual: Any, step: Tensor, image: Tensor, radius: Tensor, relax: float
+    ) -> Any:
+        kernel = kernels.kernel("packed_step", "numba", image.device)
+        return dual, kernel(self.edges, step, image, dual, radius, relax)
+
+    def variation(self, image: Tensor, gamma: Tensor) -> Tensor:
+        return self.unpacked().variation(image, gamma)
+
+    def degrees(self) -> Tensor:
+        return kernels.kernel("packed_degrees", "numba", self.edges.gain.device)(self.edges)
+
+
 class ModuleGradient(NamedTuple):
     """The same steps by a caller's `GraphGradient`, so that a subclass or a hook takes effect."""
 
@@ -148,6 +182,3 @@ class ModuleGradient(NamedTuple):
 
     def _on_edges(self, values: Tensor) -> Tensor:
         return values.index_select(1, self.module.edges[0].to(values.device))
-
-
-Gradient = TableGradient | ModuleGradient

@@ -8,15 +8,14 @@ from torch import Tensor
 from torch_agtv.graph import device_search, engines
 from torch_agtv.graph.search import APART, THINNEST, Search, detached, nearest
 from torch_agtv.kernels.table import Table
-
-_LARGEST = 1e9  # a window marks the image's outside by a huge value, which no feature may rival
+from torch_agtv.kernels.window import LARGEST
 
 
 def _bounded(features: Tensor) -> Tensor:
     features = features.float()
-    if features.is_cpu and all(abs(each) <= _LARGEST for each in features.aminmax()):
+    if features.is_cpu and all(abs(each) <= LARGEST for each in features.aminmax()):
         return features  # on the CPU, a look costs less than a copy
-    return features.nan_to_num().clamp_(-_LARGEST, _LARGEST)
+    return features.nan_to_num().clamp_(-LARGEST, LARGEST)
 
 
 def neighbours(
@@ -25,7 +24,7 @@ def neighbours(
     """For (B, C, *size) features. See `search.nearest`; each sample may have its own lengths."""
 
     def find(batch: Tensor, lengths: Tensor, earlier: Tensor | None = None) -> Tensor:
-        batch, localities = _bounded(batch), lengths[:, 0].nan_to_num(_LARGEST).clamp(max=_LARGEST)
+        batch, localities = _bounded(batch), lengths[:, 0].nan_to_num(LARGEST).clamp(max=LARGEST)
         thicknesses = lengths[:, 1].nan_to_num(APART).clamp(THINNEST, APART)
         if engines.stays_on_device(search.method, batch.device):
             return device_search.nearest(batch, search, localities, thicknesses, earlier)

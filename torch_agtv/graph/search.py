@@ -18,7 +18,7 @@ from torch_agtv import checks, kernels
 from torch_agtv.graph import engines
 from torch_agtv.graph.partition import clusters, partition
 from torch_agtv.graph.patches import as_points, per_axis
-from torch_agtv.kernels.window import ball, box
+from torch_agtv.kernels.window import Window, ball, box
 
 METHODS = ("auto", "faiss", "exact", "torch")
 EXACT_PIXELS = 80**2
@@ -113,6 +113,13 @@ class Search(NamedTuple):
             radius += 1
         return radius
 
+    def candidates(self, size: tuple[int, ...], thickness: float) -> Window:
+        if len(size) == 2:
+            return box((0, *[self.radius(size)] * 2))
+        if self.window:
+            return box((self.window,) * 3, thickness)
+        return ball(BALL, thickness, size, self.k)
+
 
 def nearest(
     features: Tensor,
@@ -129,39 +136,41 @@ def nearest(
         thickness: The length of a step between slices, in pixels.
         previous: An earlier result, to start from.
     """
-    k, method, radius, thorough, _, backend, _ = search
+    k, backend = search.k, search.backend
     size, device = tuple(features.shape[1:]), features.device
     if len(size) == 3 and (size[0] == 1 or thickness >= APART) and search.fits(size[1:]):
         return _slice_by_slice(features, search, locality, previous)
-    engine, distant = engines.choose(method, device), search.share(len(size) == 3)
+    engine = engines.choose(search.method, device)
     if not (features.is_cuda and engines.faiss_has_gpu()):
         features = features.cpu()
     if features.is_cpu and backend != "torch":
         backend = "auto"
-    if len(size) == 2:
-        window = box((0, *[search.radius(size)] * 2))
-    else:
-        window = box((radius,) * 3, thickness) if radius else ball(BALL, thickness, size, k)
+    window = search.candidates(size, thickness)
     in_window = kernels.kernel("nearest_in_window", backend, features.device)
     index, worst = in_window(features.view(len(features), -1, *size[-2:]), window, locality, k)
-    bound = (locality * window.edge * search.margin(len(worst))) ** 2
-    if radius is not None or distant == 0:
-        return index.to(device)
-    if distant < 1:
-        bound = max(bound, float(worst_share(worst, distant)))
-    if len(rows := (worst > bound).nonzero().squeeze(1)):
+    if len(rows := unsettled(search, worst, locality * window.edge, len(size) == 3)):
         points = as_points(features[None], per_axis(locality, thickness, len(size)), backend)[0]
-        beyond = _Beyond(points, rows, index, engine, backend)
+        beyond = Beyond(points, rows, index, engine, backend)
         if search.is_exact(len(worst)):
             beyond.everywhere()
         else:
             if previous is not None:
                 beyond.merge(points, rows, previous.to(rows.device).index_select(1, rows).T, index)
-            if thorough:
+            if search.thorough:
                 beyond.across_cells()
             else:
                 beyond.within_cells(search.cell)
     return index.to(device)
+
+
+def unsettled(search: Search, worst: Tensor, edge: float, joined: bool) -> Tensor:
+    """The pixels that look beyond a window whose `edge` is so far, by their `worst` within it."""
+    bound, distant = (edge * search.margin(len(worst))) ** 2, search.share(joined)
+    if search.window is not None or distant == 0:
+        return worst.new_empty(0, dtype=torch.long)
+    if distant < 1:
+        bound = max(bound, float(worst_share(worst, distant)))
+    return (worst > bound).nonzero().squeeze(1)
 
 
 def worst_share(found: Tensor, share: float) -> Tensor:
@@ -184,7 +193,7 @@ def _others(size: Sequence[int], window: int | None) -> int:
     return math.prod(side if window is None else min(side, window + 1) for side in size) - 1
 
 
-class _Beyond:
+class Beyond:
     """Improves `index[:, rows]` in place."""
 
     def __init__(

@@ -69,16 +69,22 @@ def heavy_tailed(
         far, local = _borrowed(far, says * (leaders == leaders.mT)), _borrowed(local, says)
     inputs: tuple[Tensor | None, ...] = far, stretch[0], s.tail, s.balance, s.far, strengths[0]
     far = _edge_weights(run, backend, inputs)
-    ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
     if (wedge := s.wedge) is not None:
         along = _alignment(near, grid, wedge.mean_view, s.far, backend)
         far = times(far, times(along, wedge.power * s.along_wedge.log()).exp_())
-        ways = [s.local_along_wedge ** (sign * wedge.power * wedge.cosine) for sign in (1, -1)]
-    ways = ways if z is None else [z.across, *ways]
-    scale = torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local)
+    scale = adjacent_scales(options, s)
     inputs = local, stretch[1] / s.local_width**2, s.local_tail, None, scale, strengths[1]
     local = _edge_weights(run, backend, inputs)
     return TableGradient(near, far, True, backend), TableGradient(grid, local, True, backend)
+
+
+def adjacent_scales(options: GraphOptions, s: GraphScales) -> Tensor:
+    """Of each edge of a `Grid`, along axis 1."""
+    ways = [torch.ones_like(s.local)] * 2  # down a column, and along a row
+    if (wedge := s.wedge) is not None:
+        ways = [s.local_along_wedge ** (sign * wedge.power * wedge.cosine) for sign in (1, -1)]
+    ways = ways if s.slices is None else [s.slices.across, *ways]
+    return torch.cat([*ways, *ways[::-1]], 1) * (s.local * options.local)
 
 
 def _borrowed(distances: Tensor, shares: Tensor) -> Tensor:

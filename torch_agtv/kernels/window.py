@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+LARGEST = 1e9
+"""Of a feature. A search marks the image's outside by a huge value, which none may rival."""
+
 
 class Window(NamedTuple):
     """Lengths are in pixels."""

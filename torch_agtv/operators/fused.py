@@ -77,7 +77,9 @@ def formula(
     name: str, backend: str, inputs: tuple[Any, ...], *settings: Any, leading: Any = ()
 ) -> Any:
     """The plain kernel `name` under ordinary autograd, unless the back end has it in one pass."""
-    if _has(name, backend, inputs[0]):
+    # Backward would work the formula out again, which only a GPU's saved launches make up for.
+    is_taped = backend != "triton" and inputs[0].is_cpu and torch.is_grad_enabled()
+    if not is_taped and _has(name, backend, inputs[0]):
         return _run(name, backend, leading, inputs, settings)
     return getattr(plain, name)(*leading, *inputs, *settings)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_agtv.graph.builder import GraphBuilder
 from torch_agtv.graph.options import GraphScales
+from torch_agtv.kernels import workspace
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.solver.automatic.budget import Budget, movement
 from torch_agtv.solver.iterations.state import State, StepScales
@@ -88,7 +89,8 @@ class Solver(NamedTuple):
         self, outer: int, problem: Problem, steps: Any, before: State, active: Tensor
     ) -> tuple[Round, State, Tensor]:
         budget, limit = self.budget, self.budget.step_tolerance_in(outer)
-        after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
+        with workspace.recycling():
+            after, _, taken, moved = self._iterate(problem, steps, before, active, limit)
         image = where_sample(active, after.image, before.image)
         change = problem.together(_change(after.image, before.image, after.image))
         in_round = problem.together(movement(after.image, before.image))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_agtv.graph.gradient import Gradient
+from torch_agtv.graph.builder import Gradient
 from torch_agtv.kernels.bands import TILED_LEVELS
 from torch_agtv.kernels.plain.graph import clip
 from torch_agtv.kernels.plain.steps import feasible

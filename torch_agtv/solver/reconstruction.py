@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_agtv import checks
 from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
+from torch_agtv.kernels import workspace
 from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.protocol import as_operator
 from torch_agtv.solver import channels, data_terms
@@ -222,6 +223,8 @@ class _Posed:
             start = self.problem.feasible(start)
         self.start = start
         self.keeps_total = choice.keeps_total and gamma is None and reference is None
+        is_large = rule.coupling is not None and start[0].numel() >= workspace.LARGE
+        self.is_lean = constants.limits.lean and is_large
         self.head_start = head_start(model.iterations, model.graph, constants.limits)
 
     def _related(
@@ -330,6 +333,7 @@ class _Posed:
 
     def _builder(self, run: Runner, repeats: bool) -> GraphBuilder:
         given, batch, backend = self.given, self.units.batch, self.problem.system.backend
+        iterations = self.model.iterations
         network, graph = self.model.graph_net, batch.graph(given.graph)
         guide = self.units.normalised("guide", given.guide)
         if guide is not None and self.count > 1:  # one may serve channels of any units
@@ -344,6 +348,7 @@ class _Posed:
             batch.neighbours(given.neighbours),
             () if graph is None else (fixed_gradient(graph, self.start, backend),),
             self.count,
+            self.is_lean and iterations.method != "paper" and not iterations.tolerance,
         )
 
 

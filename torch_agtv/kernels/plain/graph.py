@@ -127,9 +127,15 @@ def alignment(index: Tensor, size: tuple[int, ...], view: float, dtype: torch.dt
     """For each edge of a table: 1 if it runs along the rays of that view, -1 if across them in
     its slice, and 0 if straight through the slices."""
     own = torch.arange(index.shape[2], dtype=index.dtype, device=index.device)
-    (height, width), cos, sin = size[-2:], math.cos(view), math.sin(view)
+    height, width = size[-2:]
     z = (index // (height * width) - own // (height * width)).to(dtype)
     y = (index // width % height - own // width % height).to(dtype)
     x = (index % width - own % width).to(dtype)
-    along, across = (y * cos + x * sin).square(), (x * cos - y * sin).square()
-    return (along - across) / (along + across + z.square() + 1e-6)
+    return along_view(z, y, x, view)
+
+
+def along_view(z: Any, y: Any, x: Any, view: float) -> Any:
+    """The `alignment` of such offsets."""
+    cos, sin = math.cos(view), math.sin(view)
+    along, across = (y * cos + x * sin) ** 2, (x * cos - y * sin) ** 2
+    return (along - across) / (along + across + z**2 + 1e-6)

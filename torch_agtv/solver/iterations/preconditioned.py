@@ -8,15 +8,18 @@ It converges if ‖Σ^½ K T^½‖ ≤ 1. Each term bounds its part of KᵀΣK b
 twice its degrees), and the primal step T is one over their sum.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_agtv.kernels import workspace
 from torch_agtv.operators import fused
 from torch_agtv.solver.iterations.state import State, StepScales
 from torch_agtv.solver.problem import Problem
 from torch_agtv.solver.samples import total
+from torch_agtv.solver.system import System
 
 RELAX = 1.7
 _LEAST_PRESENCE = 1e-9  # keeps the step finite
@@ -93,13 +96,18 @@ def step(problem: Problem, state: State, steps: Steps) -> State:
     )
 
     excess, slack = _slack_step(problem, steps, slack, rays, system.project(ahead))
-    rays = rays.add(system.filtered(excess, steps.rays), alpha=RELAX)
+    rays = workspace.in_pieces(functools.partial(_ray_step, system), 1, rays, excess, steps.rays)
+    del excess
     ahead = problem.penalised(ahead)
     coefficients, sparse = problem.update_wavelet_dual(coefficients, ahead, steps.wavelet, RELAX)
     duals, adjoints = problem.update_dual(state.duals, ahead, steps.graph, RELAX)
 
     adjoint = _adjoint_term(problem, adjoints, rays, sparse)
     return State(image, primal, adjoint, duals, (rays, slack, coefficients))
+
+
+def _ray_step(system: System, rays: Tensor, excess: Tensor, response: Tensor) -> Tensor:
+    return rays.add(system.filtered(excess, response), alpha=RELAX)
 
 
 def _slack_step(

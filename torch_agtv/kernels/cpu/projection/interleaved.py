@@ -1,115 +1,144 @@
-"""Joseph projection of a batch, with one sample in each lane."""
+"""Joseph projection of a batch or a stack, ray by ray, with one image in each of up to 32 lanes.
+
+All rays cross one band of lines before the next, and in it one strip after another, so what they
+read stays in the nearest cache. Positions are fixed-point, as in `lanes`.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_agtv.geometry import Geometry
-from torch_agtv.kernels import threads
+from torch_agtv.kernels import threads, workspace
 from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu import simd
-from torch_agtv.kernels.cpu.compiler import array, kernel
-from torch_agtv.kernels.cpu.projection import lanes
-from torch_agtv.kernels.cpu.projection.lanes import PAD
-from torch_agtv.kernels.cpu.simd import LANES
-from torch_agtv.kernels.rays import joseph_rays
+from torch_agtv.kernels.cpu.compiler import array, bare_kernel
+from torch_agtv.kernels.cpu.projection import weaving
+from torch_agtv.kernels.rays import crossed_rows, joseph_rays
 
-_STRIP = 16  # rows whose transposed pixels fill a cache line
+_BAND, _STRIP = 64, 16
+_PAD = 2
+_FRACTION, _ONE = 2**31 - 1, 2.0**31
+
+
+class _Axis(NamedTuple):
+    """The rays that step along rows, or those along columns; by view, and then by position."""
+
+    paths: np.ndarray  # (R, 5): position in line 0 and its step; first and last + 1 line; number
+    lengths: np.ndarray  # (R,): of a step
+    bounds: np.ndarray  # where each view's rays begin
+    steps: int
 
 
 @cached(4)
-def _axes(geometry: Geometry) -> list[tuple[lanes.Lines, np.ndarray]]:
-    """The rays that step along rows, and those along columns, with their numbers."""
+def _axes(geometry: Geometry) -> list[_Axis]:
     steep, start, slope, length = (table.ravel() for table in joseph_rays(geometry))
     result = []
     for along, size in ((steep, geometry.image_size), (~steep, geometry.image_size[::-1])):
-        lines = lanes.lines(start[along], slope[along], length[along], size)
-        result.append((lines, along.nonzero()[0][lines.chosen].astype(np.uint32)))
+        top, bottom = crossed_rows(start, slope, size)
+        (rays,) = np.nonzero(along & (bottom > top))
+        views = rays // geometry.det_count
+        rays = rays[np.lexsort(((start + slope * size[0] / 2)[rays], views))]
+        # Even, so that the phase, which has a bit less, loses nothing.
+        fixed = 2 * np.rint(np.stack([start[rays] + _PAD, slope[rays]]) * _ONE)
+        paths = np.stack([*fixed, top[rays], bottom[rays], rays], 1).astype(np.int64)
+        bounds = np.flatnonzero(np.diff(views, prepend=-1, append=-1))
+        result.append(_Axis(paths, length[rays], bounds, int((bottom - top)[rays].sum())))
     return result
 
 
-@kernel
-def _weave(
-    images: np.ndarray, turned: bool, back: bool, first: int, last: int, canvas: np.ndarray
+@bare_kernel
+def _cross(
+    canvas: np.ndarray,
+    strides: tuple[int, int],
+    lines: tuple[int, int],
+    width: int,
+    paths: np.ndarray,
+    lengths: np.ndarray,
+    bounds: np.ndarray,
+    waiting: np.ndarray,
+    lanes: tuple[int, ...],
+    back: bool,
+    sums: np.ndarray,
 ) -> None:
-    """Fill these rows of the canvas, or with `back` add them to the images."""
-    count, height, width = images.shape
-    pixels, places, stride = images.reshape(count, -1), canvas.reshape(-1, LANES), canvas.shape[1]
-    if not back:
-        for place in range(first * stride, last * stride):
-            simd.store(canvas, place * LANES, simd.splat(canvas, 0))
-    last = min(last, width if turned else height)
-    for top in range(first, last, _STRIP):
-        rows = min(_STRIP, last - top)
-        for line in range(height if turned else rows):
-            pixel = line * width + top if turned else (top + line) * width
-            place = top * stride + PAD + (line if turned else line * stride)
-            for lane in range(count):
-                for i in range(rows if turned else width):
-                    here, there = (
-                        np.uint64(pixel + i),
-                        np.uint64(place + i * (stride if turned else 1)),
-                    )
-                    if back:
-                        pixels[lane, here] += places[there, lane]
-                    else:
-                        places[there, lane] = pixels[lane, here]
+    """Add these lines' share to the rays' `sums`; or `back`. `waiting` has room for each view."""
+    (down, across), zero = strides, simd.zeros(sums, lanes)
+    counts = simd.to_index(simd.splat(sums, 0))
+    for band in range(lines[0], lines[1], _BAND):
+        end = min(band + _BAND, lines[1])
+        for view in range(len(bounds) - 1):
+            waiting[view] = bounds[view]
+        for edge in range(_STRIP, width + _STRIP, _STRIP):
+            limit = edge << 32 if edge < width else 2**62
+            for view in range(len(bounds) - 1):
+                ray = np.uint64(waiting[view])
+                while ray < bounds[view + 1]:
+                    start, step = paths[ray, 0], paths[ray, 1]
+                    if start + (band + _BAND // 2) * step >= limit:
+                        break
+                    top, bottom = max(paths[ray, 2], band), min(paths[ray, 3], end)
+                    at, length = paths[ray, 4] * len(lanes), lengths[ray] / _ONE
+                    ray += np.uint64(1)
+                    if top >= bottom:
+                        continue
+                    position, line = start + top * step, (top + _PAD) * down
+                    phase, total = counts + (position >> 1), simd.load_like(sums, at, zero)
+                    lefts, rights, value = zero, zero, total * length
+                    for _ in range(bottom - top):
+                        here = line + (position >> 32) * across
+                        left = simd.load_like(canvas, here, zero)
+                        right = simd.load_like(canvas, here + across, zero)
+                        share = simd.to_float(phase & _FRACTION)
+                        if back:
+                            simd.store(canvas, here, left + value * (_ONE - share))
+                            simd.store(canvas, here + across, right + value * share)
+                        else:
+                            lefts, rights = lefts + left * (_ONE - share), rights + right * share
+                        position, phase, line = position + step, phase + (step >> 1), line + down
+                    if not back:
+                        simd.store(sums, at, total + (lefts + rights) * length)
+                waiting[view] = ray
 
 
-@kernel
-def _exchange(data: np.ndarray, rays: np.ndarray, back: bool, sums: np.ndarray) -> None:
-    """Copy these rays' sums to the sinograms, or with `back` from them."""
-    for i in range(len(rays)):
-        if back:
-            simd.store(sums, i * LANES, simd.splat(sums, 0))
-        for lane in range(len(data)):
-            if back:
-                sums[i, lane] = data[lane, rays[i]]
-            else:
-                data[lane, rays[i]] = sums[i, lane]
+def _group(geometry: Geometry, lanes: Any, back: bool, images: Any, sinograms: Any) -> None:
+    (height, width), count = geometry.image_size, len(lanes)
+    canvas = workspace.empty((height + 2 * _PAD, (width + 2 * _PAD) | 1, count))
+    sums, inner = workspace.empty((*geometry.sinogram_size, count)), canvas[_PAD:-_PAD]
 
+    def cross(axis: _Axis, strides: tuple[int, ...], size: tuple[int, ...]) -> None:
+        def task(start: int, stop: int) -> None:
+            lines = (start * _BAND, min(stop * _BAND, size[0])) if back else (0, size[0])
+            bounds = axis.bounds if back else axis.bounds[start : stop + 1]
+            tables = axis.paths, axis.lengths, bounds, bounds.copy()
+            _cross(canvas, strides, lines, size[1], *tables, lanes, back, sums)
 
-def _axis(
-    geometry: Geometry, turned: bool, back: bool, images: np.ndarray, data: np.ndarray
-) -> None:
-    lines, rays = _axes(geometry)[turned]
-    canvas, sums = lines.canvas(), lines.sums()
+        parts = -(-size[0] // _BAND) if back else len(axis.bounds) - 1
+        threads.run_blocks(task, max(parts, 0), axis.steps * count / 2)
 
-    def weave(start: int, stop: int) -> None:
-        _weave(images, turned, back, start, stop, canvas)
-
-    def exchange(start: int, stop: int) -> None:
-        _exchange(data, rays[start:stop], back, sums[start:stop])
-
-    if back:
-        threads.run_blocks(exchange, len(rays), 4 * sums.size)
-        lines.spread(sums, canvas)
-        threads.run_blocks(weave, len(canvas), 3 * canvas.size)
-    else:
-        threads.run_blocks(weave, len(canvas), 3 * canvas.size)
-        lines.integrate(canvas, sums)
-        threads.run_blocks(exchange, len(rays), 4 * sums.size)
+    weaving.copy(*(sinograms, 0, False, sums) if back else (images, _PAD, False, inner))
+    canvas[:_PAD] = canvas[-_PAD:] = 0
+    torch.from_numpy(canvas if back else sums).zero_()
+    for axis, order in zip(_axes(geometry), (1, -1), strict=True):
+        cross(axis, (canvas[0].size, count)[::order], (height, width)[::order])
+    weaving.copy(*(images, _PAD, True, inner) if back else (sinograms, 0, True, sums))
 
 
 def _run(geometry: Geometry, back: bool, images: np.ndarray, sinograms: np.ndarray) -> None:
-    data = sinograms.reshape(len(sinograms), -1)
-
-    def task(group: int) -> None:
-        samples = slice(group * LANES, (group + 1) * LANES)
-        for turned in (False, True):
-            _axis(geometry, turned, back, images[samples], data[samples])
-
-    work = sum(lines.work for lines, _ in _axes(geometry))
-    threads.run_samples(task, -(-len(images) // LANES), work)
+    for some, lanes in weaving.groups(len(images)):
+        _group(geometry, lanes, back, images[some], sinograms[some])
 
 
 def project(geometry: Geometry, images: Tensor) -> Tensor:
-    out = np.zeros((len(images), *geometry.sinogram_size), np.float32)
+    """The result lies view by view, as a volume's sinogram does."""
+    views, bins = geometry.sinogram_size
+    out = workspace.empty((views, len(images), bins)).swapaxes(0, 1)
     _run(geometry, False, array(images), out)
     return torch.from_numpy(out)
 
 
 def backproject(geometry: Geometry, sinograms: Tensor) -> Tensor:
-    out = np.zeros((len(sinograms), *geometry.image_size), np.float32)
-    _run(geometry, True, out, array(sinograms))
+    out = workspace.empty((len(sinograms), *geometry.image_size))
+    _run(geometry, True, out, weaving.rows_of(sinograms.numpy(force=True)))
     return torch.from_numpy(out)

@@ -1,4 +1,4 @@
-"""An eight-lane vector type for numba, lowered to portable LLVM vector instructions.
+"""A vector type for numba, of eight lanes or more, lowered to portable LLVM vector instructions.
 
 LLVM will not vectorise a loop that reads or writes at computed positions, so the kernels do.
 """
@@ -6,6 +6,7 @@ LLVM will not vectorise a loop that reads or writes at computed positions, so th
 from torch_agtv.kernels.cpu.simd.arithmetic import (
     below,
     floor,
+    from_bits,
     lowest_bit,
     maximum,
     minimum,
@@ -13,39 +14,58 @@ from torch_agtv.kernels.cpu.simd.arithmetic import (
     sort_key,
     splat,
     sqrt,
+    to_bits,
     to_float,
     to_index,
     where_above,
+    zeros,
 )
 from torch_agtv.kernels.cpu.simd.memory import (
     add_at,
+    add_coded,
     add_pairs,
     add_quads,
+    aligned,
     broadcast,
     load,
+    load_like,
+    load_short,
     load_some,
+    load_some_wide,
+    load_wide,
     prefetch,
     put,
     squared_distance,
     store,
+    store_short,
     store_some,
     take,
     take8,
     take16,
+    take_coded,
     take_quads,
+    transpose,
 )
-from torch_agtv.kernels.cpu.simd.vector import LANES
+from torch_agtv.kernels.cpu.simd.vector import LANES, WIDE
 
 __all__ = [
     "LANES",
+    "WIDE",
     "add_at",
+    "add_coded",
     "add_pairs",
     "add_quads",
+    "aligned",
     "below",
     "broadcast",
     "floor",
+    "from_bits",
     "load",
+    "load_like",
+    "load_short",
     "load_some",
+    "load_some_wide",
+    "load_wide",
     "lowest_bit",
     "maximum",
     "minimum",
@@ -57,12 +77,17 @@ __all__ = [
     "sqrt",
     "squared_distance",
     "store",
+    "store_short",
     "store_some",
     "take",
     "take8",
     "take16",
+    "take_coded",
     "take_quads",
+    "to_bits",
     "to_float",
     "to_index",
+    "transpose",
     "where_above",
+    "zeros",
 ]

@@ -9,21 +9,40 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import overload
 
-from torch_agtv.kernels.cpu.simd.vector import INDEX, LANES, Vector, as_vector, call, intrinsic
+from torch_agtv.kernels.cpu.simd.vector import (
+    INDEX,
+    LANES,
+    Vector,
+    apart,
+    as_vector,
+    call,
+    intrinsic,
+    joined,
+)
 
 
 @intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the dtype of the array or vector `like`."""
+    """`value` in every lane of a vector `like` this one, or of eight of this array's dtype."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return as_vector(context, builder, args[1], value, signature.return_type)
 
-    return Vector(like.dtype)(like, value), emit
+    return Vector(like.dtype, getattr(like, "lanes", LANES))(like, value), emit
+
+
+@intrinsic
+def zeros(typing: Any, like: Any, lanes: Any) -> Any:
+    """With a lane for each entry of the tuple `lanes`, whose length is part of its type."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return Vector(like.dtype, len(lanes))(like, lanes), emit
 
 
 def _binary(real: Callable[..., Any], whole: Callable[..., Any] | None) -> Any:
-    """A lane-wise operation; either side may be a scalar."""
+    """A lane-wise operation; either side may be a scalar, and the right a narrower vector."""
 
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
@@ -33,7 +52,8 @@ def _binary(real: Callable[..., Any], whole: Callable[..., Any] | None) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             assert build is not None
             pairs = zip(args, signature.args, strict=True)
-            return build(builder, *(as_vector(context, builder, a, t, kind) for a, t in pairs))
+            sides = (apart(builder, as_vector(context, builder, a, t, kind)) for a, t in pairs)
+            return joined(builder, [build(builder, *each) for each in zip(*sides, strict=True)])
 
         return kind(left, right), emit
 
@@ -60,10 +80,12 @@ def _extreme(comparison: str) -> Any:
 
 
 _arithmetic(operator.add, "fadd", "add")
+_arithmetic(operator.iadd, "fadd", "add")
 _arithmetic(operator.sub, "fsub", "sub")
 _arithmetic(operator.mul, "fmul", "mul")
 _arithmetic(operator.truediv, "fdiv", "sdiv")
 _arithmetic(operator.and_, "", "and_")
+_arithmetic(operator.lshift, "", "shl")
 _arithmetic(operator.rshift, "", "ashr")
 minimum = _extreme("<")
 maximum = _extreme(">")
@@ -73,7 +95,7 @@ def _unary(name: str) -> Any:
     @intrinsic
     def apply(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return call(builder, f"llvm.{name}.v{LANES}f{vector.dtype.bitwidth}", *args)
+            return call(builder, f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}", *args)
 
         return vector(vector), emit
 
@@ -108,30 +130,31 @@ def smallest(typing: Any, vector: Any) -> Any:
     return vector.dtype(vector), emit
 
 
-@intrinsic
-def to_index(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fptosi(args[0], INDEX)
+def _conversion(instruction: str, dtype: Any) -> Any:
+    @intrinsic
+    def apply(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            return getattr(builder, instruction)(args[0], kind)
 
-    return Vector(types.int32)(vector), emit
+        return vector.of(dtype)(vector), emit
+
+    return apply
 
 
-@intrinsic
-def to_float(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.sitofp(args[0], ir.VectorType(ir.FloatType(), LANES))
-
-    return Vector(types.float32)(vector), emit
+to_index, to_float = _conversion("fptosi", types.int32), _conversion("sitofp", types.float32)
+to_bits, from_bits = _conversion("bitcast", types.int32), _conversion("bitcast", types.float32)
 
 
 @intrinsic
 def sort_key(typing: Any, vector: Any, mask: Any, tag: Any) -> Any:
     """Integers that sort as the non-negative float32 lanes do, with `tag` in the bits of `mask`."""
-    kind = Vector(types.int32)
+    kind = vector.of(types.int32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         low, label = (as_vector(context, builder, args[i], signature.args[i], kind) for i in (1, 2))
-        return builder.or_(builder.and_(builder.bitcast(args[0], INDEX), builder.not_(low)), label)
+        bits = builder.bitcast(args[0], low.type)
+        return builder.or_(builder.and_(bits, builder.not_(low)), label)
 
     return kind(vector, mask, tag), emit
 
@@ -144,7 +167,7 @@ def below(typing: Any, left: Any, right: Any) -> Any:
         real = isinstance(left.dtype, types.Float)
         compare = builder.fcmp_ordered if real else builder.icmp_signed
         lanes = compare("<", args[0], as_vector(context, builder, args[1], right, left))
-        return builder.zext(builder.bitcast(lanes, ir.IntType(LANES)), ir.IntType(64))
+        return builder.zext(builder.bitcast(lanes, ir.IntType(left.lanes)), ir.IntType(64))
 
     return types.int64(left, right), emit
 

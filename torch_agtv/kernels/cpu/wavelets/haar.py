@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_agtv.kernels import threads
+from torch_agtv.kernels import threads, workspace
 from torch_agtv.kernels.cpu.compiler import array, kernel
 
 
@@ -45,7 +45,7 @@ def fits(images: Tensor, bank: np.ndarray, levels: int) -> bool:
 
 def transform(images: Tensor, levels: int, inverse: bool) -> Tensor:
     source = array(images)
-    out = np.empty_like(source)
+    out = workspace.empty(source.shape, source.dtype)
     pixels, bands = (out, source) if inverse else (source, out)
 
     def task(i: int, start: int, stop: int) -> None:
@@ -105,7 +105,8 @@ def _cubes(
 def volume_level(volumes: Tensor, low: Tensor | None) -> Tensor:
     """One level of (B, D, H, W) with even H and W; its inverse if the `low` band is given."""
     source, inverse = array(volumes), low is not None
-    out, lows = np.empty_like(source), source if low is None else array(low)
+    out = workspace.empty(source.shape, source.dtype)
+    lows = source if low is None else array(low)
     voxels, bands = (out, source) if inverse else (source, out)
 
     def task(i: int, start: int, stop: int) -> None:

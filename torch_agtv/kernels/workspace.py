@@ -1,0 +1,88 @@
+"""Large arrays on the host, whose memory serves again once they are dropped.
+
+The C library gives such memory back to the system, and fresh pages cost more than most kernels do.
+Its settings belong to the user's process, so the solver keeps what it will soon need again.
+"""
+
+import collections
+import contextlib
+import contextvars
+import math
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_agtv.torch_internals import is_intercepted
+
+LARGE = 2**17
+"""Values in a sample, from which the passes over its memory count for more than the calls do."""
+_PIECE = 2**18  # values, whose temporaries stay in the cache
+_LINE = 64  # bytes
+_spare: contextvars.ContextVar[Any] = contextvars.ContextVar("spare", default=None)
+
+
+class _Spare(collections.defaultdict[int, list[np.ndarray]]):
+    """Idle memory, by its length. Unlike its base, it can be referred to weakly."""
+
+
+@contextlib.contextmanager
+def recycling() -> Iterator[None]:
+    """Within it, `empty` uses memory again. Nothing is kept beyond it, nor for a tape."""
+    spare = None if torch.is_grad_enabled() else _Spare(list)
+    token = _spare.set(spare)
+    try:
+        yield
+    finally:
+        _spare.reset(token)
+
+
+def empty(shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
+    """It begins on a cache line."""
+    size, spare = math.prod(shape) * np.dtype(dtype).itemsize, _spare.get()
+    if spare is None or size < LARGE:
+        room = np.empty(size + _LINE, np.uint8)
+    else:
+        length = 1 << (size + _LINE).bit_length()  # pages that are never touched cost nothing
+        memory = spare[length].pop() if spare[length] else np.empty(length, np.uint8)
+        room = np.frombuffer(memory.data, np.uint8)  # the base of every view, so it outlives them
+        weakref.finalize(room, _give_back, weakref.ref(spare), memory).atexit = False
+    return room[-room.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
+
+
+def _give_back(owner: Callable[[], Any], memory: np.ndarray) -> None:
+    if (spare := owner()) is not None:
+        spare[len(memory)].append(memory)
+
+
+def is_large(batch: Tensor) -> bool:
+    """And on the host, with nothing that records what is done to it."""
+    is_watched = torch.is_grad_enabled() or torch.compiler.is_compiling() or is_intercepted()
+    return batch.is_cpu and not is_watched and batch.shape[1:].numel() >= LARGE
+
+
+def in_pieces(function: Callable[..., Tensor], axis: int, *tensors: Tensor) -> Tensor:
+    """`function`, which treats each place along `axis` alone; of a large batch, a few at a time.
+
+    The other tensors broadcast to the first.
+    """
+    count = tensors[0].shape[axis]
+    step = max(1, _PIECE * count // max(tensors[0].shape[1:].numel(), 1))
+    if step >= count or not is_large(tensors[0]):
+        return function(*tensors)
+    out, back = None, axis % tensors[0].ndim - tensors[0].ndim
+    for first in range(0, count, step):
+        some = back, first, min(step, count - first)
+        part = function(
+            *(v.narrow(*some) if v.shape[back:][0] > 1 and v.ndim >= -back else v for v in tensors)
+        )
+        if out is None:
+            shape = list(part.shape)
+            shape[back] = count
+            out = torch.from_numpy(empty(shape, part.numpy().dtype))
+        out.narrow(*some).copy_(part)
+    assert out is not None
+    return out
