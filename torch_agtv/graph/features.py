@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_agtv.graph import regions
 from torch_agtv.graph.options import GraphOptions, GraphScales
-from torch_agtv.graph.patches import blurred, coordinates, mirrored, mixed, shifted
+from torch_agtv.graph.patches import blurred, by_slices, coordinates, mirrored, mixed, shifted
 from torch_agtv.torch_internals import with_parameters
 
 Channels = list[tuple[Tensor, Tensor]]
@@ -32,18 +32,23 @@ def compared(
     a patch is a weighted mean of three slices' patches, which does as well as their 27 values.
     """
     size, z, factor = options.patch_size, s.slices, s.kernel_factor
-    shared = residual if z is None else mixed(residual, z.residual_mix)
-    returned = s.residual * shared + s.blurred_residual * blurred(shared)
+
+    def guided(image: Tensor, shared: Tensor, share: Tensor) -> Tensor:
+        returned = s.residual * shared + s.blurred_residual * blurred(shared)
+        return image.addcmul(share, returned, value=options.residual)
+
     region = regions.factors(image, s)
-    guide = image.addcmul(region.residual, returned, value=options.residual)
-    broad = blurred(blurred(guide if z is None else mixed(guide, z.broad_mix)))
+    residual = residual if z is None else mixed(residual, z.residual_mix)
+    guide = by_slices(guided, image, residual, region.residual)
+    broad = guide if z is None else mixed(guide, z.broad_mix)
+    broad = by_slices(lambda each: blurred(blurred(each)), broad)
     guide = guide if z is None else mixed(guide, z.patch_mix)
     away = coordinates((size, size), image).square().sum(0).flatten() * (3 / size) ** 2
     tapers = torch.exp(-s.taper * away.view(-1, *[1] * image.ndim)) * (3 / size) / s.width
     channels = list(zip(shifted(guide, size), tapers, strict=True))
     channels += [
         (broad, 1 / s.broad_width),
-        *((each, 1 / s.slope_width) for each in _slopes(broad)),
+        *((each, 1 / s.slope_width) for each in by_slices(_slopes, broad).unbind(1)),
     ]
     channels.append((image, 1 / s.image_width))
     return [(values, weight / factor) for values, weight in channels], region
@@ -85,10 +90,12 @@ def _stacked(channels: Channels) -> Tensor:
     return result
 
 
-def _slopes(images: Tensor) -> tuple[Tensor, Tensor]:
+def _slopes(images: Tensor) -> Tensor:
     padded = mirrored(images, 1)
     down, across = padded[..., 1:-1], padded[..., 1:-1, :]
-    return down[..., 2:, :] - down[..., :-2, :], across[..., 2:] - across[..., :-2]
+    return torch.stack(
+        [down[..., 2:, :] - down[..., :-2, :], across[..., 2:] - across[..., :-2]], 1
+    )
 
 
 def _learned(

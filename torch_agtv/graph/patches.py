@@ -1,12 +1,14 @@
 """What the search compares: the patch around each pixel, and the pixel's place."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_agtv import checks
+from torch_agtv.kernels import workspace
 from torch_agtv.operators import fused
 
 
@@ -31,10 +33,18 @@ def mirrored(images: Tensor, margin: int, axes: Sequence[int] = (-2, -1)) -> Ten
 
 def shifted(images: Tensor, size: int, axes: Sequence[int] = (-2, -1)) -> list[Tensor]:
     """Views of the images, one for each place in a patch along these axes."""
-    views = [mirrored(images, size // 2, axes)]
+    pad = functools.partial(mirrored, margin=size // 2, axes=axes)
+    views = [pad(images) if -3 in axes else by_slices(pad, images)]
     for axis in axes:
         views = [each.narrow(axis, at, images.shape[axis]) for each in views for at in range(size)]
     return views
+
+
+def by_slices(function: Callable[..., Tensor], *images: Tensor, growth: int = 1) -> Tensor:
+    """For a `function` that treats each slice alone, and so may get a few of a volume's at a time."""
+    if images[0].ndim < 4:
+        return function(*images)
+    return workspace.in_pieces(function, -3, *images, growth=growth)
 
 
 def blurred(images: Tensor) -> Tensor:
@@ -46,8 +56,12 @@ def blurred(images: Tensor) -> Tensor:
 
 def mixed(volumes: Tensor, weight: Tensor) -> Tensor:
     """Each slice averaged with the two next to it, which together have this weight."""
-    before, _, after = shifted(volumes, 3, [-3])
-    return torch.lerp(volumes, before.lerp(after, 0.5), weight / (1 + weight))
+
+    def of_rows(rows: Tensor) -> Tensor:
+        before, _, after = shifted(rows, 3, [-3])
+        return torch.lerp(rows, before.lerp(after, 0.5), weight / (1 + weight))
+
+    return workspace.in_pieces(of_rows, -2, volumes)
 
 
 def patches(images: Tensor, size: int) -> Tensor:

@@ -4,6 +4,7 @@ A few statistics of the iterate, over cells of 4 x 4 pixels and their surroundin
 hidden layer. Its coefficients are learned with the other constants; zeros change nothing.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_agtv.graph.options import GraphScales
-from torch_agtv.graph.patches import blurred, mirrored, mixed
+from torch_agtv.graph.patches import blurred, by_slices, mirrored, mixed
 
 _CELL = 4
 _STATISTICS = ("slope", "root_slope", "bend", "trend", "value_in_spreads", "value")
@@ -61,10 +62,17 @@ def _statistics(image: Tensor, s: GraphScales) -> Tensor:
 
 
 def factors(image: Tensor, s: GraphScales) -> Factors:
-    own = _statistics(image, s)
-    one = torch.ones_like(own[:, 0])
+    own = by_slices(functools.partial(_statistics, s=s), image)
     if s.slices is not None:
         own = mixed(own, 2 * s.slices.coupling.unsqueeze(1))
+    of_cells = functools.partial(_of_cells, s=s)
+    planes = of_cells(own) if s.slices is None else by_slices(of_cells, own, growth=_CELL**2 // 2)
+    return Factors._make(planes[..., : image.shape[-2], : image.shape[-1]].unbind(1))
+
+
+def _of_cells(own: Tensor, s: GraphScales) -> Tensor:
+    """From their statistics to the factors, along axis 1."""
+    one = torch.ones_like(own[:, 0])
     near = blurred(own)
     wide = blurred(blurred(blurred(blurred(near))))
     noise, rays, *_, early = s.conditions
@@ -81,5 +89,4 @@ def factors(image: Tensor, s: GraphScales) -> Factors:
     made = (2 * (hidden @ s.regional[:, len(INPUTS) :] / 2).tanh()).exp().movedim(-1, 1)
     planes = made.flatten(1, -3).contiguous()
     planes = functional.interpolate(planes, scale_factor=_CELL, mode="bilinear")
-    height, width = image.shape[-2:]
-    return Factors._make(planes[..., :height, :width].unflatten(1, made.shape[1:-2]).unbind(1))
+    return planes.unflatten(1, made.shape[1:-2])

@@ -4,7 +4,6 @@ The C library gives such memory back to the system, and fresh pages cost more th
 Its settings belong to the user's process, so the solver keeps what it will soon need again.
 """
 
-import collections
 import contextlib
 import contextvars
 import math
@@ -25,14 +24,19 @@ _LINE = 64  # bytes
 _spare: contextvars.ContextVar[Any] = contextvars.ContextVar("spare", default=None)
 
 
-class _Spare(collections.defaultdict[int, list[np.ndarray]]):
-    """Idle memory, by its length. Unlike its base, it can be referred to weakly."""
+class _Spare(list[np.ndarray]):
+    """Idle memory. Unlike a list, it can be referred to weakly."""
+
+    def take(self, size: int) -> np.ndarray:
+        fitting = [(len(each), i) for i, each in enumerate(self) if size <= len(each) < 1.5 * size]
+        # With some to spare, which costs nothing until it is touched, it serves padded arrays too.
+        return self.pop(min(fitting)[1]) if fitting else np.empty(size + size // 16, np.uint8)
 
 
 @contextlib.contextmanager
 def recycling() -> Iterator[None]:
     """Within it, `empty` uses memory again. Nothing is kept beyond it, nor for a tape."""
-    spare = None if torch.is_grad_enabled() else _Spare(list)
+    spare = None if torch.is_grad_enabled() else _Spare()
     token = _spare.set(spare)
     try:
         yield
@@ -46,8 +50,7 @@ def empty(shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
     if spare is None or size < LARGE:
         room = np.empty(size + _LINE, np.uint8)
     else:
-        length = 1 << (size + _LINE).bit_length()  # pages that are never touched cost nothing
-        memory = spare[length].pop() if spare[length] else np.empty(length, np.uint8)
+        memory = spare.take(size + _LINE)
         room = np.frombuffer(memory.data, np.uint8)  # the base of every view, so it outlives them
         weakref.finalize(room, _give_back, weakref.ref(spare), memory).atexit = False
     return room[-room.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
@@ -55,33 +58,32 @@ def empty(shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
 
 def _give_back(owner: Callable[[], Any], memory: np.ndarray) -> None:
     if (spare := owner()) is not None:
-        spare[len(memory)].append(memory)
+        spare.append(memory)
 
 
-def is_large(batch: Tensor) -> bool:
+def is_large(batch: Tensor, growth: int = 1) -> bool:
     """And on the host, with nothing that records what is done to it."""
     is_watched = torch.is_grad_enabled() or torch.compiler.is_compiling() or is_intercepted()
-    return batch.is_cpu and not is_watched and batch.shape[1:].numel() >= LARGE
+    return batch.is_cpu and not is_watched and growth * batch.shape[1:].numel() >= LARGE
 
 
-def in_pieces(function: Callable[..., Tensor], axis: int, *tensors: Tensor) -> Tensor:
+def in_pieces(
+    function: Callable[..., Tensor], axis: int, *tensors: Tensor, growth: int = 1
+) -> Tensor:
     """`function`, which treats each place along `axis` alone; of a large batch, a few at a time.
 
-    The other tensors broadcast to the first.
+    The other tensors broadcast to the first. Its temporaries may be `growth` times as large.
     """
-    count = tensors[0].shape[axis]
-    step = max(1, _PIECE * count // max(tensors[0].shape[1:].numel(), 1))
-    if step >= count or not is_large(tensors[0]):
+    axis = axis % tensors[0].ndim - tensors[0].ndim
+    count, values = tensors[0].shape[axis], growth * tensors[0].shape[1:].numel()
+    if axis == -tensors[0].ndim or values <= _PIECE or not is_large(tensors[0], growth):
         return function(*tensors)
-    out, back = None, axis % tensors[0].ndim - tensors[0].ndim
+    step, out = max(1, _PIECE * count // values), None
     for first in range(0, count, step):
-        some = back, first, min(step, count - first)
-        part = function(
-            *(v.narrow(*some) if v.shape[back:][0] > 1 and v.ndim >= -back else v for v in tensors)
-        )
+        some = axis, first, min(step, count - first)
+        part = function(*(v if v.shape[axis] < count else v.narrow(*some) for v in tensors))
         if out is None:
-            shape = list(part.shape)
-            shape[back] = count
+            shape = *part.shape[:axis], count, *part.shape[part.ndim + axis + 1 :]
             out = torch.from_numpy(empty(shape, part.numpy().dtype))
         out.narrow(*some).copy_(part)
     assert out is not None

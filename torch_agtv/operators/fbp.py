@@ -12,6 +12,7 @@ from torch_agtv.geometry import FanBeam, Geometry
 from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.constants import constant, constants
 from torch_agtv.kernels.plain.projection import by_slice
+from torch_agtv.kernels.workspace import in_pieces
 from torch_agtv.operators.coverage import ray_shares
 from torch_agtv.operators.linear import LinearMap
 
@@ -128,6 +129,10 @@ class FilteredBackprojection(LinearMap):
         if transpose:
             filtered = convolve(backprojector(self.wide, batch, 2), response, self.length)
             return filtered.narrow(2, self.before, self.geometry.det_count) * weights
-        padded = torch.nn.functional.pad(batch * weights, (self.before, 0))
-        filtered = convolve(padded, response, self.length)
-        return backprojector(self.wide, filtered.narrow(2, 0, self.wide.det_count), 2)
+
+        def of_views(views: Tensor, weights: Tensor) -> Tensor:
+            padded = torch.nn.functional.pad(views * weights, (self.before, 0))
+            return convolve(padded, response, self.length).narrow(2, 0, self.wide.det_count)
+
+        filtered = in_pieces(of_views, 1, batch, weights, growth=len(batch))
+        return backprojector(self.wide, filtered, 2)

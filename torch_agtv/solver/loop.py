@@ -80,7 +80,7 @@ class Solver(NamedTuple):
             return done, State.at(done.image, after.carried), builder, going_on
         with torch.no_grad():
             untaped = self._replace(differentiation=Differentiation(implicit=True))
-            done, after, going_on = untaped._on_graph(outer, problem, steps, before, active)
+            done, after, going_on = untaped._on_graph(outer, problem, steps, _spare(before), active)
         end = after._replace(image=done.image)
         after = linearised(how.run, self.method, problem, steps, before, end, done.iterations)
         return done, State.at(after.image, after.carried), builder, going_on
@@ -186,10 +186,12 @@ def accumulate(
 
 
 def _spare(state: State) -> State:
-    """A copy to step from, since a step may overwrite the duals."""
+    """A copy to step from, since without autograd a step may overwrite all but the image."""
+    if workspace.is_large(state.image):
+        return tree_map(torch.clone, state._replace(image=state.image[:0]))._replace(image=state.image)
     return state._replace(duals=tree_map(torch.clone, state.duals))
 
 
 def _change(new: Tensor, old: Tensor, reference: Tensor) -> Tensor:
     new, old, reference = (each.detach().flatten(1) for each in (new, old, reference))
-    return (new - old).square().sum(1) / (reference.square().sum(1) + _DELTA)
+    return (new - old).square_().sum(1) / (reference.square().sum(1) + _DELTA)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.graph.builder import Gradient
+from torch_agtv.graph.gradient import PackedGradient
 from torch_agtv.kernels.bands import TILED_LEVELS
 from torch_agtv.kernels.plain.graph import clip
 from torch_agtv.kernels.plain.steps import feasible
@@ -76,14 +77,16 @@ class Problem(NamedTuple):
     channels: Channels | None = None
     through_restarts: bool = True  # see `Differentiation`
     graph: tuple[Gradient, ...] = ()
-    radius: Any = None  # gamma as (B, N)
+    radius: Any = None  # gamma as (B, N); for a packed graph, that or (B, 1)
 
     @property
     def is_least_squares(self) -> bool:
         return isinstance(self.term, Squares)
 
     def on(self, graph: tuple[Gradient, ...]) -> "Problem":
-        radius = self.gamma.expand(-1, *self.system.image_size).clone().flatten(1)
+        radius = self.gamma.flatten(1)
+        if not isinstance(graph[0], PackedGradient):
+            radius = self.gamma.expand(-1, *self.system.image_size).clone().flatten(1)
         return self._replace(graph=graph, radius=radius)
 
     def feasible(self, image: Tensor) -> Tensor:

@@ -12,11 +12,10 @@ from torch import Tensor, nn
 
 from torch_agtv import checks
 from torch_agtv.graph.builder import GraphBuilder, fixed_gradient
-from torch_agtv.kernels import workspace
 from torch_agtv.operators.linear import transformed
 from torch_agtv.operators.protocol import as_operator
 from torch_agtv.solver import channels, data_terms
-from torch_agtv.solver.automatic.budget import budget, head_start, in_step
+from torch_agtv.solver.automatic.budget import briskness, budget, head_start, in_step, quickened
 from torch_agtv.solver.automatic.constants import Constants
 from torch_agtv.solver.automatic.levels import Levels, Measured, measure, warn_if_signed
 from torch_agtv.solver.automatic.rule import Rule
@@ -57,7 +56,7 @@ def reconstruct(
     cure = "use a smaller batch, bin the data, or let scans.reconstruct solve it in slabs"
     checks.fits_in_memory(f"reconstructing {checks.by(size)} pixels", needed, like.device, cure)
     with torch.autocast(sinogram.device.type, enabled=False):
-        system = System(batch.operator, batch.sinograms, batch.ray_weights)
+        system = System(batch.operator, batch.sinograms, batch.ray_weights, model.limits.lean)
         wavelet = Sparsity.of(model.wavelet, batch.sinograms.new_empty(0, *batch.image_size))
         (choice := data_terms.choose(model.data_term)).check(batch.sinograms)
         learning = system.probe.learns, wavelet.learns, choice.learns(batch.sinograms)
@@ -171,7 +170,8 @@ class _Posed:
         if model.nonnegative:
             warn_if_signed(system, measured)
         self.rule = rule = Rule(constants, system.sampling, levels, measured.density)
-        self.measured, related = measured, self._related(system, measured, given.relation)
+        self.measured: Any = measured if count > 1 else None  # only channels look at it again
+        related = self._related(system, measured, given.relation)
         self.joined = related.relation.joined if related and constants.limits.parting else None
 
         by_noise = rule.ray_weights(measured.variances) if known and model.noise_weights else None
@@ -223,8 +223,8 @@ class _Posed:
             start = self.problem.feasible(start)
         self.start = start
         self.keeps_total = choice.keeps_total and gamma is None and reference is None
-        is_large = rule.coupling is not None and start[0].numel() >= workspace.LARGE
-        self.is_lean = constants.limits.lean and is_large
+        is_alone = self.count == 1 and system.is_scan and system.is_preconditioned
+        self.brisk = briskness(model.iterations, model.graph, rule) if is_alone else None
         self.head_start = head_start(model.iterations, model.graph, constants.limits)
 
     def _related(
@@ -254,6 +254,7 @@ class _Posed:
         lam, gamma = learned("lam", self.problem.lam), learned("gamma", self.problem.gamma)
         width, options = learned("width", self.model.graph.width), self.model.iterations
         graph_scales, steps = self.rule.scales(outer + self.head_start, width)
+        steps = steps if self.brisk is None else quickened(steps, self.brisk)
         if (options.step, options.graph_step) != (1, 1):
             far, local = (options.graph_step * each for each in (steps.far_step, steps.local_step))
             steps = steps._replace(step=options.step * steps.step, far_step=far, local_step=local)
@@ -262,7 +263,8 @@ class _Posed:
     def solve(self, history: History | None) -> Tensor:
         problem, units, model = self.problem, self.units, self.model
         options = model.iterations
-        allowed = budget(options, problem.system, self.rule.image_noise, self.rule.constants.limits)
+        noise, limits = self.rule.image_noise, self.rule.constants.limits
+        allowed = budget(options, problem.system, noise, limits, self.brisk)
         if self.count > 1:
             allowed = in_step(allowed, problem.together)
         if history is not None:
@@ -348,7 +350,9 @@ class _Posed:
             batch.neighbours(given.neighbours),
             () if graph is None else (fixed_gradient(graph, self.start, backend),),
             self.count,
-            self.is_lean and iterations.method != "paper" and not iterations.tolerance,
+            self.rule.constants.limits.lean
+            and iterations.method != "paper"
+            and not iterations.tolerance,
         )
 
 

@@ -1,5 +1,6 @@
 """The caller's operator as the solver sees it, with the pixel as the unit of length."""
 
+import copy
 import functools
 import math
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.kernels.constants import constant
+from torch_agtv.kernels.workspace import LARGE
 from torch_agtv.operators import probing
 from torch_agtv.operators.fbp import convolve, convolve_views
 from torch_agtv.operators.protocol import BaseOperator, call_fbp, view_axis
@@ -39,7 +41,15 @@ class System:
 
     crowding: Tensor | float = 1.0
 
-    def __init__(self, operator: BaseOperator, data: Tensor, weights: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        operator: BaseOperator,
+        data: Tensor,
+        weights: Tensor | None = None,
+        lean: bool = False,
+    ) -> None:
+        """If `lean`, one slice of a large stack is measured for all."""
+        self._is_lean = lean and data.ndim == 4 and math.prod(operator.image_size) >= LARGE
         self.operator, self.image_size = operator, operator.image_size
         self.backend = "auto" if operator.backend == "torch_radon" else operator.backend
         self.probe, self.data_size = operator.probe(data), data.shape[1:]
@@ -99,6 +109,26 @@ class System:
         """The response of a filter R, for which the norm of AᵀRA is at most one."""
         if (response := self._response) is None:
             return self._like.new_full((1,), 1 / self.squared_norms().max())
+        return self._one_slice()._normalised(response)
+
+    def _one_slice(self) -> "System":
+        """That which stands for all, if each row sees its own slice alone; else this one."""
+        whole, depth = self.operator, self.image_size[0]
+        if (
+            not self._is_lean
+            or self.probe.is_opaque
+            or self._filter_axes > 1
+            or self.data_size[1] != depth
+        ):
+            return self
+        if any(whole.rows_for(z, z + 1) != range(z, z + 1) for z in (0, depth // 2, depth - 1)):
+            return self
+        thin, one = whole.slab(0, 1), copy.copy(self)
+        one.operator, one.image_size, one.data_size = thin, thin.image_size, thin.sinogram_size
+        one.probe = thin.probe(self._like)
+        return one
+
+    def _normalised(self, response: np.ndarray) -> Tensor:
         if "response" not in (known := self._known(response.shape, hash(response.tobytes()))):
             ramp = self._by_view(response, axes := self._filter_axes)
             normal = functools.partial(self._normal, response=ramp)

@@ -67,7 +67,7 @@ def _serves(*tensors: Any) -> bool:
 
 
 def _run(function: Callable[..., None], given: Any, out: Any, *numbers: Any) -> tuple[Tensor, ...]:
-    """An entry of `out` is a tensor to overwrite, or None. `numbers` may have one for each sample."""
+    """`out` has tensors to overwrite, or None. Each of `numbers` may have one for each sample."""
     sources = [array(each).reshape(len(each), -1) for each in given]
     (count, length), kind = sources[0].shape, sources[0].dtype
     results = tuple(
@@ -94,22 +94,22 @@ def primal_step(primal: Tensor, step: Tensor, adjoint: Tensor, *rest: Any) -> tu
     *bounds, nonnegative, relax = rest
     if any(each is not None for each in bounds) or not _serves(primal, step, adjoint):
         return plain.primal_step(primal, step, adjoint, *rest)
-    return _run(_primal, (primal, step, adjoint), [None] * 3, 0 if nonnegative else -np.inf, relax)
+    return _run(_primal, (primal, step, adjoint), (None, adjoint, primal), 0 if nonnegative else -np.inf, relax)
 
 
 def slack_step(slack: Tensor, step: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     *others, relax = rest
     if step.numel() > len(slack) or not _serves(slack, *others):
         return plain.slack_step(slack, step, *rest)
-    return _run(_slack, (slack, *others), [None] * 2, step, relax)
+    return _run(_slack, (slack, *others), (None, slack), step, relax)
 
 
 def wavelet_step(wavelet: Any, image: Tensor, dual: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     if not _serves(image, dual):
         return plain.wavelet_step(wavelet, image, dual, *rest)
-    (dual,) = _run(_clipped, (dual, slopes := wavelet(image)), [slopes], *rest)
+    (dual,) = _run(_clipped, (dual, wavelet(image)), [dual], *rest)
     return dual, wavelet.adjoint(dual)
 
 
 def summed(*terms: Any) -> Tensor:
-    return _run(_sum, terms, [None])[0] if _serves(*terms) else plain.summed(*terms)
+    return _run(_sum, terms, terms[:1])[0] if _serves(*terms) else plain.summed(*terms)

@@ -1,4 +1,8 @@
-"""The pieces of the preconditioned iteration that a back end may do in one pass each."""
+"""The pieces of the preconditioned iteration that a back end may do in one pass each.
+
+Where autograd is off, it may overwrite what the result replaces: `primal` and `adjoint`, `slack`,
+`dual`, and the `first` term.
+"""
 
 from typing import Any
 

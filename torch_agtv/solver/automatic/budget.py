@@ -10,18 +10,25 @@ import torch
 from torch import Tensor
 
 from torch_agtv.graph.options import GraphOptions
+from torch_agtv.kernels import workspace
 from torch_agtv.kernels.constants import per_sample
 from torch_agtv.operators.sampling import Sampling
 from torch_agtv.solver.automatic.constants import Limits
 from torch_agtv.solver.automatic.rule import Rule
+from torch_agtv.solver.iterations.state import StepScales
 from torch_agtv.solver.options import IterationOptions
 from torch_agtv.solver.samples import total
 from torch_agtv.solver.system import System
+from torch_agtv.torch_internals import on_host
 
 _STEP_TOLERANCE, _GRAPH_TOLERANCE = 0.01, 0.03  # movements, over the root of the image's noise
 _USUAL = 4  # graphs
 WEDGE = 0.05  # the missing share of directions that counts as one
 _LEARNED_SIDE, _SPARSE = 256, 6  # the largest image of training; pixels of the side for each view
+_DENSE = 0.2  # that descriptor, from which a scan is hard
+_BRISK_SIDE = 96  # a smaller volume is soon done anyway
+_BRISK_STEPS = {"step": 1.8, "far_step": 3.2, "local_step": 2.6, "wavelet_step": 0.3}
+_BRISK_SAVING = (3.0, 4.3), (3, 0)  # iterations, by the pixels of the side for each view
 
 
 class Budget(NamedTuple):
@@ -49,13 +56,14 @@ class Budget(NamedTuple):
 
 def movement(new: Tensor, old: Tensor) -> Tensor:
     """The mean change within the object, in its contrast. A dense part counts by its ratio."""
-    new, old = new.detach(), old.detach()
-    size = new.abs()
-    return (
-        total((new - old).abs_().div_(size.clamp(min=1)))
-        .div(total(size.clamp_(max=1)) + 1)
-        .flatten()
-    )
+
+    def by_row(new: Tensor, old: Tensor) -> Tensor:
+        size = new.abs()
+        change = (new - old).abs_().div_(size.clamp(min=1)).sum(-1, keepdim=True)
+        return torch.cat([change, size.clamp_(max=1).sum(-1, keepdim=True)], -1)
+
+    change, size = workspace.in_pieces(by_row, 1, new.detach(), old.detach()).chunk(2, -1)
+    return total(change).div(total(size) + 1).flatten()
 
 
 def _least_graphs(image_noise: Tensor, scan: Sampling, most: int) -> Tensor:
@@ -85,6 +93,23 @@ def head_start(options: IterationOptions, graph: GraphOptions, limits: Limits) -
     return max(_USUAL - graphs, 0) / 2
 
 
+def briskness(options: IterationOptions, graph: GraphOptions, rule: Rule) -> Tensor | None:
+    """From 0 to 1, how far each sample takes longer steps than the rule's, and fewer.
+
+    Those were learned on thin volumes, with every kind of gap in the views. Where there is none,
+    nor a dense part, the graph's duals can go much further. The factors were searched on others.
+    """
+    is_usual = dataclasses.replace(options, outer=None) == IterationOptions()
+    is_wanted = rule.constants.limits.lean and is_usual and graph.penalty == "adaptive"
+    if not is_wanted or rule.coupling is None or rule.scan.side < _BRISK_SIDE:
+        return None
+    return rule.coupling.detach() * (rule.missing <= WEDGE) * (rule.descriptors["dense"] <= _DENSE)
+
+
+def quickened(steps: StepScales, brisk: Tensor) -> StepScales:
+    return steps._replace(**{n: getattr(steps, n) * v**brisk for n, v in _BRISK_STEPS.items()})
+
+
 def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
     """With the graphs that progress usually earns, for the slabs of one volume.
 
@@ -93,14 +118,18 @@ def shared(options: IterationOptions, rule: Rule) -> IterationOptions:
     most = rule.constants.limits.graphs
     if options.outer or options.tolerance is not None or not most:
         return options
-    is_hard = rule.descriptors["narrow"] > 0 or rule.descriptors["dense"] > 0.2
+    is_hard = rule.descriptors["narrow"] > 0 or rule.descriptors["dense"] > _DENSE
     more = 3 * bool(rule.scan.widest_wedge > WEDGE) + 5 * bool(is_hard)
     least = int(_least_graphs(rule.image_noise, rule.scan, most))
     return dataclasses.replace(options, outer=min(most, least + more))
 
 
 def budget(
-    options: IterationOptions, system: System, image_noise: Tensor, limits: Limits
+    options: IterationOptions,
+    system: System,
+    image_noise: Tensor,
+    limits: Limits,
+    brisk: Tensor | None = None,
 ) -> Budget:
     """Only the priors fill a missing wedge, and slowly, so it gets more iterations.
 
@@ -111,6 +140,9 @@ def budget(
     graphs = _least_graphs(noise, scan, limits.graphs)
     graphs = torch.full_like(graphs, options.outer) if options.outer else graphs
     inner = 10 + 75 * np.minimum(scan.widest_wedge, 0.5)
+    if brisk is not None:  # the gaps between few views take as long to fill as ever
+        saving = np.interp(scan.side / scan.rays_per_pixel, *_BRISK_SAVING)
+        inner = inner - saving * on_host(brisk).ravel()
     if not system.is_preconditioned:  # no filter evens out the singular values
         inner = np.minimum(25 * np.sqrt(system.squared_norms().max() / scan.rays_per_pixel), 200)
     inner = np.round(options.inner or inner).astype(int)

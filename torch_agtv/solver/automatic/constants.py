@@ -24,7 +24,7 @@ class Limits(NamedTuple):
     motion: bool = False  # whether channels that move are solved again, along their motion
     parting: bool = False  # whether channels that are found unrelated are solved alone
     sparse_counts: bool = False  # whether channels of few counts go without noise weights
-    lean: bool = False  # whether a large volume has a packed graph, and a budget by its noise
+    lean: bool = False  # whether a large volume has a packed graph, and longer steps
 
 
 class Constants(NamedTuple):

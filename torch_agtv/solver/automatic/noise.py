@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.kernels.constants import constant
+from torch_agtv.kernels.workspace import in_pieces
 from torch_agtv.solver.samples import total
 
 _KNOTS = 6
@@ -33,8 +34,11 @@ def _stencil(rows: Tensor, taps: tuple[float, ...]) -> Tensor:
 
 
 def local_mean(sinograms: Tensor) -> Tensor:
-    padded = torch.nn.functional.pad(sinograms.flatten(1, -2), (2, 2), mode="replicate")
-    return _stencil(padded, (0.2,) * 5).view(sinograms.shape)
+    def of_views(views: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(views.flatten(1, -2), (2, 2), mode="replicate")
+        return _stencil(padded, (0.2,) * 5).view(views.shape)
+
+    return in_pieces(of_views, 1, sinograms)
 
 
 def ray_variances(
@@ -66,8 +70,12 @@ def ray_variances(
     for _ in range(_REFITS):
         trust = _trust(squares, (variances * inner).sum(0), valid)
         variances = _GAUSSIAN_GAIN * mean(squares, trust)
-    parts = (each * _hat(place, knot) for knot, each in enumerate(variances))
-    return (sum(parts, next(parts)) + _TINY).view(shape)
+
+    def between_knots(place: Tensor) -> Tensor:
+        parts = (each * _hat(place, knot) for knot, each in enumerate(variances))
+        return sum(parts, next(parts)) + _TINY
+
+    return in_pieces(between_knots, 1, place).view(shape)
 
 
 def _squared_differences(

@@ -8,7 +8,6 @@ It converges if ‖Σ^½ K T^½‖ ≤ 1. Each term bounds its part of KᵀΣK b
 twice its degrees), and the primal step T is one over their sum.
 """
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -84,7 +83,8 @@ def start(problem: Problem, state: State, steps: Steps) -> State:
     guess = guess if problem.through_restarts else guess.detach()
     duals, adjoints = problem.update_dual(zeros, steps.warm * guess, steps.graph, 1.0)
     sparse = None if problem.wavelet is None else problem.wavelet.transform.adjoint(carried[2])
-    return State(image, image, _adjoint_term(problem, adjoints, carried[0], sparse), duals, carried)
+    primal = image.clone() if workspace.is_large(image) else image  # which a step then overwrites
+    return State(image, primal, _adjoint_term(problem, adjoints, carried[0], sparse), duals, carried)
 
 
 def step(problem: Problem, state: State, steps: Steps) -> State:
@@ -96,7 +96,7 @@ def step(problem: Problem, state: State, steps: Steps) -> State:
     )
 
     excess, slack = _slack_step(problem, steps, slack, rays, system.project(ahead))
-    rays = workspace.in_pieces(functools.partial(_ray_step, system), 1, rays, excess, steps.rays)
+    rays = _ray_step(system, rays, excess, steps.rays)
     del excess
     ahead = problem.penalised(ahead)
     coefficients, sparse = problem.update_wavelet_dual(coefficients, ahead, steps.wavelet, RELAX)
@@ -107,7 +107,11 @@ def step(problem: Problem, state: State, steps: Steps) -> State:
 
 
 def _ray_step(system: System, rays: Tensor, excess: Tensor, response: Tensor) -> Tensor:
-    return rays.add(system.filtered(excess, response), alpha=RELAX)
+    def moved(rays: Tensor, excess: Tensor, response: Tensor) -> Tensor:
+        return rays.add(system.filtered(excess, response), alpha=RELAX)
+
+    response = response.view(*[1] * (rays.ndim - response.ndim), *response.shape)
+    return workspace.in_pieces(moved, 1, rays, excess, response)
 
 
 def _slack_step(

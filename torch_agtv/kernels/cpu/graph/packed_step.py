@@ -17,6 +17,7 @@ from torch_agtv.kernels.cpu.simd import load_wide, store
 from torch_agtv.kernels.packed import BLOCK, DUAL_UNIT, MOST_REACH, Packed
 
 _BAND = 2 * MOST_REACH
+_AHEAD = 8  # distant voxels, whose scattered neighbours are fetched early
 _ROUNDER = 1.5 * 2**23  # the low bits of a sum with it are the nearest integer
 
 
@@ -59,7 +60,10 @@ def _band(
             row, line = z * height + y, z % slots * plane + corner + y * stride
             for x in range(0, width, BLOCK):
                 here, first = line + x, (row * blocks * BLOCK + x) * count
-                bound = simd.load_some_wide(radius, row * width + x, width - x) if steps else zero
+                if len(radius) > 1:
+                    bound = simd.load_some_wide(radius, row * width + x, width - x)
+                else:
+                    bound = simd.splat(zero, radius[0])
                 own, unit, squares, total = load_wide(values, here), bound * DUAL_UNIT, zero, zero
                 for k in range(count if steps else 0):
                     at = first + k * BLOCK
@@ -122,10 +126,14 @@ def _distant(
     moved = np.empty(index.shape[1], np.float32)
     for i in range((rows >= 0).sum()):
         own, squares = rows[i], 0.0
+        for each in index[min(i + _AHEAD, len(rows) - 1)]:
+            simd.prefetch(image, each)
+            simd.prefetch(out, each)
         for k in range(len(moved) if len(duals) else 0):
             moved[k] = duals[i, k] + gains[i, k] * step * (image[index[i, k]] - image[own])
             squares += moved[k] ** 2
-        scale = radius[own] / max(np.sqrt(squares), radius[own] + 1e-18) if len(duals) else 0.0
+        bound = radius[min(own, len(radius) - 1)]
+        scale = bound / max(np.sqrt(squares), bound + 1e-18)
         for k in range(len(moved)):
             if len(duals):
                 duals[i, k] += relax * (moved[k] * scale - duals[i, k])
@@ -178,4 +186,4 @@ def packed_degrees(graph: Packed) -> Tensor:
     none = graph.gain[:, :0]
     flat = none.flatten(1).float()
     duals = none.view(torch.int16), flat[..., None]
-    return _sweep(graph, flat, flat, duals, [0.0] * len(none), 0.0)
+    return _sweep(graph, flat, flat.new_zeros(len(flat), 1), duals, [0.0] * len(none), 0.0)
