@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torch_agtv.torch_internals import BUFFERS, UNSAVED_BUFFERS
 
-FORMAT = 9
+FORMAT = 10
 """The version of state dicts and pickled models."""
-CONSTANTS = 9
+CONSTANTS = 10
 """The last format that changed a shipped model's image."""
 LINEAR_MAPS = {"_Smear": "_VoxelBackprojection"}
 """The names that programs which were exported earlier have for some."""
@@ -30,7 +30,7 @@ _LATER_SETTINGS = dict.fromkeys(
 _LATER_SETTINGS |= {"channels": False}
 _LATER_SETTINGS |= dict.fromkeys(("pretilt", "dose_kind", "paganin", "energy", "propagation"))
 _DATA_TERMS = 5  # the format that brought them, and the choice of gradient
-_CHANNELS, _CORRECTOR = 7, 9  # likewise
+_CHANNELS, _CORRECTOR, _LEAN = 7, 9, 10  # likewise
 _FIRST_SMOOTHING = 60.0, 1.0, 1.5, 0.65, 0.0  # a `Smoothing`
 _FIRST_COLUMNS = 11  # of the rule, in format 1
 
@@ -143,6 +143,11 @@ def shipped_model(name: str, version: int) -> State:
 def shipped_options(version: int) -> State:
     """Those that make today's shipped models what they were from format 2 on."""
     return {"corrector": None} if version < _CORRECTOR else {}
+
+
+def shipped_limits(version: int) -> State:
+    """Likewise, of their `Limits`."""
+    return {"lean": False} if version < _LEAN else {}
 
 
 def reconstructor(state: State) -> State:

@@ -118,8 +118,7 @@ class GraphBuilder(NamedTuple):
         return graph, builder._replace(grid=grid, memory=features.memory)
 
     def _packing(self, image: Tensor, s: GraphScales) -> Packing | None:
-        is_plain = self.network is None and self.neighbours is None and s.lending is None
-        if not (self.may_pack and is_plain):
+        if not self.may_pack or self.neighbours is not None:
             return None
         return Packing.of(self.options, self._wanted(), s, image)
 

@@ -34,8 +34,6 @@ from torch_agtv.kernels.table import Table
 from torch_agtv.kernels.window import LARGEST, Window
 from torch_agtv.operators import fused
 
-_MOST_DISTANT = 0.1  # of the voxels; more would outweigh what packing saves
-
 
 class Packing(NamedTuple):
     options: GraphOptions
@@ -50,11 +48,10 @@ class Packing(NamedTuple):
     ) -> Self | None:
         """None if these images' graph cannot be packed."""
         is_ours = search.backend in ("auto", "numba") and images.dtype == torch.float32
-        if not (is_ours and s.slices and images.shape[1] > 1 and workspace.is_large(images)):
+        if not (is_ours and s.slices and workspace.is_large(images)):
             return None
         thicknesses = s.slices.thickness.flatten().clamp(min=THINNEST).tolist()
-        is_near = search.window is not None or search.share(True) <= _MOST_DISTANT
-        if not (is_near and search.method != "exact" and all(each < APART for each in thicknesses)):
+        if not all(each < APART for each in thicknesses):
             return None
         windows = [search.candidates(tuple(images.shape[1:]), each) for each in thicknesses]
         for offsets, *_ in windows:

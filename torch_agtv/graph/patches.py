@@ -41,7 +41,7 @@ def shifted(images: Tensor, size: int, axes: Sequence[int] = (-2, -1)) -> list[T
 
 
 def by_slices(function: Callable[..., Tensor], *images: Tensor, growth: int = 1) -> Tensor:
-    """For a `function` that treats each slice alone, and so may get a few of a volume's at a time."""
+    """`function` treats each slice alone, and so may get a few of a volume's at a time."""
     if images[0].ndim < 4:
         return function(*images)
     return workspace.in_pieces(function, -3, *images, growth=growth)

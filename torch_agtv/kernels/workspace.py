@@ -21,6 +21,7 @@ LARGE = 2**17
 """Values in a sample, from which the passes over its memory count for more than the calls do."""
 _PIECE = 2**18  # values, whose temporaries stay in the cache
 _LINE = 64  # bytes
+_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _spare: contextvars.ContextVar[Any] = contextvars.ContextVar("spare", default=None)
 
 
@@ -56,6 +57,11 @@ def empty(shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
     return room[-room.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
 
 
+def like(values: Tensor, *shape: int) -> Tensor:
+    """As `values.new_empty`."""
+    return torch.from_numpy(empty(shape, _DTYPES[values.dtype]))
+
+
 def _give_back(owner: Callable[[], Any], memory: np.ndarray) -> None:
     if (spare := owner()) is not None:
         spare.append(memory)
@@ -64,7 +70,12 @@ def _give_back(owner: Callable[[], Any], memory: np.ndarray) -> None:
 def is_large(batch: Tensor, growth: int = 1) -> bool:
     """And on the host, with nothing that records what is done to it."""
     is_watched = torch.is_grad_enabled() or torch.compiler.is_compiling() or is_intercepted()
-    return batch.is_cpu and not is_watched and growth * batch.shape[1:].numel() >= LARGE
+    return (
+        batch.is_cpu
+        and batch.dtype in _DTYPES
+        and not is_watched
+        and growth * batch.shape[1:].numel() >= LARGE
+    )
 
 
 def in_pieces(
@@ -83,8 +94,7 @@ def in_pieces(
         some = axis, first, min(step, count - first)
         part = function(*(v if v.shape[axis] < count else v.narrow(*some) for v in tensors))
         if out is None:
-            shape = *part.shape[:axis], count, *part.shape[part.ndim + axis + 1 :]
-            out = torch.from_numpy(empty(shape, part.numpy().dtype))
+            out = like(part, *part.shape[:axis], count, *part.shape[part.ndim + axis + 1 :])
         out.narrow(*some).copy_(part)
     assert out is not None
     return out

@@ -188,7 +188,9 @@ def accumulate(
 def _spare(state: State) -> State:
     """A copy to step from, since without autograd a step may overwrite all but the image."""
     if workspace.is_large(state.image):
-        return tree_map(torch.clone, state._replace(image=state.image[:0]))._replace(image=state.image)
+        return tree_map(torch.clone, state._replace(image=state.image[:0]))._replace(
+            image=state.image
+        )
     return state._replace(duals=tree_map(torch.clone, state.duals))
 
 

@@ -26,6 +26,7 @@ from torch_agtv.solver.iterations import METHODS
 from torch_agtv.solver.learning.differentiation import Differentiation, Runner
 from torch_agtv.solver.learning.network import GraphNet
 from torch_agtv.solver.loop import Posed, Solver
+from torch_agtv.solver.memory import may_pack, memory_needed
 from torch_agtv.solver.motion import Motion, Moving, motion_of
 from torch_agtv.solver.problem import Problem, Sparsity
 from torch_agtv.solver.result import History
@@ -52,7 +53,8 @@ def reconstruct(
     if batch.count == 0:
         return _empty(batch, model.graph.k, wanting, history)
     like, size = batch.sinograms, (batch.count, *batch.image_size)
-    needed = memory_needed(model, math.prod(size), like.numel(), like.element_size())
+    packs = may_pack(model, batch.image_size, like.device) and not wanting  # if slices are alike
+    needed = memory_needed(model, math.prod(size), like.numel(), like.element_size(), packs)
     cure = "use a smaller batch, bin the data, or let scans.reconstruct solve it in slabs"
     checks.fits_in_memory(f"reconstructing {checks.by(size)} pixels", needed, like.device, cure)
     with torch.autocast(sinogram.device.type, enabled=False):
@@ -335,7 +337,6 @@ class _Posed:
 
     def _builder(self, run: Runner, repeats: bool) -> GraphBuilder:
         given, batch, backend = self.given, self.units.batch, self.problem.system.backend
-        iterations = self.model.iterations
         network, graph = self.model.graph_net, batch.graph(given.graph)
         guide = self.units.normalised("guide", given.guide)
         if guide is not None and self.count > 1:  # one may serve channels of any units
@@ -350,26 +351,8 @@ class _Posed:
             batch.neighbours(given.neighbours),
             () if graph is None else (fixed_gradient(graph, self.start, backend),),
             self.count,
-            self.rule.constants.limits.lean
-            and iterations.method != "paper"
-            and not iterations.tolerance,
+            may_pack(self.model, self.start.shape[1:], self.start.device),
         )
-
-
-def memory_needed(model: "AGTVReconstructor", pixels: int, rays: int, itemsize: int = 4) -> float:
-    """About the peak, in bytes, of one sample without autograd."""
-    graph, axes = model.graph, len(model.image_size)
-    # Features stand twice, by channel and by pixel, while their graph is built.
-    channels = {"adaptive": graph.patch_size**2 + 4, "tv": 0}.get(
-        graph.penalty, graph.patch_size**axes
-    )
-    per_pixel = 2 * channels + 3.5 * graph.k + 24 + 100 * (model.graph_net is not None)
-    per_pixel += (
-        6 * graph.k * (graph.penalty in ("l1", "paper") or bool(model.iterations.tolerance))
-    )
-    if model.corrector is not None:  # which runs when the graph is gone
-        per_pixel = max(per_pixel, 6 * model.corrector.widths[0] + 24)
-    return (pixels * per_pixel + 24 * rays) * itemsize
 
 
 def _empty(batch: Batch, k: int, wanting: list[Any], history: History | None) -> Tensor:

@@ -94,7 +94,13 @@ def primal_step(primal: Tensor, step: Tensor, adjoint: Tensor, *rest: Any) -> tu
     *bounds, nonnegative, relax = rest
     if any(each is not None for each in bounds) or not _serves(primal, step, adjoint):
         return plain.primal_step(primal, step, adjoint, *rest)
-    return _run(_primal, (primal, step, adjoint), (None, adjoint, primal), 0 if nonnegative else -np.inf, relax)
+    return _run(
+        _primal,
+        (primal, step, adjoint),
+        (None, adjoint, primal),
+        0 if nonnegative else -np.inf,
+        relax,
+    )
 
 
 def slack_step(slack: Tensor, step: Tensor, *rest: Any) -> tuple[Tensor, ...]:

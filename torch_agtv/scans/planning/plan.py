@@ -84,17 +84,17 @@ class Plan:
         return self.strategy.read(self.preparation, wanted, self._offset)
 
     def solve(self, slab: int, device: str) -> Any:
-        return self._read(slab)(device)
+        return self.read(slab)(device)
 
     def task(self, slab: int) -> Callable[[str], Any]:
         """For a worker and its device. It reads the slab itself, unless it is only here."""
         scans = [part.preparation.scan for part in self._sources]
         stacks = filter(None, (each for s in scans for each in (s.stack, s.flats, s.darks)))
         if self.preparation.series or any(scratch.is_only_here(each.source) for each in stacks):
-            return self._read(slab)
+            return self.read(slab)
         return functools.partial(self.solve, slab)
 
-    def _read(self, slab: int) -> Callable[[str], Any]:
+    def read(self, slab: int) -> Callable[[str], Any]:
         """Reads a slab's rows, and gives the call that solves them."""
         (preparation, views), wanted = self.parts[slab // len(self.slabs)], self.slices_of(slab)
         rows = self._rows(self.strategy, preparation, wanted)

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import contextvars
 import functools
 import hashlib
 import itertools
@@ -207,12 +208,23 @@ def _result(future: Any, slab: int) -> Slab:
     return result
 
 
+def _solved_here(plan: Plan, slabs: list[int], device: str) -> Iterator[tuple[int, Slab]]:
+    """The next slab is read while one is solved."""
+    with concurrent.futures.ThreadPoolExecutor(1, "agtv-reader") as reader:
+        coming = None
+        for slab, following in itertools.zip_longest(slabs, slabs[1:]):
+            solve = plan.read(slab) if coming is None else coming.result()
+            if following is not None:
+                coming = reader.submit(contextvars.copy_context().run, plan.read, following)
+            yield slab, solve(device)
+
+
 def solve_slabs(
     plan: Plan, slabs: list[int], devices: list[str], client: Any
 ) -> Iterator[tuple[int, Slab]]:
     """In any order. Only a few are in flight, so that no machine gathers the volume."""
     if client is None:
-        yield from ((slab, plan.solve(slab, devices[0])) for slab in slabs)
+        yield from _solved_here(plan, slabs, devices[0])
         return
     waiting, expected = iter(slabs), (__version__, release())
     guard = functools.partial(_reachable, client, client.scheduler.address)

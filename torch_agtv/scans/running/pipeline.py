@@ -6,6 +6,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -155,6 +156,19 @@ def _slices(plan: Plan, store: Store, part: int, scale: Any) -> Iterator[np.ndar
     return (scaling.stored(each, scale) for each in layout.slices(plan, slabs, store.folder))
 
 
+def _stored(store: Store, slabs: Iterator[tuple[int, Slab]]) -> dict[int, Any]:
+    """Their counts of faults. Each is written while the next is solved."""
+    counts, writing = {}, None
+    with ThreadPoolExecutor(1, "agtv-writer") as writer:
+        for slab, result in slabs:
+            if writing is not None:
+                writing.result()
+            counts[slab], writing = result[1], writer.submit(store.put, slab, *result)
+    if writing is not None:
+        writing.result()
+    return counts
+
+
 def _to_file(
     scan: Scan, output: Path, settings: Settings, picture: Path | None, run: _Run, force: bool
 ) -> Volume:
@@ -188,9 +202,8 @@ def _to_file(
         size = 4 * math.prod(plan.shape) * (len(plan.parts) + (settings.layout == "xy") / 2)
         store.begin(identity, dataclasses.asdict(plan.choices), round(size))
         counts = {slab: store.faults_in(slab) for slab in range(len(plan.slabs) * len(plan.parts))}
-        for slab, result in run.slabs(plan, [s for s, count in counts.items() if count is None]):
-            store.put(slab, *result)
-            counts[slab] = result[1]
+        wanted = [slab for slab, count in counts.items() if count is None]
+        counts |= _stored(store, run.slabs(plan, wanted))
         if identity_of(given, settings) != identity:
             store.clear()
             raise ValueError("the input changed during the run; run again once it is complete")

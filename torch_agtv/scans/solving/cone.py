@@ -15,7 +15,7 @@ from torch_agtv.scans.solving import slabs
 from torch_agtv.scans.solving.parallel import Parallel
 from torch_agtv.scans.solving.strategy import Survey
 
-_USUAL_SLICES = 96  # a slab's padding can be wide, so it keeps more than a parallel beam's
+_USUAL_SLICES = 256  # a slab's padding can be wide, so it keeps more than a parallel beam's
 _FEWEST_SLICES = 8  # with fewer, nearly all work goes into the padding
 
 

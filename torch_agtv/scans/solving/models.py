@@ -31,7 +31,9 @@ def build_model(
         return AGTVReconstructor.from_state_dict(radon, state, **options)
     if settings.model in MODELS:  # FBP needs one too, to tell whether the volume is signed
         builder = getattr(AGTVReconstructor, settings.model, AGTVReconstructor)
-        return builder(radon, **options, **migration.shipped_options(constants))
+        model = builder(radon, **options, **migration.shipped_options(constants))
+        model.limits = model.limits._replace(**migration.shipped_limits(constants))
+        return model
     return AGTVReconstructor.from_state_dict(radon, _saved(settings), **options)
 
 

@@ -89,7 +89,8 @@ class Parallel(Strategy):
         levels, cut = self._levels(runs, 3) if joins else (), None
         if joins:
             gap = levels[-1] if levels else MIDDLING["gap"]
-            per_slice = survey.channels * slabs.per_slice(self.model(stacked(self.plane, 2)))
+            stack = self.model(stacked(self.plane, 2), survey.channels > 1)
+            per_slice = survey.channels * slabs.per_slice(stack, survey.device, gap)
             cut = self._cut(survey, slabs.reach(gap, model.radon.sampling().missing), per_slice)
         if cut is None and not survey.dry:
             levels = self._levels(list(sample[:, None]), 2)

@@ -8,12 +8,14 @@ import torch
 from torch_agtv import checks
 from torch_agtv.scans import memory
 from torch_agtv.solver.automatic.budget import WEDGE
+from torch_agtv.solver.memory import may_pack, memory_needed
 from torch_agtv.solver.module import AGTVReconstructor
-from torch_agtv.solver.reconstruction import memory_needed
 
 _LEAST_OVERLAP, _MOST_OVERLAP = 2, 6
 WIDEST_OVERLAP = _MOST_OVERLAP * 3 // 2
 _USUAL_ROWS = 24  # enough that the overlap costs little, and few enough to share among workers
+_WIDE, _WIDE_ROWS, _FEWEST_SLABS = 256**2, 56, 4  # of such slices, thicker slabs save minutes
+_JOINED = 0.65  # a gap at which slices are surely joined, so that their graph can be packed
 _SEPARATE_PIXELS, _SEPARATE_ROWS = 2**20, 8
 
 
@@ -37,10 +39,11 @@ def reach(gap: float, missing: float) -> int:
     return rows + rows // 2 * bool(missing > WEDGE)
 
 
-def per_slice(model: AGTVReconstructor) -> float:
-    """The bytes that a model of a stack takes for each slice."""
-    views, _, bins = model.radon.sinogram_size
-    return memory_needed(model, math.prod(model.image_size[1:]), views * bins)
+def per_slice(model: AGTVReconstructor, device: str = "cpu", gap: float = 1.0) -> float:
+    """The bytes that a model of a stack takes for each slice, where slices have that `gap`."""
+    (views, _, bins), plane = model.radon.sinogram_size, model.image_size[1:]
+    packed = gap < _JOINED and may_pack(model, (_USUAL_ROWS, *plane), torch.device(device))
+    return memory_needed(model, math.prod(plane), views * bins, packed=packed)
 
 
 def joined(
@@ -56,6 +59,8 @@ def joined(
     total, *size = volume
     least = min(total, 1 + 2 * _LEAST_OVERLAP)
     fitting = int(memory.room(limit, device) / per_row)
+    if math.prod(size) >= _WIDE:
+        usual = max(usual, min(math.ceil(rows / _FEWEST_SLABS), _WIDE_ROWS))
     if limit is None:  # with fewer, most of the work would go into the overlap
         fitting = min(max(fitting, 4 * _LEAST_OVERLAP), usual + 2 * overlap)
     else:

@@ -24,7 +24,7 @@ from torch_agtv.scans.solving import grid, models, slabs
 from torch_agtv.scans.solving.parallel import Parallel, Posed
 from torch_agtv.scans.solving.strategy import Rows, Survey, by_view
 from torch_agtv.solver.automatic.levels import MIDDLING
-from torch_agtv.solver.reconstruction import memory_needed
+from torch_agtv.solver.memory import memory_needed
 
 _FEWEST_SLICES, _USUAL_SLICES = 24, 96  # that a slab keeps, unless memory is short
 _DETECTORS = 2  # a helix's slab is so many times as tall as what one view sees

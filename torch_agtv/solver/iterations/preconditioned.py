@@ -84,7 +84,9 @@ def start(problem: Problem, state: State, steps: Steps) -> State:
     duals, adjoints = problem.update_dual(zeros, steps.warm * guess, steps.graph, 1.0)
     sparse = None if problem.wavelet is None else problem.wavelet.transform.adjoint(carried[2])
     primal = image.clone() if workspace.is_large(image) else image  # which a step then overwrites
-    return State(image, primal, _adjoint_term(problem, adjoints, carried[0], sparse), duals, carried)
+    return State(
+        image, primal, _adjoint_term(problem, adjoints, carried[0], sparse), duals, carried
+    )
 
 
 def step(problem: Problem, state: State, steps: Steps) -> State:

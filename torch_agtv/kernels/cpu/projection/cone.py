@@ -1,26 +1,30 @@
 """A cone's two projector pairs, with the axis in the lanes.
 
 A column of voxels lands on a few columns of the detector, with the weights of its plane's pixel.
-Along them it is only stretched, so the lanes read one short run.
+Along them it is only stretched, so the lanes read one short run. Views that lie quarter
+or half turns apart see turned columns alike, and share all of their weights.
 """
 
 import math
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.tuple import tuple_setitem
 from torch import Tensor
 
 from torch_agtv.geometry import ConeBeam
-from torch_agtv.kernels import threads
+from torch_agtv.kernels import threads, workspace
 from torch_agtv.kernels.cache import cached
 from torch_agtv.kernels.cpu import simd
 from torch_agtv.kernels.cpu.compiler import array, bare_kernel, inlined
 from torch_agtv.kernels.cpu.projection.columns import BEFORE, Woven, stretch
+from torch_agtv.kernels.cpu.projection.symmetry import turns
 from torch_agtv.kernels.cpu.simd import LANES
 from torch_agtv.kernels.rays import footprints, heights
 
 _DOWN, _ACROSS = 4, 8  # a tile's columns, which stay in the cache while the views pass
 _VIEWS = 8  # that are projected in one pass over the volume
+_WORTH_SHARING = 2**22  # voxels times views, for which one more kernel is compiled
 
 
 @inlined
@@ -60,6 +64,17 @@ def _land(
         table[9, i] = min(slices, np.ceil((rows - 1 + fringe - landing) * shrink))
 
 
+@inlined
+def _share(r: Any, c: Any, height: Any, width: Any, copies: Any) -> float:
+    """Zero if a column is outside, or is the copy of another. That on the axis is its own copy."""
+    down, across = 2 * r + 1 - height, 2 * c + 1 - width
+    if copies == 1 or (down == 0 and across == 0):
+        return (r < height and c < width) / copies
+    if copies == 4:
+        return 1.0 * (down <= 0 and across < 0)
+    return 1.0 * (c < width and (down < 0 or (down == 0 and across < 0)))
+
+
 @bare_kernel
 def _sweep(
     voxels: np.ndarray,
@@ -73,87 +88,71 @@ def _sweep(
     numbers: tuple[float, ...],
     back: bool,
     voxel_driven: bool,
-    tiles: tuple[int, int],
-    views: tuple[int, int],
+    tiles: np.ndarray,
+    views: np.ndarray,
+    copies: tuple[int, ...],
 ) -> None:
-    """`voxels` are (H, W, slices) and `pixels` (views, bins, rows), each with room for zeros."""
+    """`voxels` are (H, W, slices) and `pixels` (views, bins, rows), each with room for zeros.
+
+    `views` has a row for each, with its `copies`, which see the volume turned further each.
+    """
     (height, width, tall), (_, bins, long), (slices, rows) = voxels.shape, pixels.shape, sizes
-    across, row_scale, limits = (
-        -(-width // _ACROSS),
-        numbers[4],
-        (float(slices), float(rows), float(bins)),
-    )
-    for tile in range(*tiles):
-        top, left = tile // across * _DOWN, tile % across * _ACROSS
-        for view in range(*views):
+    row_scale, limits = numbers[4], (float(slices), float(rows), float(bins))
+    owns = seen = spare = copies
+    for tile in range(len(tiles)):
+        top, left = tiles[tile, 0], tiles[tile, 1]
+        for turn in range(len(views)):
+            view = np.uint64(views[turn, 0])
+            for copy in range(len(copies)):
+                seen = tuple_setitem(seen, copy, views[turn, copy] * bins * long)
+                spare = tuple_setitem(spare, copy, copy * column.shape[1])
             own_view = per_view[view, 0], per_view[view, 1], per_view[view, 2], per_view[view, 3]
-            _land(
-                table,
-                top - (height - 1) / 2,
-                left - (width - 1) / 2,
-                own_view,
-                numbers,
-                limits,
-                voxel_driven,
-            )
+            corner = top - (height - 1) / 2, left - (width - 1) / 2
+            _land(table, corner[0], corner[1], own_view, numbers, limits, voxel_driven)
             for i in range(_DOWN * _ACROSS):
-                r, c, low, high = (
-                    top + i // _ACROSS,
-                    left + i % _ACROSS,
-                    int(table[4, i]),
-                    int(table[5, i]),
-                )
+                r, c = top + i // _ACROSS, left + i % _ACROSS
+                low, high = int(table[4, i]), int(table[5, i])
                 first, last = int(table[6, i]), int(table[7, i])
-                if r >= height or c >= width or low >= high or first >= last:
+                share = _share(r, c, height, width, len(copies))
+                if share == 0 or low >= high or first >= last:
                     continue
+                for copy in range(len(copies)):
+                    owns = tuple_setitem(owns, copy, (r * width + c) * tall)
+                    r, c = (
+                        (width - 1 - c, r) if len(copies) == 4 else (height - 1 - r, width - 1 - c)
+                    )
                 depth, near, place, landing = table[0, i], table[1, i], table[2, i], table[3, i]
-                own, zoom, shrink = (
-                    (r * width + c) * tall,
-                    row_scale * near,
-                    depth * (1 / row_scale),
-                )
-                k = low
-                while k < high:  # two bins at a time, which is usually all
-                    paired, line = k + 1 < high, (view * bins + k) * long + BEFORE
-                    one = _weight(per_ray, np.uint64(view), k, place, depth, near, voxel_driven)
-                    two = paired * _weight(
-                        per_ray, np.uint64(view), k + paired, place, depth, near, voxel_driven
-                    )
-                    other = line + paired * long
-                    if back:
-                        ones, twos = simd.splat(column, one), simd.splat(column, two)
-                        for j in range(first, last, LANES):
-                            total = ones * simd.load(pixels, line + j)
-                            total = total + twos * simd.load(pixels, other + j)
-                            total = total if k == low else total + simd.load(column, BEFORE + j)
-                            simd.store(column, BEFORE + j, total)
-                    else:
-                        hat = (
-                            -landing * shrink,
-                            shrink,
-                            zoom if voxel_driven else 1.0,
-                            shrink if voxel_driven else 1.0,
+                zoom, shrink = row_scale * near, depth * (1 / row_scale)
+                first -= first % LANES  # a store across 32 bytes takes twice as long
+                for k in range(low, high, 2):  # two bins at a time, which is usually all
+                    paired, line = k + 1 < high, k * long + BEFORE
+                    one = share * _weight(per_ray, view, k, place, depth, near, voxel_driven)
+                    two = _weight(per_ray, view, k + paired, place, depth, near, voxel_driven)
+                    two, other = two * share * paired, line + paired * long
+                    if not back:
+                        sharp, reach = (zoom, shrink) if voxel_driven else (1.0, 1.0)
+                        hat, to = (
+                            (-landing * shrink, shrink, sharp, reach),
+                            (line, other * paired, one, two),
                         )
-                        stretch(
-                            voxels,
-                            own,
-                            slices,
-                            hat,
-                            ramp,
-                            pixels,
-                            (line, other, one, two),
-                            (first, last),
-                        )
-                    k += 2
+                        stretch(voxels, (owns, seen), slices, hat, ramp, pixels, to, (first, last))
+                        continue
+                    ones, twos = simd.splat(column, one), simd.splat(column, two)
+                    for j in range(first, last, LANES):
+                        for copy in range(len(copies)):
+                            at = spare[copy] + BEFORE + j
+                            total = ones * simd.load(pixels, seen[copy] + line + j)
+                            total += twos * simd.load(pixels, seen[copy] + other + j)
+                            simd.store(
+                                column, at, total if k == low else total + simd.load(column, at)
+                            )
                 if back:
-                    hat = (
-                        landing,
-                        zoom,
-                        1.0 if voxel_driven else shrink,
-                        1.0 if voxel_driven else zoom,
+                    sharp, reach = (1.0, 1.0) if voxel_driven else (shrink, zoom)
+                    hat = landing, zoom, sharp, reach
+                    span = int(table[8, i]) // LANES * LANES, int(table[9, i])
+                    stretch(
+                        column, (spare, owns), rows, hat, ramp, voxels, (BEFORE, 0, 1.0, 0.0), span
                     )
-                    span = int(table[8, i]), int(table[9, i])
-                    stretch(column, 0, rows, hat, ramp, voxels, (own + BEFORE, 0, 1.0, 0.0), span)
 
 
 @cached(4)
@@ -173,43 +172,44 @@ def _one(
     (slices, height, width), (views, rows, _) = volume.shape, sinogram.shape
     woven = Woven(volume, sinogram, None if voxel_driven else heights(geometry).slant)
 
-    def sweep(tiles: tuple[int, int], some: tuple[int, int]) -> None:
-        _sweep(
-            woven.voxels,
-            woven.pixels,
-            *woven.spare(),
-            np.empty((10, _DOWN * _ACROSS)),
-            (slices, rows),
-            *_tables(geometry),
-            back,
-            voxel_driven,
-            tiles,
-            some,
+    def sweep(tiles: np.ndarray, some: np.ndarray) -> None:
+        spare = *woven.spare(some.shape[1]), np.empty((10, _DOWN * _ACROSS))
+        fixed = (slices, rows), *_tables(geometry), back, voxel_driven
+        for first in range(0, len(some), _VIEWS):
+            part = tiles, some[first : first + _VIEWS], (0,) * some.shape[1]
+            _sweep(woven.voxels, woven.pixels, *spare, *fixed, *part)
+
+    def sweep_all(orbits: np.ndarray) -> None:
+        """A thread has its own tiles with their copies, or its own views with theirs."""
+        copies, work = orbits.shape[1], volume.size * orbits.size / 2
+        down, across = (
+            math.ceil(n / 2) if copies > least else n for n, least in ((height, 1), (width, 2))
         )
+        tiles = np.mgrid[:down:_DOWN, :across:_ACROSS].reshape(2, -1).T.copy()
+        some = np.stack([np.roll(orbits, -i, 1) for i in range(copies)], 1).reshape(-1, copies)
+        if back:
+            threads.run_blocks(lambda a, b: sweep(tiles[a:b], some), len(tiles), work)
+        else:
+            threads.run_blocks(
+                lambda a, b: sweep(tiles, some[a * copies : b * copies]), len(orbits), work
+            )
 
-    def some_views(start: int, stop: int) -> None:
-        for first in range(start, stop, _VIEWS):
-            sweep((0, tiles), (first, min(first + _VIEWS, stop)))
-
-    def some_tiles(start: int, stop: int) -> None:
-        for first in range(0, views, _VIEWS):
-            sweep((start, stop), (first, min(first + _VIEWS, views)))
-
-    tiles, work = math.ceil(height / _DOWN) * math.ceil(width / _ACROSS), volume.size * views
+    shares = geometry.pitch == 0 and volume.size * views >= _WORTH_SHARING
     woven.copy(back, False)
-    threads.run_blocks(*((some_tiles, tiles) if back else (some_views, views)), work)
+    for orbits in turns(geometry.plane, (4 if height == width else 2) if shares else 1):
+        sweep_all(orbits)
     woven.copy(not back, True)
 
 
 def cone_project(geometry: ConeBeam, volumes: Tensor, voxel_driven: bool = False) -> Tensor:
-    out = volumes.new_empty(len(volumes), *geometry.sinogram_size)
+    out = workspace.like(volumes, len(volumes), *geometry.sinogram_size)
     for volume, sinogram in zip(array(volumes), array(out), strict=True):
         _one(geometry, volume, sinogram, False, voxel_driven)
     return out
 
 
 def cone_backproject(geometry: ConeBeam, sinograms: Tensor, voxel_driven: bool = False) -> Tensor:
-    out = sinograms.new_empty(len(sinograms), *geometry.image_size)
+    out = workspace.like(sinograms, len(sinograms), *geometry.image_size)
     for volume, sinogram in zip(array(out), array(sinograms), strict=True):
         _one(geometry, volume, sinogram, True, voxel_driven)
     return out

@@ -72,3 +72,25 @@ def orbits(geometry: Geometry) -> Orbits:
     order = np.argsort(halves.ravel(), kind="stable")
     order = order[: np.count_nonzero(halves < LANES * len(lines.chosen))]
     return Orbits(lines, halves, halves.ravel()[order], (order // 2).astype(np.uint32))
+
+
+@cached(8)
+def turns(geometry: Geometry, most: int) -> list[np.ndarray]:
+    """All views, as rows of four that lie quarter turns apart, then of two, and then of one.
+
+    Each is in the order of turning, and none is longer than `most`.
+    """
+    angles, free, found = np.array(geometry.angles), set(range(len(geometry.angles))), []
+    for count in (each for each in (4, 2) if each <= most):
+        rows = []
+        for view in sorted(free):
+            if view not in free:
+                continue
+            ahead = (angles - angles[view]) * count / (2 * math.pi)
+            (fitting,) = np.nonzero(abs(ahead - ahead.round()) * 2 * math.pi / count < _SAME_ANGLE)
+            places = {round(ahead[each]) % count: each for each in fitting[::-1] if each in free}
+            if len(places) == count:
+                rows.append([places[turn] for turn in range(count)])
+                free -= set(rows[-1])
+        found.append(rows)
+    return [np.array(each, np.intp) for each in (*found, [[view] for view in sorted(free)]) if each]

@@ -120,7 +120,7 @@ def _sweep(
                     continue
                 if back:
                     hat, to = (-origin * zoom, zoom, step, zoom), (one, two, near, far)
-                    stretch(pixels, line, rows, hat, ramp, voxels, to, (low, high))
+                    stretch(pixels, ((line,), (0,)), rows, hat, ramp, voxels, to, (low, high))
                     continue
                 nears, fars = simd.splat(column, near), simd.splat(column, far)
                 for k in range(low - 2, high + 2, LANES):  # or stale values would sway the rounding
@@ -128,7 +128,14 @@ def _sweep(
                     simd.store(column, BEFORE + k, blend)
                 hat, to = (origin, step, 1.0, 1.0), (line + BEFORE, 0, 1.0, 0.0)
                 stretch(
-                    column, 0, slices, hat, ramp, pixels, to, _span(origin, zoom, 1.0, slices, rows)
+                    column,
+                    ((0,), (0,)),
+                    slices,
+                    hat,
+                    ramp,
+                    pixels,
+                    to,
+                    _span(origin, zoom, 1.0, slices, rows),
                 )
 
 

@@ -30,7 +30,7 @@ from torch_agtv.kernels.cpu.simd.vector import (
 
 @kernel
 def aligned(size: int, zeroed: bool = True) -> np.ndarray:
-    """An array of float32 that begins on a cache line; a load across 32 bytes takes twice as long."""
+    """Of float32, and beginning on a cache line: a load across 32 bytes takes twice as long."""
     room = np.zeros(size + WIDE, np.float32) if zeroed else np.empty(size + WIDE, np.float32)
     return room[-np.intp(room.ctypes.data) // 4 % WIDE :][:size]
 
