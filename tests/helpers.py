@@ -19,6 +19,8 @@ from torch_agtv import (
 )
 
 ROOT = Path(__file__).parent.parent
+WITHOUT_A_PLAIN_TWIN = {"kaczmarz", "row_energies", "pack_graph", "packed_degrees", "packed_step"}
+"""The CPU kernels that have tests of their own."""
 
 # Value, half axes, centre (x right, y down) and turn, for an image that spans ±1.
 ELLIPSES = [(1.0, 0.7, 0.55, 0.08, -0.1, 0.4), (0.6, 0.2, 0.3, -0.2, 0.05, -0.7)]

@@ -4,7 +4,7 @@ import re
 import pytest
 import torch
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, WITHOUT_A_PLAIN_TWIN
 from torch_agtv import cli, doctor, kernels
 from torch_agtv.kernels import cpu
 
@@ -17,7 +17,7 @@ def verdicts(text):
 def test_the_report_names_the_back_end_and_checks_and_times_every_kernel(capsys):
     assert cli.main(["doctor", "--device", "cpu", "--size", "24"]) == 0
     text = capsys.readouterr().out
-    names = {*cpu.__all__, "slice", "pretrained", "volume", "cone"} - {"kaczmarz", "row_energies"}
+    names = {*cpu.__all__, "slice", "pretrained", "volume", "cone"} - WITHOUT_A_PLAIN_TWIN
     assert verdicts(text) == dict.fromkeys(names, "ok")
     assert f"torch {torch.__version__}" in text and "Back end: numba" in text and "FAISS" in text
     assert re.search(r"\| project \| numba \| \de-\d+ \| \d+\.\d+ \| \d+\.\d+ \|", text)

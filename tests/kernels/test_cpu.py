@@ -6,7 +6,7 @@ import threading
 import pytest
 import torch
 
-from tests.helpers import distance, python
+from tests.helpers import WITHOUT_A_PLAIN_TWIN, distance, python
 from torch_agtv.graph import engines
 from torch_agtv.graph.partition import clusters
 from torch_agtv.graph.patches import as_points
@@ -187,6 +187,6 @@ for geometry in ParallelBeam(20, 7), fan, ParallelBeam(80, 60):
     assert python("-c", code, NUMBA_CPU_NAME="generic").split() == ["True"] * 3
 
 
-@pytest.mark.parametrize("name", sorted(set(cpu.__all__) - {"kaczmarz", "row_energies"}))
+@pytest.mark.parametrize("name", sorted(set(cpu.__all__) - WITHOUT_A_PLAIN_TWIN))
 def test_every_kernel_has_a_case_on_which_it_matches_the_plain_one(name):
     selftest.require(name, getattr(cpu, name), torch.device("cpu"))

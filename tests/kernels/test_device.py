@@ -103,7 +103,7 @@ def test_a_gpu_build_of_faiss_gets_the_tensors_themselves(monkeypatch):
         ("darwin", "cpu", False, "torch"),
         ("darwin", "mps", False, "torch"),
         ("linux", "cuda", False, "torch"),
-        ("linux", "cuda", True, "faiss"),
+        ("linux", "cuda", True, "torch"),
     ],
 )
 def test_which_search_auto_takes(platform, device, gpu_build, expected, monkeypatch):

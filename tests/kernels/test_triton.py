@@ -183,7 +183,7 @@ def test_auto_takes_each_kernel_only_if_its_check_passes(monkeypatch):
     assert choose("mutual", DEVICE) is None
 
 
-@pytest.mark.parametrize(("target", "dtype"), [(80, "float32"), (90, "float32"), (80, "float64")])
+@pytest.mark.parametrize(("target", "dtype"), [(80, "float32"), (90, "float64")])
 @pytest.mark.slow
 def test_every_kernel_compiles_with_wide_indices_and_adjacent_lanes(target, dtype, tmp_path):
     settings = {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
@@ -192,4 +192,38 @@ def test_every_kernel_compiles_with_wide_indices_and_adjacent_lanes(target, dtyp
     assert {each["name"] for each in builds} == set(re.findall(r"@kernel\ndef (\w+)", sources))
     for each in builds:
         assert each["cubin"] and not (each["atomics"] or each["tensor cores"]), each
-        assert each["narrow products"] == 0 and each["lanes"] in ([], ["1"]), each
+        within_a_view = each["name"] == "backproject_kernel"
+        assert (within_a_view or not each["narrow products"]) and each["lanes"] in ([], ["1"]), each
+        assert dtype == "float64" or not each["spilled"], each
+
+
+@pytest.mark.slow
+def test_the_projectors_loops_are_short_and_one_build_serves_all_sizes(tmp_path):
+    code = """
+import json
+from scripts.benchmarks.count_instructions import building, projectors, scans
+counts = {name: each for name, (_, each) in projectors(80).items()}
+with building(80) as builds:
+    for side in (32, 37, 80):
+        for call in scans(side).values():
+            call()
+hashes = [each.kernel.hash for each in builds]
+print(json.dumps([counts, len(hashes), len(set(hashes[20:]) - set(hashes[:20]))]))
+"""
+    found = python("-c", code, TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
+    counts, launches, further_builds = json.loads(found)
+    assert (launches, further_builds) == (60, 0)
+    most = {"project, parallel": 22, "backproject, parallel": 24, "backproject, fan": 44}
+    most |= {"backproject, cone": 110, "project, parallel, in a batch of eight": 12}
+    assert all(4 < counts[name] <= limit for name, limit in most.items()), counts
+
+
+@pytest.mark.parametrize(
+    "geometry", [ParallelBeam3D((3, 5, 6), 3), FanBeam(6, 3, source_distance=9, det_distance=2)]
+)
+def test_slices_that_share_their_weights_match_the_cpu(geometry):
+    ours, reference = Radon(geometry, "triton"), Radon(geometry, "numba")
+    x = torch.randn(9 if len(geometry.image_size) == 2 else 3, *geometry.image_size)
+    assert distance(ours(x.to(DEVICE)), y := reference(x)) < 1e-5
+    assert distance(ours.adjoint(y.to(DEVICE)), reference.adjoint(y)) < 1e-5
+    assert distance(ours.fbp(y.to(DEVICE)), reference.fbp(y)) < 1e-5

@@ -15,12 +15,13 @@ import pytest
 import torch
 
 import torch_agtv
-from tests.helpers import ROOT, distance, python, small_case
+from tests.helpers import ROOT, distance, python, small_case, small_volume
 from torch_agtv import AGTVReconstructor, baselines, migration
 from torch_agtv.cli import main
 from torch_agtv.compat import torch_radon
 from torch_agtv.geometry import as_record
 from torch_agtv.scans import Settings, open_scan, reconstruct
+from torch_agtv.scans.solving.models import build_model
 from torch_agtv.solver.learning import saving
 from torch_agtv.solver.learning.network import GraphNet
 
@@ -218,3 +219,11 @@ def test_a_program_that_was_exported_finds_its_map_by_the_old_name():
     views = torch.rand(2, 8)
     expected = torch_radon.Radon(8, [0.0, 1.0]).backprojection(views)
     assert torch.equal(torch.ops.torch_agtv.linear(views, recipe, False, 2, 1, 8, 8), expected)
+
+
+def test_a_model_of_format_9_keeps_its_image_of_a_large_volume():
+    saved, (radon, sinogram, _) = torch.load(HERE / "format_9.pt"), small_volume((10, 112, 120), 48)
+    old, new = AGTVReconstructor.from_state_dict(radon, saved["state"]), AGTVReconstructor(radon)
+    resumed = build_model(radon, Settings(), False, 9)
+    misses = [distance(each(sinogram)[5, ::2, ::2], saved["slice"]) for each in (old, resumed, new)]
+    assert max(misses[:2]) < 1e-3 < misses[2]

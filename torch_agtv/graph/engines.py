@@ -20,9 +20,9 @@ _GPU_LOCK = threading.Lock()
 
 
 def choose(method: str, device: torch.device) -> Callable[..., Tensor]:
-    """Unless forced, never FAISS on macOS, where its own OpenMP runtime can abort the process."""
-    usable = sys.platform != "darwin" and method != "torch"
-    usable = usable and (device.type == "cpu" or (device.type == "cuda" and faiss_has_gpu()))
+    """Unless forced, FAISS serves the CPU alone, since on a GPU it takes a call for each cell; and
+    never on macOS, where its own OpenMP runtime can abort the process."""
+    usable = sys.platform != "darwin" and method != "torch" and device.type == "cpu"
     return search_faiss if usable or method == "faiss" else search_torch
 
 

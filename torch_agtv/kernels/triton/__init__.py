@@ -1,15 +1,13 @@
 """Triton kernels for CUDA tensors. All gather, so they use no atomics and repeat exactly."""
 
-from torch_agtv.kernels.triton.graph import degrees, scaled_dual_step, scaled_dual_step_backward
-from torch_agtv.kernels.triton.projection import (
+from torch_agtv.kernels.triton.backprojection import (
     backproject,
     cone_backproject,
-    cone_project,
-    project,
     volume_backproject,
-    volume_project,
     voxel_backproject,
 )
+from torch_agtv.kernels.triton.graph import degrees, scaled_dual_step, scaled_dual_step_backward
+from torch_agtv.kernels.triton.projection import cone_project, project, volume_project
 from torch_agtv.kernels.triton.search import closest, nearest_in_window, search_runs, search_windows
 from torch_agtv.kernels.triton.steps import primal_step, slack_step, summed
 from torch_agtv.kernels.triton.vectors import (

@@ -32,6 +32,23 @@ def place(items, BLOCK: tl.constexpr):
     return program // blocks, item, item < items
 
 
+@triton.jit
+def clamped(values, most):
+    """Between zero and `most`."""
+    return tl.minimum(tl.maximum(values, 0), most)
+
+
+def check_narrow(what: str, values: int) -> None:
+    """Where a loop counts within it in 32 bits, which takes half the instructions."""
+    if values >= 2**31:
+        raise ValueError(f"{what} has {values:,} values, too many for Triton; use backend='torch'")
+
+
+def sharing(count: int) -> int:
+    """How many of so many slices a thread takes. With under five, it would mostly idle."""
+    return 8 if count >= 5 else 1
+
+
 def tile(*lengths: int) -> tuple[int, ...]:
     """The lengths as powers of two, and then a `BLOCK` with which such tiles fit the registers."""
     powers = [1 << (each - 1).bit_length() for each in lengths]

@@ -55,7 +55,8 @@ def window_kernel(
     z, y, x = pixel // (height * width), pixel // width % height, pixel % width
     channel = tl.arange(0, WIDTH)[:, None]
     planes, used = features + (sample * channels + channel) * pixels, channel < channels
-    own = tl.load(planes + pixel[None, :], used & real[None, :], other=0)
+    planes += pixel[None, :]  # so that a compiler sees the runs, and lays its lanes along them
+    own = tl.load(planes, used & real[None, :], other=0)
     best, neighbours = _none_yet(pixel, tl.sum(own, 0), k, SLOTS)
     turn = 0
     while turn < candidates:
@@ -63,8 +64,9 @@ def window_kernel(
         deep, down, across = z + tl.load(offset), y + tl.load(offset + 1), x + tl.load(offset + 2)
         inside = real & (deep >= 0) & (deep < slices) & (down >= 0) & (down < height)
         inside &= (across >= 0) & (across < width)
-        end = (deep * height + down) * width + across
-        away = tl.load(planes + end[None, :], used & inside[None, :], other=0) - own
+        step = (tl.load(offset) * height + tl.load(offset + 1)) * width + tl.load(offset + 2)
+        end = pixel + step
+        away = tl.load(planes + step, used & inside[None, :], other=0) - own
         squares = tl.sum(away * away, 0) + tl.load(costs + sample * candidates + turn)
         best, neighbours = _offered(best, neighbours, squares, end, inside, SLOTS)
         turn += 1

@@ -1,6 +1,8 @@
 # mypy: disable-error-code="no-untyped-def"
 """From the features at an edge's ends to its weight. A pixel's features are one row, read whole."""
 
+import math
+
 import torch
 import triton
 import triton.language as tl
@@ -93,12 +95,12 @@ def weights_kernel(
 
 @kernel
 def alignment_kernel(
-    out, edges: tl.int64, index, view, pixels: tl.int64, height: tl.int64, width: tl.int64,
-    BLOCK: tl.constexpr,
+    out, edges: tl.int64, index, cosine, sine, pixels: tl.int64, height: tl.int64,
+    width: tl.int64, BLOCK: tl.constexpr,
 ):  # fmt: skip
     sample, edge, real = place(edges, BLOCK)
     own, end = edge % pixels, tl.load(index + sample * edges + edge, real, other=0)
-    cos, sin = tl.cos(tl.load(view)), tl.sin(tl.load(view))
+    cos, sin = tl.load(cosine), tl.load(sine)
     z = (end // (height * width) - own // (height * width)).to(cos.dtype)
     y = (end // width % height - own // width % height).to(cos.dtype)
     x = (end % width - own % width).to(cos.dtype)
@@ -117,8 +119,8 @@ def distances(table: Table, points: Tensor) -> Tensor:
 def distances_backward(table: Table, points: Tensor, seed: Tensor) -> tuple[Tensor]:
     out, (_, pixels, channels) = points.new_empty(points.shape), points.shape
     operands = *packed(points, seed, table.index, *table.incoming), table.shape[1], channels
-    width, block = tile(channels)
-    launch(distances_backward_kernel, out, pixels, *operands, BLOCK=block, WIDTH=width)
+    width, block = tile(channels)  # of which it holds twice as many
+    launch(distances_backward_kernel, out, pixels, *operands, BLOCK=block // 2, WIDTH=width)
     return (out,)
 
 
@@ -138,6 +140,7 @@ def edge_weights(
 
 def alignment(index: Tensor, size: tuple[int, ...], view: float, dtype: torch.dtype) -> Tensor:
     out, (_, count, pixels) = index.new_empty(index.shape, dtype=dtype), index.shape
-    operands = *packed(index), out.new_full((1,), view), pixels, *size[-2:]
+    direction = (out.new_full((1,), each(view)) for each in (math.cos, math.sin))
+    operands = *packed(index), *direction, pixels, *size[-2:]
     launch(alignment_kernel, out, count * pixels, *operands)
     return out
