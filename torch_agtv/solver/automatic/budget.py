@@ -27,8 +27,8 @@ WEDGE = 0.05  # the missing share of directions that counts as one
 _LEARNED_SIDE, _SPARSE = 256, 6  # the largest image of training; pixels of the side for each view
 _DENSE = 0.2  # that descriptor, from which a scan is hard
 _BRISK_SIDE = 96  # a smaller volume is soon done anyway
-_BRISK_STEPS = {"step": 1.8, "far_step": 3.2, "local_step": 2.6, "wavelet_step": 0.3}
-_BRISK_SAVING = (3.0, 4.3), (3, 0)  # iterations, by the pixels of the side for each view
+_BRISK_STEPS = {"step": 1.2, "far_step": 0.7, "local_step": 2.8, "wavelet_step": 1.4, "warm": 0.6}
+_BRISK_SAVING = (3.0, 4.3), (2, 0)  # iterations, by the pixels of the side for each view
 
 
 class Budget(NamedTuple):
@@ -97,7 +97,8 @@ def briskness(options: IterationOptions, graph: GraphOptions, rule: Rule) -> Ten
     """From 0 to 1, how far each sample takes longer steps than the rule's, and fewer.
 
     Those were learned on thin volumes, with every kind of gap in the views. Where there is none,
-    nor a dense part, the graph's duals can go much further. The factors were searched on others.
+    nor a dense part, the adjacent edges' duals can go much further. The factors were searched on
+    training volumes and phantoms; longer steps for the other edges lock errors into flat regions.
     """
     is_usual = dataclasses.replace(options, outer=None) == IterationOptions()
     is_wanted = rule.constants.limits.lean and is_usual and graph.penalty == "adaptive"
