@@ -11,6 +11,7 @@ from scripts.benchmarks.quality_volumes import volume_case, volume_psnr
 from scripts.benchmarks.timing import in_new_process, race
 from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions
 
+FAIR = "svmbir, sharpness 1, snr_db 22"
 FILES = """
 import numpy, torch
 from torch_agtv import ParallelBeam, Radon, scans, simulate
@@ -28,12 +29,12 @@ def work():
 """
 
 
-def _svmbir(radon, sinogram, cache, sharpness):
+def _svmbir(radon, sinogram, cache, sharpness, **more):
     import svmbir
 
     angles, threads = np.array(radon.geometry.angles), torch.get_num_threads()
     options = {"verbose": 0, "svmbir_lib_path": cache, "num_threads": threads}
-    found = svmbir.recon(sinogram.numpy(), angles, sharpness=sharpness, **options)
+    found = svmbir.recon(sinogram.numpy(), angles, sharpness=sharpness, **options, **more)
     return torch.tensor(found).mT
 
 
@@ -47,14 +48,15 @@ def volume(args):
             models["3-D TV, 150 iterations, untuned"] = AGTVReconstructor(radon, 0, **tv)
             there = sinogram.to(args.device)
             methods = {n: partial(model.to(args.device), there) for n, model in models.items()}
-            for sharpness in (0, -1, -2, -3):
+            for sharpness in (-1, -2):
                 run = partial(_svmbir, radon, sinogram, cache, sharpness)
                 methods[f"svmbir, sharpness {sharpness}"] = run
+            methods[FAIR] = partial(_svmbir, radon, sinogram, cache, 1, snr_db=22)
             for method, run in methods.items():
                 scores.setdefault(method, []).append(f"{volume_psnr(run().cpu(), truth):.1f}")
             for method, seconds in race(methods, rounds=2).items():
                 times[method] = times.get(method, 0) + seconds / 2
-    peer = times["svmbir, sharpness 0"]
+    peer = times[FAIR]
     rows = [[n, f"{t:.2f}", f"{peer / t:.2f}", *scores[n]] for n, t in times.items()]
     header = ["Method", "s", "Speed over svmbir", "cement, dB", "nerve, dB"]
     table("12 x 128², 90 views, 8% noise", header, rows)
@@ -62,7 +64,7 @@ def volume(args):
 
 def slabs(args):
     rows = []
-    for size, views, count, repeats in ((96, 60, 72, 2), (96, 60, 720, 1), (1024, 180, 32, 1)):
+    for size, views, count, repeats in ((96, 60, 72, 2), (96, 60, 720, 1)):
         with tempfile.TemporaryDirectory() as folder:
             run = in_new_process(FILES.format(folder, size, views, count), repeats)
         rows.append([f"{count} x {size}²", views, f"{min(run.seconds):.1f}", f"{run.peak:.0f}"])

@@ -48,8 +48,8 @@ def race(functions, rounds):
     return best
 
 
-def in_new_process(code, repeats, **environment):
+def in_new_process(code, repeats, checkout=None, **environment):
     """Run `code`, then its `work()` several times. Needs Linux, for the peak resident memory."""
     command = [sys.executable, "-c", _PROBE, code, str(repeats)]
-    output = subprocess.check_output(command, env=os.environ | environment)
+    output = subprocess.check_output(command, cwd=checkout, env=os.environ | environment)
     return Run(*json.loads(output.splitlines()[-1]))

@@ -6,6 +6,7 @@ import gc
 import numpy as np
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 from tests.helpers import brief, distance, small_volume
 from torch_agtv import (
@@ -141,12 +142,12 @@ def test_bounds_and_weights_act_on_a_packed_solve_as_on_a_plain_one(case, graphs
     assert distance(image, without_leanness(model)(sinogram, **given)) < 5e-3
 
 
-def test_one_slice_of_a_stack_gives_the_norm_of_all():
-    radon = Radon(ParallelBeam3D(SIZE, 20))
+@pytest.mark.parametrize("angles", [20, WEDGE])
+def test_the_quick_bound_on_the_norm_is_near_the_full_one(angles):
+    radon = Radon(ParallelBeam3D(SIZE, angles))
     data = torch.zeros(1, *radon.sinogram_size)
-    lean, whole = (System(radon, data, lean=each) for each in (True, False))
-    assert lean._one_slice().image_size[0] == 1
-    assert distance(lean.preconditioner(), whole.preconditioner()) < 0.03
+    quick, full = (System(radon, data, lean=each).preconditioner().max() for each in (True, False))
+    assert 0.85 * full < quick < 1.04 * full and quick != full
 
 
 @torch.no_grad()
@@ -161,3 +162,10 @@ def test_memory_serves_again_only_once_its_last_view_is_gone():
     gc.collect()
     assert held.ctypes.data % 64 == 0
     assert not any(type(each) is workspace._Spare for each in gc.get_objects())
+
+
+def test_a_tangent_passes_through_a_large_volume(case):
+    model = brief(case[0], iterations=IterationOptions(outer=1, inner=2))
+    with forward_ad.dual_level():
+        image, tangent = forward_ad.unpack_dual(model(forward_ad.make_dual(case[1], case[1])))
+    assert distance(tangent, image) < 1e-3  # scaled data give a scaled image

@@ -130,7 +130,8 @@ class _Sample(NamedTuple):
         if (wedge := s.wedge) is None:
             return np.full(offsets.shape[1:], self.own(s.far))
         views = np.ravel(wedge.mean_view)
-        along = along_view(*offsets, view=views[self.number * len(views) // len(s.far)])
+        z, y, x = offsets
+        along = along_view(z, y, x, views[self.number * len(views) // len(s.far)])
         return self.own(s.far) * self.own(s.along_wedge) ** (self.own(wedge.power) * along)
 
     def weighings(self) -> tuple[Weighing, Weighing]:

@@ -22,7 +22,7 @@ class Distant(NamedTuple):
     """The edges of the few voxels that looked beyond their window."""
 
     rows: Tensor  # (B, M), rising, and then -1 for padding
-    index: Tensor  # (B, M, K)
+    ends: Tensor  # (B, M, K)
     gain: Tensor
 
 
@@ -52,7 +52,7 @@ class Packed(NamedTuple):
                     index[sample, k] = steps[each.int()]
         index += torch.arange(gain.shape[2], dtype=torch.int32, device="cpu")
         return Table(
-            index if self.distant is None else self._with_distant(index, self.distant.index)
+            index if self.distant is None else self._with_distant(index, self.distant.ends)
         )
 
     def gains(self) -> Tensor:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_agtv.torch_internals import is_intercepted
+from torch_agtv.torch_internals import in_forward_mode, is_intercepted
 
 LARGE = 2**17
 """Values in a sample, from which the passes over its memory count for more than the calls do."""
@@ -69,13 +69,12 @@ def _give_back(owner: Callable[[], Any], memory: np.ndarray) -> None:
 
 def is_large(batch: Tensor, growth: int = 1) -> bool:
     """And on the host, with nothing that records what is done to it."""
-    is_watched = torch.is_grad_enabled() or torch.compiler.is_compiling() or is_intercepted()
-    return (
-        batch.is_cpu
-        and batch.dtype in _DTYPES
-        and not is_watched
-        and growth * batch.shape[1:].numel() >= LARGE
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    is_plain = (
+        batch.is_cpu and batch.dtype in _DTYPES and not (is_intercepted() or in_forward_mode())
     )
+    return is_plain and growth * batch.shape[1:].numel() >= LARGE
 
 
 def in_pieces(

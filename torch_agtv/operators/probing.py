@@ -58,13 +58,15 @@ def largest_eigenvalue(normal: Map, like: Tensor, safety: float = 1.05) -> float
 
 
 @torch.no_grad()
-def largest_eigenvalues(normal: Map, like: Tensor, safety: float = 1.05) -> list[float]:
+def largest_eigenvalues(
+    normal: Map, like: Tensor, safety: float = 1.05, count: int = _LANCZOS_STEPS
+) -> list[float]:
     """The same, of a map that treats each sample of the batch `like` in its own way."""
     axes = tuple(range(1, like.ndim))
     vector = noise(like.shape[1:], like) + 0.3
     vector = (vector / vector.norm()).expand_as(like).contiguous()
     previous, length, steps = torch.zeros_like(vector), 0.0, []
-    for _ in range(_LANCZOS_STEPS):
+    for _ in range(count):
         mapped = normal(vector).detach() - length * previous
         along = (mapped * vector).sum(axes, keepdim=True)
         mapped -= along * vector

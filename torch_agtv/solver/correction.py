@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_agtv.graph.patches import blurred, shifted
-from torch_agtv.solver.automatic.rule import Rule
+from torch_agtv.solver.automatic.rule import NOISE_FLOOR, Rule
 from torch_agtv.solver.inputs import Units
 from torch_agtv.solver.problem import Problem
 from torch_agtv.solver.samples import total
@@ -21,7 +21,6 @@ CONDITIONS = (
 )
 """What the network is told of a scan. Most are descriptors of `Rule`."""
 
-_NOISE_FLOOR = 0.02  # even clean views miss the pixel model by about this much
 _ERROR = 0.1  # times the root of the image's noise, this is about the solver's error
 _WEDGE_ERROR = 1.5  # what each unit of the wedge's descriptor adds to that, as a share
 _LACKING = 3.0  # brings the residual's image, over the noise, to about unit size
@@ -62,7 +61,7 @@ class Solved(NamedTuple):
             across = coupling * (seen - (before + after) / 2)
         conditions = torch.stack([known.get(name, none).flatten() for name in CONDITIONS], 1)
 
-        noise = (noise.square() + _NOISE_FLOOR**2).sqrt()
+        noise = (noise.square() + NOISE_FLOOR**2).sqrt()
         error = _ERROR * noise.sqrt() * (1 + _WEDGE_ERROR * known["wedge"])
         planes = seen, (seen - blurred(seen)) / error, (across / error).expand_as(seen)
         lacking = problem.unexplained(image) * (_LACKING / noise)

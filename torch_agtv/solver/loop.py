@@ -107,7 +107,7 @@ class Solver(NamedTuple):
         """The mean of further iterates, which circle the solution where the data are silent."""
         counts, total = self.budget.settling, torch.zeros_like(state.image)
         run = functools.partial(self.differentiation.run, accumulate, self.method, problem, steps)
-        state = _spare(state) if self.differentiation.implicit else state  # which needs it later
+        state = _spare(state)  # an implicit gradient needs it later, and so does a further graph
         for length, taking in _stretches(counts, _STRETCH, self.budget.graphs):
             state, more = run(state, total, length)
             total = more if taking is None else where_sample(taking, more, total)
@@ -186,11 +186,11 @@ def accumulate(
 
 
 def _spare(state: State) -> State:
-    """A copy to step from, since without autograd a step may overwrite all but the image."""
-    if workspace.is_large(state.image):
-        return tree_map(torch.clone, state._replace(image=state.image[:0]))._replace(
-            image=state.image
-        )
+    """A copy to step from. Without autograd a step overwrites the duals, and on the CPU more."""
+    if torch.is_grad_enabled():
+        return state
+    if state.image.is_cpu:
+        return tree_map(torch.clone, state)
     return state._replace(duals=tree_map(torch.clone, state.duals))
 
 

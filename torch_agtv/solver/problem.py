@@ -143,7 +143,7 @@ class Problem(NamedTuple):
         return fused.formula("wavelet_step", backend, inputs, relax, leading=(wavelet.transform,))
 
     def update_dual(
-        self, duals: Sequence[Tensor], image: Tensor, steps: Sequence[Tensor], relax: float
+        self, duals: Sequence[Any], image: Tensor, steps: Sequence[Tensor], relax: float
     ) -> tuple[tuple[Tensor, ...], list[Tensor]]:
         """Each v + step ∇_G x, held to gamma and relaxed; and ∇_Gᵀ of each."""
         duals, adjoints = zip(

@@ -1,6 +1,5 @@
 """The caller's operator as the solver sees it, with the pixel as the unit of length."""
 
-import copy
 import functools
 import math
 from typing import Any
@@ -19,6 +18,7 @@ from torch_agtv.solver.presence import Presence
 from torch_agtv.torch_internals import on_host
 
 _NO_LENGTH = 1e-3  # of a ray within a pixel
+_QUICK_BOUND = 1.1, 6  # the margin, and Lanczos's steps; the other six moved it by up to 7%
 
 
 @functools.lru_cache(maxsize=16)
@@ -48,12 +48,13 @@ class System:
         weights: Tensor | None = None,
         lean: bool = False,
     ) -> None:
-        """If `lean`, one slice of a large stack is measured for all."""
-        self._is_lean = lean and data.ndim == 4 and math.prod(operator.image_size) >= LARGE
+        """If `lean`, the norm of a large volume's projector is bounded with half the work."""
         self.operator, self.image_size = operator, operator.image_size
         self.backend = "auto" if operator.backend == "torch_radon" else operator.backend
         self.probe, self.data_size = operator.probe(data), data.shape[1:]
         self.pixel_size, self._like = self.probe.pixel_size, data.new_empty(0)
+        is_large = data.ndim == 4 and math.prod(self.image_size) >= LARGE
+        self._bounding = _QUICK_BOUND if lean and is_large and not self.probe.is_opaque else ()
         self._count, self._batch = len(data), (-1, *operator.batch_shape)
         whole = operator.sampling()
         self.is_scan = whole is not None
@@ -109,30 +110,12 @@ class System:
         """The response of a filter R, for which the norm of AᵀRA is at most one."""
         if (response := self._response) is None:
             return self._like.new_full((1,), 1 / self.squared_norms().max())
-        return self._one_slice()._normalised(response)
-
-    def _one_slice(self) -> "System":
-        """That which stands for all, if each row sees its own slice alone; else this one."""
-        whole, depth = self.operator, self.image_size[0]
-        if (
-            not self._is_lean
-            or self.probe.is_opaque
-            or self._filter_axes > 1
-            or self.data_size[1] != depth
+        if "response" not in (
+            known := self._known(response.shape, hash(response.tobytes()), self._bounding)
         ):
-            return self
-        if any(whole.rows_for(z, z + 1) != range(z, z + 1) for z in (0, depth // 2, depth - 1)):
-            return self
-        thin, one = whole.slab(0, 1), copy.copy(self)
-        one.operator, one.image_size, one.data_size = thin, thin.image_size, thin.sinogram_size
-        one.probe = thin.probe(self._like)
-        return one
-
-    def _normalised(self, response: np.ndarray) -> Tensor:
-        if "response" not in (known := self._known(response.shape, hash(response.tobytes()))):
             ramp = self._by_view(response, axes := self._filter_axes)
             normal = functools.partial(self._normal, response=ramp)
-            norms = probing.largest_eigenvalues(normal, self._ones(len(ramp)))
+            norms = probing.largest_eigenvalues(normal, self._ones(len(ramp)), *self._bounding)
             each = np.reshape(norms, (*response.shape[: -axes - 1], *[1] * (axes + 1)))
             known["response"] = self._by_view(response / each, axes)
         return known["response"]

@@ -1,4 +1,4 @@
-# mypy: disable-error-code="no-untyped-def"
+# mypy: disable-error-code="no-untyped-def, assignment"
 """Backprojection by voxel; adjacent lanes read adjacent memory. See `kernels.rays`.
 
 The views are first weighed, and framed with zeros, so that a tap is one load and the loop tests no

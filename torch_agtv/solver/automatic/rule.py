@@ -17,6 +17,8 @@ from torch_agtv.solver.automatic.constants import CHANNEL_NAMES, NAMES, Constant
 from torch_agtv.solver.automatic.levels import MIDDLING, MODEL_ERROR, Levels
 from torch_agtv.solver.iterations.state import StepScales
 
+NOISE_FLOOR = 0.02
+"""Of an image: even clean views miss the pixel model by about this much."""
 _CHANCE_DRIFT = 0.3  # white noise in a few dozen views reaches this logarithm
 _ALIKE, _UNRELATED = 0.3, 0.75  # the gaps between which slices let go of each other
 _THICK = 10.0  # slices this many pixels apart are joined half as much
@@ -102,7 +104,7 @@ class Rule:
 
     def scales(self, outer: float, kernel_factor: Tensor | float) -> tuple[GraphScales, StepScales]:
         early = 0.6**outer * self.descriptors["one"]
-        spread = (self.image_noise.square() + 0.02**2).sqrt()
+        spread = (self.image_noise.square() + NOISE_FLOOR**2).sqrt()
         now: dict[str, Any] = self._settings(early)
         now |= {name: now[name] * spread for name in _IN_SPREADS} | {
             "gamma": self.gamma,

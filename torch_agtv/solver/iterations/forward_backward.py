@@ -1,6 +1,6 @@
 """The paper's inner iteration: lines a to d of Algorithm 1, a forward-backward primal-dual."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -16,21 +16,26 @@ class Steps(NamedTuple):
     tau2: Tensor
 
 
+def _terms(problem: Problem) -> Any:
+    """None of them is packed, for this iteration."""
+    return problem.graph
+
+
 def step_sizes(problem: Problem, scales: StepScales) -> Steps:
     """τ1 = 1/β and τ2 = β/(2‖∇_G‖²), where β = 2‖A‖², so that 1/τ1 - τ2‖∇_G‖² ≥ β/2."""
     if problem.wavelet is not None and problem.wavelet.squared_norm is not None:
         raise ValueError("Algorithm 1 needs an orthonormal wavelet; use the default method")
     heaviest = problem.weights.flatten(1).amax(1).view_as(problem.lam)
     beta = 2 * per_sample(problem.system.squared_norms(), heaviest) * heaviest
-    norms = [gradient.squared_norm().view_as(beta) for gradient in problem.graph]
+    norms = [gradient.squared_norm().view_as(beta) for gradient in _terms(problem)]
     return Steps(1 / beta, beta / (2 * sum(norms) + 1e-12))
 
 
 def start(problem: Problem, state: State, steps: Steps) -> State:
     """U = x and V = ∇_G x, the latter in the caller's unit of length."""
     u = state.image
-    v = tuple(each(u.flatten(1)) / problem.system.pixel_size**2 for each in problem.graph)
-    adjoints = [gradient.adjoint(dual) for gradient, dual in zip(problem.graph, v, strict=True)]
+    v = tuple(each(u.flatten(1)) / problem.system.pixel_size**2 for each in _terms(problem))
+    adjoints = [gradient.adjoint(dual) for gradient, dual in zip(_terms(problem), v, strict=True)]
     return State(u, u, sum(adjoints[1:], adjoints[0]).view_as(u), v)
 
 

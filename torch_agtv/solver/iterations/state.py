@@ -1,6 +1,6 @@
 """What an inner iteration carries, and what parameter selection tells it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ class State(NamedTuple):
     image: Tensor  # the estimate so far
     primal: Tensor
     adjoint: Tensor  # the adjoint term: the sum of each operator's transpose on its dual
-    duals: tuple[Tensor, ...] = ()  # one for each graph term
+    duals: tuple[Any, ...] = ()  # a tensor for each graph term, or several if it is packed
     carried: tuple[Tensor, ...] = ()  # what outlives a rebuild of the graph
 
     @classmethod

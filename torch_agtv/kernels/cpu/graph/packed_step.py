@@ -164,7 +164,7 @@ def _sweep(
 
         threads.run_ranges(task, len(out), len(tops), 2 * gains.size)
     if graph.distant is not None:
-        operands = images, radii, *map(array, graph.distant), *far, steps
+        operands: list[Any] = [images, radii, *map(array, graph.distant), *far, steps]
         for *own, total in zip(*operands, out, strict=True):
             _distant(*own, relax, total.reshape(-1))
     return result.flatten(1)

@@ -151,5 +151,5 @@ def pack_graph(
     def task(i: int) -> None:
         _tile(features, maps, size, corners[i], search, tables, numbers, *arrays, worst)
 
-    threads.run(task, len(corners), np.prod(size) * len(channels) * total)
+    threads.run(task, len(corners), worst.size * len(channels) * total)
     return offsets, torch.from_numpy(worst).flatten()

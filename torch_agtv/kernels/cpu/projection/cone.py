@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.tuple import tuple_setitem
+from numba.cpython.unsafe import tuple as tuples
 from torch import Tensor
 
 from torch_agtv.geometry import ConeBeam
@@ -25,6 +25,7 @@ from torch_agtv.kernels.rays import footprints, heights
 _DOWN, _ACROSS = 4, 8  # a tile's columns, which stay in the cache while the views pass
 _VIEWS = 8  # that are projected in one pass over the volume
 _WORTH_SHARING = 2**22  # voxels times views, for which one more kernel is compiled
+_with_item: Any = tuples.tuple_setitem  # a tuple stays in registers, as an array would not
 
 
 @inlined
@@ -104,8 +105,8 @@ def _sweep(
         for turn in range(len(views)):
             view = np.uint64(views[turn, 0])
             for copy in range(len(copies)):
-                seen = tuple_setitem(seen, copy, views[turn, copy] * bins * long)
-                spare = tuple_setitem(spare, copy, copy * column.shape[1])
+                seen = _with_item(seen, copy, views[turn, copy] * bins * long)
+                spare = _with_item(spare, copy, copy * column.shape[1])
             own_view = per_view[view, 0], per_view[view, 1], per_view[view, 2], per_view[view, 3]
             corner = top - (height - 1) / 2, left - (width - 1) / 2
             _land(table, corner[0], corner[1], own_view, numbers, limits, voxel_driven)
@@ -117,7 +118,7 @@ def _sweep(
                 if share == 0 or low >= high or first >= last:
                     continue
                 for copy in range(len(copies)):
-                    owns = tuple_setitem(owns, copy, (r * width + c) * tall)
+                    owns = _with_item(owns, copy, (r * width + c) * tall)
                     r, c = (
                         (width - 1 - c, r) if len(copies) == 4 else (height - 1 - r, width - 1 - c)
                     )

@@ -47,11 +47,11 @@ def weave(
                 simd.transpose(planes, here, step, woven, there, lanes)
         for i in range(lane, min(lane + LANES, count) if back else lane + LANES):
             for x in range(done, right):
-                there = np.uint64(at + (x - left) * lanes + i)
+                place = np.uint64(at + (x - left) * lanes + i)
                 if back:
-                    planes[i, row, np.uint64(x)] = woven[there]
+                    planes[i, row, np.uint64(x)] = woven[place]
                 else:
-                    woven[there] = planes[i, row, np.uint64(x)] if i < count else 0
+                    woven[place] = planes[i, row, np.uint64(x)] if i < count else 0
 
 
 @kernel
