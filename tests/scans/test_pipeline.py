@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import time
 
 import h5py
@@ -158,6 +159,24 @@ def test_an_interrupted_run_redoes_only_what_is_missing_or_damaged(folder, whole
         Plan, "solve", lambda self, i, device: solved.append(i) or real(self, i, device)
     )
     assert agtv() == 0 and solved == [1, 2] and np.array_equal(np.load("out.npy"), whole)
+
+
+def test_the_next_slab_is_read_and_the_last_written_while_one_is_solved(folder, whole, monkeypatch):
+    """Each waits for the other, so that one after the other would never end."""
+    meeting, real = threading.Barrier(3, timeout=60), (Plan._read, Plan.solve, Store.put)
+    places = (Plan, "_read", 2), (Plan, "solve", 1), (Store, "put", 0)
+
+    def meets(function, slab):
+        def call(self, index, *rest):
+            if index == slab:
+                meeting.wait()
+            return function(self, index, *rest)
+
+        return call
+
+    for (kind, name, slab), function in zip(places, real, strict=True):
+        monkeypatch.setattr(kind, name, meets(function, slab))
+    assert agtv() == 0 and np.array_equal(np.load("out.npy"), whole)
 
 
 @pytest.mark.slow

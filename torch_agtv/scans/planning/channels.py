@@ -123,7 +123,7 @@ class JointPlan(Plan):
         rows = channel.strategy.read(preparation, self._slices[slices], self._offset)
         return channel.own.fbp(channel.taken(rows))
 
-    def read(self, job: int) -> Callable[[str], Any]:
+    def _read(self, job: int) -> Callable[[str], Any]:
         wanted, pairs = self.slabs[job], zip(self._joint.channels, self._sources, strict=True)
         read = functools.cache(lambda by, source: self._rows(by, source, wanted))  # frames share it
         rows = [read(channel.strategy, part.preparation) for channel, part in pairs]

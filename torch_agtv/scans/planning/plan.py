@@ -1,7 +1,9 @@
 """A volume's slabs, and how each is read and solved."""
 
+import contextvars
 import functools
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +54,7 @@ class Plan:
         self.choices, self.geometry = strategy.choices, strategy.plane
         self.dims, length, self._overlap = strategy.cut
         self._slices = self.preparation.binned(rows.start, rows[-1] + rows.step)
+        self._ahead: dict[int, Future[Any]] = {}
         self._offset = rows.start % rows.step
         self.shape = (len(rows), *strategy.kept)
         self.slabs = [self._slices[i : i + length] for i in range(0, len(rows), length)]
@@ -84,17 +87,22 @@ class Plan:
         return self.strategy.read(self.preparation, wanted, self._offset)
 
     def solve(self, slab: int, device: str) -> Any:
-        return self.read(slab)(device)
+        ahead = self._ahead.pop(slab, None)
+        return (self._read(slab) if ahead is None else ahead.result())(device)
+
+    def read_ahead(self, slab: int, reader: Executor) -> None:
+        """Begins to read what `solve` will need; any error is raised there."""
+        self._ahead[slab] = reader.submit(contextvars.copy_context().run, self._read, slab)
 
     def task(self, slab: int) -> Callable[[str], Any]:
         """For a worker and its device. It reads the slab itself, unless it is only here."""
         scans = [part.preparation.scan for part in self._sources]
         stacks = filter(None, (each for s in scans for each in (s.stack, s.flats, s.darks)))
         if self.preparation.series or any(scratch.is_only_here(each.source) for each in stacks):
-            return self.read(slab)
+            return self._read(slab)
         return functools.partial(self.solve, slab)
 
-    def read(self, slab: int) -> Callable[[str], Any]:
+    def _read(self, slab: int) -> Callable[[str], Any]:
         """Reads a slab's rows, and gives the call that solves them."""
         (preparation, views), wanted = self.parts[slab // len(self.slabs)], self.slices_of(slab)
         rows = self._rows(self.strategy, preparation, wanted)

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import contextlib
-import contextvars
 import functools
 import hashlib
 import itertools
@@ -211,12 +210,12 @@ def _result(future: Any, slab: int) -> Slab:
 def _solved_here(plan: Plan, slabs: list[int], device: str) -> Iterator[tuple[int, Slab]]:
     """The next slab is read while one is solved."""
     with concurrent.futures.ThreadPoolExecutor(1, "agtv-reader") as reader:
-        coming = None
+        if len(slabs) > 1:  # one reader for all, since a file may not bear two
+            plan.read_ahead(slabs[0], reader)
         for slab, following in itertools.zip_longest(slabs, slabs[1:]):
-            solve = plan.read(slab) if coming is None else coming.result()
             if following is not None:
-                coming = reader.submit(contextvars.copy_context().run, plan.read, following)
-            yield slab, solve(device)
+                plan.read_ahead(following, reader)
+            yield slab, plan.solve(slab, device)
 
 
 def solve_slabs(
