@@ -105,7 +105,7 @@ def test_the_lean_solve_is_no_worse_and_takes_fewer_iterations(case):
     assert distance(lean.image, truth) < 1.01 * distance(full.image, truth)
     counts = [sum(int(each.iterations) for each in found.history) for found in (lean, full)]
     assert counts[0] < counts[1] and lean.neighbours.shape == (8, *SIZE)
-    assert lean.history[-1].objective == pytest.approx(full.history[-1].objective, rel=0.05)
+    assert distance(lean.history[-1].objective, full.history[-1].objective) < 0.05
 
 
 @pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
