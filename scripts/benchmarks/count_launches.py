@@ -57,12 +57,12 @@ def solves():
     table("4 x 10 iterations, plain torch", ["Solve", "Launches", "Waits", "From the CPU's"], rows)
 
 
-def iteration(kind, backend):
-    """The mean launches and waits of ten more, with their look at the progress; and the image."""
+def iteration(kind, backend, count=10):
+    """The mean launches and waits of so many more, and the image. Ten also look at the progress."""
     geometry, sinogram = scan(kind, 6, 2)
     case = geometry, torch.stack([sinogram, sinogram.flip(0)])
-    _, (few, _), (more, image) = (solved(*case, 1, inner, backend) for inner in (1, 1, 11))
-    return (more.launches - few.launches) / 10, (more.waits - few.waits) / 10, image
+    _, (few, _), (more, image) = (solved(*case, 1, inner, backend) for inner in (1, 1, 1 + count))
+    return (more.launches - few.launches) / count, (more.waits - few.waits) / count, image
 
 
 def iterations():

@@ -88,9 +88,9 @@ def test_counts_of_a_default_solve():
 @pytest.mark.parametrize("kind", ["slice", "volume", "cone"])
 def test_counts_of_a_triton_iteration(kind):
     pytest.importorskip("triton")
-    launches, waits, image = counts.iteration(kind, "triton")
+    launches, waits, image = counts.iteration(kind, "triton", 2)
     assert launches <= 20 and waits == 0
-    assert distance(image, counts.iteration(kind, "torch")[2]) < 0.01
+    assert distance(image, counts.iteration(kind, "torch", 2)[2]) < 0.01
 
 
 @pytest.mark.parametrize("options", [{}, {"thorough": True}, {"method": "exact"}, {"apart": True}])
