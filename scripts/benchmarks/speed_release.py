@@ -45,11 +45,8 @@ def specimen(data, slices, side):
         for wanted, own in zip((slices, side, side), volume.shape, strict=True)
     ]
     volume = torch.tensor(np.pad(volume, more, "reflect"))[:slices, :side, :side]
-    return (
-        volume
-        / volume.mean()
-        * (np.hypot(*np.indices((side, side)) - (side - 1) / 2) < 0.49 * side)
-    )
+    inside = np.hypot(*np.indices((side, side)) - (side - 1) / 2) < 0.49 * side
+    return volume / volume.mean() * torch.from_numpy(inside)
 
 
 def layer(args, folder):

@@ -112,7 +112,7 @@ def save(model, path):
         named = f'  "columns": {json.dumps(columns)},\n  "rows": {{\n{lines}\n  }}'
         tables.append(f' "{table}": {{\n{named}\n }}')
     if not model.channels:
-        tables.append(f' "limits": {json.dumps(LIMITS._asdict())}')
+        tables.append(f' "limits": {json.dumps(LIMITS._replace(lean=True)._asdict())}')
     return path.write_text("{\n" + ",\n".join(tables) + "\n}\n")
 
 

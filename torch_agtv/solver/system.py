@@ -1,5 +1,6 @@
 """The caller's operator as the solver sees it, with the pixel as the unit of length."""
 
+import copy
 import functools
 import math
 from typing import Any
@@ -48,7 +49,7 @@ class System:
         weights: Tensor | None = None,
         lean: bool = False,
     ) -> None:
-        """If `lean`, the norm of a large volume's projector is bounded with half the work."""
+        """If `lean`, the norm of a large volume's projector is bounded with less work."""
         self.operator, self.image_size = operator, operator.image_size
         self.backend = "auto" if operator.backend == "torch_radon" else operator.backend
         self.probe, self.data_size = operator.probe(data), data.shape[1:]
@@ -110,6 +111,21 @@ class System:
         """The response of a filter R, for which the norm of AᵀRA is at most one."""
         if (response := self._response) is None:
             return self._like.new_full((1,), 1 / self.squared_norms().max())
+        return self._one_slice()._normalised(response)
+
+    def _one_slice(self) -> "System":
+        """That which stands for all of a large stack, whose rows see their own slices alone."""
+        whole, depth = self.operator, self.image_size[0]
+        if not self._bounding or self._filter_axes > 1 or self.data_size[1] != depth:
+            return self
+        if any(whole.rows_for(z, z + 1) != range(z, z + 1) for z in (0, depth // 2, depth - 1)):
+            return self
+        thin, one = whole.slab(0, 1), copy.copy(self)
+        one.operator, one.image_size, one.data_size = thin, thin.image_size, thin.sinogram_size
+        one.probe, one._bounding = thin.probe(self._like), ()
+        return one
+
+    def _normalised(self, response: np.ndarray) -> Tensor:
         if "response" not in (
             known := self._known(response.shape, hash(response.tobytes()), self._bounding)
         ):

@@ -111,35 +111,48 @@ def _band(
 
 
 @kernel
-def _distant(
+def _distant_duals(
     image: np.ndarray,
     radius: np.ndarray,
     rows: np.ndarray,
-    index: np.ndarray,
+    ends: np.ndarray,
     gains: np.ndarray,
     duals: np.ndarray,
     step: float,
     relax: float,
-    out: np.ndarray,
 ) -> None:
-    """As `_band`, for the `Distant` edges."""
-    moved = np.empty(index.shape[1], np.float32)
+    moved = np.empty(ends.shape[1], np.float32)
     for i in range((rows >= 0).sum()):
         own, squares = rows[i], 0.0
-        for each in index[min(i + _AHEAD, len(rows) - 1)]:
-            simd.prefetch(image, each)
-            simd.prefetch(out, each)
-        for k in range(len(moved) if len(duals) else 0):
-            moved[k] = duals[i, k] + gains[i, k] * step * (image[index[i, k]] - image[own])
+        for k in range(len(moved)):
+            simd.prefetch(image, ends[min(i + _AHEAD, len(rows) - 1), k])
+            moved[k] = duals[i, k] + gains[i, k] * step * (
+                image[np.uint32(ends[i, k])] - image[own]
+            )
             squares += moved[k] ** 2
         bound = radius[min(own, len(radius) - 1)]
         scale = bound / max(np.sqrt(squares), bound + 1e-18)
         for k in range(len(moved)):
-            if len(duals):
-                duals[i, k] += relax * (moved[k] * scale - duals[i, k])
-            flow = gains[i, k] * (duals[i, k] if len(duals) else gains[i, k])
-            out[index[i, k]] += flow
-            out[own] += -flow if len(duals) else flow
+            duals[i, k] += relax * (moved[k] * scale - duals[i, k])
+
+
+@kernel
+def _distant_flows(
+    rows: np.ndarray,
+    ends: np.ndarray,
+    gains: np.ndarray,
+    values: np.ndarray,
+    sign: int,
+    out: np.ndarray,
+) -> None:
+    """Add `values * gains` where each edge ends, and with the `sign` where it starts."""
+    for i in range((rows >= 0).sum()):
+        total = np.float32(0)
+        for k in range(ends.shape[1]):
+            simd.prefetch(out, ends[min(i + _AHEAD, len(rows) - 1), k])
+            out[np.uint32(ends[i, k])] += gains[i, k] * values[i, k]
+            total += gains[i, k] * values[i, k]
+        out[rows[i]] += sign * total
 
 
 def _sweep(
@@ -164,9 +177,17 @@ def _sweep(
 
         threads.run_ranges(task, len(out), len(tops), 2 * gains.size)
     if graph.distant is not None:
-        operands: list[Any] = [images, radii, *map(array, graph.distant), *far, steps]
-        for *own, total in zip(*operands, out, strict=True):
-            _distant(*own, relax, total.reshape(-1))
+        rows, ends, weights = map(array, graph.distant)
+
+        def move(i: int, start: int, stop: int) -> None:
+            some = (each[i, start:stop] for each in (rows, ends, weights, *far))
+            _distant_duals(images[i], radii[i], *some, steps[i], relax)
+
+        if far:
+            threads.run_ranges(move, len(rows), rows.shape[1], 16 * ends.size)
+        for i, total in enumerate(out.reshape(len(out), -1)):
+            values, sign = (far[0], -1) if far else (weights, 1)
+            _distant_flows(rows[i], ends[i], weights[i], values[i], sign, total)
     return result.flatten(1)
 
 
@@ -185,5 +206,5 @@ def packed_step(
 def packed_degrees(graph: Packed) -> Tensor:
     none = graph.gain[:, :0]
     flat = none.flatten(1).float()
-    duals = none.view(torch.int16), flat[..., None]
+    duals = [none.view(torch.int16)]
     return _sweep(graph, flat, flat.new_zeros(len(flat), 1), duals, [0.0] * len(none), 0.0)

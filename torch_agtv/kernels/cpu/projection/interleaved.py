@@ -108,14 +108,22 @@ def _group(geometry: Geometry, lanes: Any, back: bool, images: Any, sinograms: A
     sums, inner = workspace.empty((*geometry.sinogram_size, count)), canvas[_PAD:-_PAD]
 
     def cross(axis: _Axis, strides: tuple[int, ...], size: tuple[int, ...]) -> None:
-        def task(start: int, stop: int) -> None:
+        count, work = (
+            -(-size[0] // _BAND) if back else len(axis.bounds) - 1,
+            axis.steps * len(lanes) / 2,
+        )
+        parts = (
+            count if back else min(count, torch.get_num_threads())
+        )  # each reads the whole canvas
+
+        def task(part: int) -> None:
+            start, stop = count * part // parts, count * (part + 1) // parts
             lines = (start * _BAND, min(stop * _BAND, size[0])) if back else (0, size[0])
             bounds = axis.bounds if back else axis.bounds[start : stop + 1]
             tables = axis.paths, axis.lengths, bounds, bounds.copy()
             _cross(canvas, strides, lines, size[1], *tables, lanes, back, sums)
 
-        parts = -(-size[0] // _BAND) if back else len(axis.bounds) - 1
-        threads.run_blocks(task, max(parts, 0), axis.steps * count / 2)
+        threads.run(task, max(parts, 0), work)
 
     weaving.copy(*(sinograms, 0, False, sums) if back else (images, _PAD, False, inner))
     canvas[:_PAD] = canvas[-_PAD:] = 0
