@@ -52,7 +52,7 @@ class System:
         """If `lean`, the norm of a large volume's projector is bounded with less work."""
         self.operator, self.image_size = operator, operator.image_size
         self.backend = "auto" if operator.backend == "torch_radon" else operator.backend
-        self.probe, self.data_size = operator.probe(data), data.shape[1:]
+        self.probe, self.data_size = operator.probe(data), tuple(data.shape[1:])
         self.pixel_size, self._like = self.probe.pixel_size, data.new_empty(0)
         is_large = data.ndim == 4 and math.prod(self.image_size) >= LARGE
         self._bounding = _QUICK_BOUND if lean and is_large and not self.probe.is_opaque else ()

@@ -28,6 +28,7 @@ _LEARNED_SIDE, _SPARSE = 256, 6  # the largest image of training; pixels of the 
 _DENSE = 0.2  # that descriptor, from which a scan is hard
 _BRISK_SIDE = 96  # a smaller volume is soon done anyway
 _BRISK_STEPS = {"step": 1.2, "far_step": 0.7, "local_step": 2.8, "wavelet_step": 1.4, "warm": 0.6}
+_BRISK_MOVEMENT, _NOISY = 1.4, (0.35, 0.5)  # on the tolerances, as the image's noise rises so
 _BRISK_SAVING = (3.0, 4.3), (2, 0)  # iterations, by the pixels of the side for each view
 
 
@@ -149,6 +150,9 @@ def budget(
     inner = np.round(options.inner or inner).astype(int)
     settles = limits.settling and not options.inner and scan.widest_wedge > WEDGE
     unit = noise.clamp(max=1).sqrt()
+    if brisk is not None:  # longer steps stir the noise more, which must not pass for progress
+        noisy = ((noise - _NOISY[0]) / (_NOISY[1] - _NOISY[0])).clamp(0, 1)
+        unit = unit * _BRISK_MOVEMENT ** (brisk.flatten() * noisy)
     return Budget(
         graphs=graphs,
         outer=options.outer or max(int(graphs.max()), limits.graphs),
