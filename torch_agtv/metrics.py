@@ -40,7 +40,16 @@ def _range(truth: Tensor, data_range: float | None) -> Tensor:
 
 
 def relative_error(image: Tensor, truth: Tensor) -> Tensor:
-    """‖image - truth‖ / ‖truth‖."""
+    """‖image - truth‖ / ‖truth‖.
+
+    (..., H, W) to (...), as a ratio.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics
+        >>> metrics.relative_error(torch.full((8, 8), 1.5), torch.ones(8, 8))
+        tensor(0.5000)
+    """
     image, truth = _pair(image, truth)
     if not truth.flatten(-2).any(-1).all():
         raise ValueError("truth is all zero, so no error is relative to it; use psnr")
@@ -48,7 +57,17 @@ def relative_error(image: Tensor, truth: Tensor) -> Tensor:
 
 
 def psnr(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tensor:
-    """In dB; the range is by default that of `truth`."""
+    """The peak signal-to-noise ratio: (..., H, W) to (...), in dB.
+
+    `data_range` is in the images' unit, and by default that of `truth`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics
+        >>> truth = torch.eye(8)
+        >>> round(float(metrics.psnr(truth + 0.1, truth)), 1)
+        20.0
+    """
     image, truth = _pair(image, truth)
     return (
         10 * (_range(truth, data_range).square() / (image - truth).square().mean((-2, -1))).log10()
@@ -56,7 +75,16 @@ def psnr(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tenso
 
 
 def ssim(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tensor:
-    """Mean structural similarity over 7 x 7 windows, with sample covariances."""
+    """Mean structural similarity over 7 x 7 windows, with sample covariances.
+
+    (..., H, W) to (...), where 1 is a perfect match. `data_range` is as for `psnr`.
+
+    Examples:
+        >>> from torch_agtv import metrics, simulate
+        >>> truth = simulate.torso(32)
+        >>> round(float(metrics.ssim(truth, truth)), 3)
+        1.0
+    """
     image, truth = _pair(image, truth)
     if min(truth.shape[-2:]) < 7:
         raise ValueError(f"ssim needs images of at least 7 x 7, but got {tuple(truth.shape[-2:])}")
@@ -72,7 +100,16 @@ def ssim(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tenso
 def intensity_profile(
     image: Tensor, start: tuple[float, float] | None = None, end: tuple[float, float] | None = None
 ) -> Tensor:
-    """Values a pixel apart from `start` to `end`, each (row, column); by default the middle row."""
+    """Values a pixel apart from `start` to `end`, each (row, column); by default the middle row.
+
+    (..., H, W) to (..., points), in the image's unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics
+        >>> metrics.intensity_profile(torch.arange(9.0).view(3, 3), (0, 1), (2, 1))
+        tensor([1., 4., 7.])
+    """
     image = _working("image", image)
     height, width = image.shape[-2:]
     ends = image.new_tensor([start or (height // 2, 0), end or (height // 2, width - 1)])
@@ -100,17 +137,49 @@ def _ring_means(values: Tensor, axes: int = 2) -> tuple[Tensor, Tensor]:
 
 
 def radial_power_spectrum(image: Tensor) -> tuple[Tensor, Tensor]:
-    """(cycles per pixel, mean power on that ring); white noise gives its variance."""
+    """(cycles per pixel, mean power on that ring); white noise gives its variance.
+
+    From (..., H, W), they are (rings,) and (..., rings). Power is in the image's unit, squared.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics
+        >>> frequencies, power = metrics.radial_power_spectrum(2 * torch.randn(256, 256))
+        >>> round(float(power[10:].mean()))
+        4
+    """
     return _ring_means(torch.fft.fft2(_working("image", image), norm="ortho").abs().square())
 
 
 def fourier_ring_correlation(image: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-    """(cycles per pixel, correlation on that ring); zero where either image has no power."""
+    """(cycles per pixel, correlation on that ring); zero where either image has no power.
+
+    From two (..., H, W), they are (rings,) and (..., rings).
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics
+        >>> image = torch.randn(32, 32)
+        >>> frequencies, correlation = metrics.fourier_ring_correlation(image, 2 * image)
+        >>> float(frequencies[-1]), round(float(correlation[-1]), 3)
+        (0.5, 1.0)
+    """
     return _correlation(*_pair(image, other), 2)
 
 
 def fourier_shell_correlation(volume: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-    """The same on the shells of (..., D, H, W) volumes."""
+    """(cycles per voxel, correlation on that shell) of two (..., D, H, W) volumes.
+
+    They are (shells,) and (..., shells).
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics
+        >>> volume = torch.randn(16, 16, 16)
+        >>> frequencies, correlation = metrics.fourier_shell_correlation(volume, -volume)
+        >>> round(float(correlation[-1]), 3)
+        -1.0
+    """
     return _correlation(*_pair(checks.real_tensor("volume", volume, 3), other), 3)
 
 

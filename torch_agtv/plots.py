@@ -49,7 +49,15 @@ def _draw(figure: Any, images: Images, columns: int, limits: tuple[float, float]
 def show_images(
     images: Images, *, columns: int | None = None, limits: tuple[float, float] | None = None
 ) -> Figure:
-    """Side by side on one grey scale: `limits`, or by default that of the first image."""
+    """Side by side on one grey scale: `limits`, or by default that of the first image.
+
+    Each image is (H, W), and `limits` are in their unit.
+
+    Examples:
+        >>> from torch_agtv import plots, simulate
+        >>> figure = plots.show_images({"a": simulate.shepp_logan(32), "b": simulate.torso(32)})
+        >>> figure.savefig("phantoms.png")
+    """
     columns = columns or len(images)
     figure = Figure((3 * columns, 3.3 * -(-len(images) // columns)), layout="constrained")
     _draw(figure, images, columns, limits or _limits(next(iter(images.values()))))
@@ -68,7 +76,15 @@ def _curves(
 
 
 def profiles(images: Images, axes: Axes | None = None, **line: tuple[float, float]) -> Axes:
-    """`metrics.intensity_profile` of each image, along the same `start` and `end`."""
+    """`metrics.intensity_profile` of each image, along the same `start` and `end`.
+
+    Each image is (H, W), and both ends are (row, column) in pixels.
+
+    Examples:
+        >>> from torch_agtv import plots, simulate
+        >>> axes = plots.profiles({"chest": simulate.torso(32)}, start=(0, 16), end=(31, 16))
+        >>> axes.figure.savefig("profile.png")
+    """
 
     def curve(image: Tensor) -> tuple[Tensor, Tensor]:
         values = metrics.intensity_profile(image, **line)
@@ -78,13 +94,30 @@ def profiles(images: Images, axes: Axes | None = None, **line: tuple[float, floa
 
 
 def spectra(images: Images, axes: Axes | None = None) -> Axes:
-    """The radially averaged power spectrum of each image."""
+    """The radially averaged power spectrum of each image.
+
+    Each image is (H, W), and the abscissa is in cycles per pixel.
+
+    Examples:
+        >>> from torch_agtv import plots, simulate
+        >>> plots.spectra({"chest": simulate.torso(32)}).figure.savefig("spectrum.png")
+    """
     look = {"xlabel": "cycles per pixel", "ylabel": "power", "yscale": "log"}
     return _curves(images, metrics.radial_power_spectrum, axes, **look)
 
 
 def ring_correlations(images: Images, reference: Tensor, axes: Axes | None = None) -> Axes:
-    """The Fourier ring correlation of each image with `reference`."""
+    """The Fourier ring correlation of each image with `reference`.
+
+    All are (H, W), and the abscissa is in cycles per pixel.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import plots, simulate
+        >>> truth = simulate.torso(32)
+        >>> axes = plots.ring_correlations({"noisy": truth + 0.1 * torch.randn(32, 32)}, truth)
+        >>> axes.figure.savefig("correlation.png")
+    """
 
     def curve(image: Tensor) -> tuple[Tensor, Tensor]:
         return metrics.fourier_ring_correlation(image, _host(reference))
@@ -93,7 +126,15 @@ def ring_correlations(images: Images, reference: Tensor, axes: Axes | None = Non
 
 
 def fit_history(history: Any) -> Figure:
-    """The loss and the weights at each step of `fit`."""
+    """The loss and the weights at each step of `fit`.
+
+    It takes a `FitHistory`, whose loss is in dB.
+
+    Examples:
+        >>> from torch_agtv import FitHistory, plots
+        >>> history = FitHistory(loss=[-10.0, -14.0], weights={"gamma": [5.0, 3.0]})
+        >>> plots.fit_history(history).savefig("history.png")
+    """
     figure = Figure((9 if history.weights else 5, 3), layout="constrained")
     loss, *others = figure.subplots(1, 1 + bool(history.weights), squeeze=False)[0]
     loss.plot(history.loss, linewidth=1)
@@ -137,8 +178,15 @@ def comparison(
 ) -> Figure:
     """The images on the last one's grey scale, above their middle rows and their spectra.
 
+    All images and sections have two axes, and share one unit.
+
     `sections` through the same volume go in between, and `tune_strength`'s `errors` beside the
     spectra. A calibration's `terms` go last.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, plots, simulate
+        >>> radon, truth = Radon(ParallelBeam(32, 20)), simulate.torso(32)
+        >>> plots.comparison({"FBP": radon.fbp(radon(truth)), "truth": truth}).savefig("both.png")
     """
     shown = [list(images.values())[-1], *(sections or {}).values()]
     limits = _limits(torch.cat([each.flatten() for each in shown]))
@@ -162,6 +210,8 @@ def comparison(
 def show_geometry(scan: Any, *, views: Sequence[int] | None = None, **described: Any) -> Figure:
     """The volume, the source's and the detector's paths, and some views' detectors and beams.
 
+    The axes are in the unit of the geometry's lengths.
+
     A dot marks each detector's first pixel, and its first row is drawn bold.
 
     Args:
@@ -169,6 +219,11 @@ def show_geometry(scan: Any, *, views: Sequence[int] | None = None, **described:
             those that `VectorRadon` refuses.
         views: Those to draw in full; by default the first and two more.
         described: With vectors, `VectorRadon`'s other arguments, by name.
+
+    Examples:
+        >>> from torch_agtv import FanBeam, plots
+        >>> fan = FanBeam(32, 20, source_distance=60.0, det_distance=40.0)
+        >>> plots.show_geometry(fan).savefig("fan.png")
     """
     geometry = _by_vectors(scan, described)
     outline, count = outline_of(geometry), geometry.sinogram_size[0]

@@ -1,6 +1,13 @@
 """The package's warnings, so that a program can filter them by their kind.
 
-warnings.simplefilter("ignore", torch_agtv.warnings.FlatFieldWarning)
+Examples:
+    >>> import warnings
+    >>> from torch_agtv import ParallelBeam
+    >>> from torch_agtv.warnings import GeometryWarning
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     geometry = ParallelBeam(32, range(0, 180, 3))  # degrees, by mistake
+    >>> caught[0].category is GeometryWarning
+    True
 """
 
 import contextlib

@@ -81,7 +81,15 @@ class _Sweeps(LinearMap):
 class ART(_Algebraic, MapModule):
     """Kaczmarz's method: one ray at a time, on the CPU. An iteration is a sweep of all rays.
 
+    (..., views, bins) to (..., H, W), in the units of `Radon.fbp`.
+
     With `randomised`, rays are drawn in proportion to their squared norms, fixed by `seed`.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> baselines.ART(radon, iterations=3)(radon(simulate.torso(32))).shape
+        torch.Size([32, 32])
     """
 
     def __init__(
@@ -110,8 +118,16 @@ class ART(_Algebraic, MapModule):
 class SIRT(_Algebraic):
     """`x += relaxation · C Aᵀ R (b - Ax)`, for all rays at once.
 
+    (..., views, bins) to (..., H, W), in the units of `Radon.fbp`.
+
     For "sart", R and C are the inverse row and column sums. For "cimmino", R is the inverse
     squared row norms, and C the number that makes a relaxation of 2 the limit of convergence.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> baselines.SIRT(radon, iterations=10)(radon(simulate.torso(32))).shape
+        torch.Size([32, 32])
     """
 
     def __init__(

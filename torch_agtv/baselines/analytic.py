@@ -13,7 +13,16 @@ from torch_agtv.operators.shapes import checked_sinogram
 
 
 class FBP(MapModule):
-    """By default the Ram-Lak filter, cropped at `cutoff` times the Nyquist frequency."""
+    """By default the Ram-Lak filter, cropped at `cutoff` times the Nyquist frequency.
+
+    (..., views, bins) to (..., H, W), in the units of `Radon.fbp`.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> baselines.FBP(radon, cutoff=0.8)(radon(simulate.torso(32))).shape
+        torch.Size([32, 32])
+    """
 
     def __init__(self, radon: Radon, filter: str = "ramp", cutoff: float = 1.0) -> None:
         checks.one_of("filter", filter, WINDOWS)

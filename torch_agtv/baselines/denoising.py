@@ -14,10 +14,19 @@ from torch_agtv.solver.automatic.noise import ray_variances
 class DenoisedSinogram(nn.Module):
     """Minimises ‖z - b‖² + γ‖∇_G z‖₁ on the sinogram's own patch graph, then calls `method`.
 
+    It takes (..., views, bins), and `gamma` is in the sinogram's unit.
+
     Args:
         method: For example `FBP(radon)` or `SIRT(radon)`.
         gamma: By default the noise's standard deviation, as fitted from each sinogram.
         strength: Scales that default.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> method = baselines.DenoisedSinogram(baselines.FBP(radon))
+        >>> method(simulate.gaussian_noise(radon(simulate.torso(32)), 0.05)).shape
+        torch.Size([32, 32])
     """
 
     def __init__(

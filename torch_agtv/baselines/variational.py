@@ -33,7 +33,16 @@ class _OneGraph(AGTVReconstructor):
 
 
 class CS(_OneGraph):
-    """Compressed sensing: the wavelet term alone, for 500 iterations."""
+    """Compressed sensing: the wavelet term alone, for 500 iterations.
+
+    (..., views, bins) to (..., H, W), in the units of `Radon.fbp`.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> baselines.CS(radon, lam=0.5)(radon(simulate.torso(32))).shape
+        torch.Size([32, 32])
+    """
 
     def __init__(self, radon: Radon, lam: Weight = 0.5, **options: Any) -> None:
         super().__init__(radon, lam, 0.0, 500, {"k": 1}, options)
@@ -42,7 +51,16 @@ class CS(_OneGraph):
 
 
 class CSTV(_OneGraph):
-    """Wavelets and anisotropic total variation, which is graph TV on `grid_graph`."""
+    """Wavelets and anisotropic total variation, which is graph TV on `grid_graph`.
+
+    (..., views, bins) to (..., H, W), in the units of `Radon.fbp`.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> baselines.CSTV(radon, gamma=0.1)(radon(simulate.torso(32))).shape
+        torch.Size([32, 32])
+    """
 
     def __init__(
         self, radon: Radon, lam: Weight = 0.5, gamma: Weight = 0.1, **options: Any
@@ -52,7 +70,16 @@ class CSTV(_OneGraph):
 
 
 class GTV(_OneGraph):
-    """Graph TV on the patch graph of the FBP image."""
+    """Graph TV on the patch graph of the FBP image.
+
+    (..., views, bins) to (..., H, W), in the units of `Radon.fbp`.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> baselines.GTV(radon, k=8)(radon(simulate.torso(32))).shape
+        torch.Size([32, 32])
+    """
 
     def __init__(
         self, radon: Radon, lam: Weight = 0.5, gamma: Weight = 0.2, *, k: int = 15, **options: Any
@@ -61,7 +88,16 @@ class GTV(_OneGraph):
 
 
 class NLTV(_OneGraph):
-    """As `GTV`, by exact search: of the whole image, or within `window` rows and columns."""
+    """As `GTV`, by exact search: of the whole image, or within `window` rows and columns.
+
+    (..., views, bins) to (..., H, W), in the units of `Radon.fbp`.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, baselines, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> baselines.NLTV(radon, window=5)(radon(simulate.torso(32))).shape
+        torch.Size([32, 32])
+    """
 
     def __init__(
         self,

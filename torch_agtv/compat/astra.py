@@ -37,6 +37,8 @@ def radon(
 ) -> BaseOperator:
     """The projector of those geometries, which takes and gives tensors in ASTRA's own layout.
 
+    Line integrals are in the unit of the geometries' lengths.
+
     A 2-D scan maps (..., rows, columns) to (..., views, bins), and a 3-D one maps (..., slices,
     rows, columns) to (..., detector rows, views, bins). `AGTVReconstructor` takes either.
 
@@ -45,6 +47,15 @@ def radon(
             need not be cubes.
         proj_geom: As from `astra.create_proj_geom` or `astra.geom_2vec`.
         backend: As for `VectorRadon`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv.compat import astra
+        >>> vol_geom = {"GridRowCount": 32, "GridColCount": 32}
+        >>> proj_geom = {"type": "parallel", "DetectorCount": 48, "DetectorWidth": 1.0}
+        >>> proj_geom["ProjectionAngles"] = [0.0, 1.0, 2.0]
+        >>> astra.radon(vol_geom, proj_geom)(torch.ones(32, 32)).shape
+        torch.Size([3, 48])
     """
     for name, given, key in (
         ("vol_geom", vol_geom, "GridRowCount"),

@@ -19,7 +19,17 @@ __all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volu
 
 
 class Radon(Scanner):
-    """Version 1's parallel beam. As there, `angles` holds the negated angles."""
+    """Version 1's parallel beam. As there, `angles` holds the negated angles.
+
+    (..., N, N) to (..., views, bins). Angles are radians, and lengths are in pixels.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv.compat import torch_radon
+        >>> radon = torch_radon.Radon(32, torch.arange(20) * torch.pi / 20)
+        >>> radon.forward(torch.ones(32, 32)).shape
+        torch.Size([20, 32])
+    """
 
     def __init__(
         self,
@@ -57,7 +67,17 @@ class Radon(Scanner):
 
 
 class RadonFanbeam(Radon):
-    """Version 1's fan beam. As there, leaving out `det_distance` forces a spacing of 2."""
+    """Version 1's fan beam. As there, leaving out `det_distance` forces a spacing of 2.
+
+    (..., N, N) to (..., views, bins). Angles are radians, and lengths are in pixels.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv.compat import torch_radon
+        >>> radon = torch_radon.RadonFanbeam(32, torch.arange(20) * torch.pi / 10, 64)
+        >>> radon.forward(torch.ones(32, 32)).shape
+        torch.Size([20, 32])
+    """
 
     def __init__(
         self,
@@ -89,7 +109,16 @@ def _spread(angles: Any) -> Tensor:
 
 
 class ParallelBeam(Scanner):
-    """Version 2's parallel beam. A tuple of three is (start, end, count), without the end."""
+    """Version 2's parallel beam. A tuple of three is (start, end, count), without the end.
+
+    (..., H, W) to (..., views, bins). Angles are radians, and lengths are in the volume's unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv.compat import torch_radon
+        >>> torch_radon.ParallelBeam(48, (0, torch.pi, 20)).forward(torch.ones(32, 32)).shape
+        torch.Size([20, 48])
+    """
 
     def __init__(
         self, det_count: int, angles: Any, det_spacing: float = 1.0, volume: Volume2D | None = None
@@ -133,7 +162,17 @@ class ParallelBeam(Scanner):
 
 
 class FanBeam(ParallelBeam):
-    """Version 2's fan beam."""
+    """Version 2's fan beam.
+
+    (..., H, W) to (..., views, bins). Angles are radians, and lengths are in the volume's unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv.compat import torch_radon
+        >>> radon = torch_radon.FanBeam(48, (0, 2 * torch.pi, 20), src_dist=64)
+        >>> radon.forward(torch.ones(32, 32)).shape
+        torch.Size([20, 48])
+    """
 
     def __init__(
         self,
@@ -160,7 +199,18 @@ def _mirrored(views: Tensor) -> Tensor:
 
 
 class ConeBeam(Scanner):
-    """Version 2's cone beam. Unlike in its fan, the source starts before the first row."""
+    """Version 2's cone beam. Unlike in its fan, the source starts before the first row.
+
+    (..., D, H, W) to (..., views, rows, bins). Angles are radians, and lengths are in the volume's
+    unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv.compat import torch_radon
+        >>> radon = torch_radon.ConeBeam(24, (0, 2 * torch.pi, 20), 48, 24, det_count_v=12)
+        >>> radon.forward(torch.ones(8, 16, 16)).shape
+        torch.Size([20, 12, 24])
+    """
 
     def __init__(
         self,

@@ -39,7 +39,17 @@ class _Volume:
 
 
 class Volume2D(_Volume):
-    """Where an image lies. Both pairs are (x, y): along a row, then down a column."""
+    """Where an image lies. Both pairs are (x, y): along a row, then down a column.
+
+    They set the unit of length. The size is (H, W).
+
+    Examples:
+        >>> from torch_agtv.compat import torch_radon
+        >>> volume = torch_radon.Volume2D(voxel_size=(0.5, 0.5))
+        >>> volume.set_size(32, 48)
+        >>> volume.shape()
+        (32, 48)
+    """
 
     def __init__(
         self, center: Sequence[float] = (0.0, 0.0), voxel_size: Sequence[float] = (1.0, 1.0)
@@ -55,7 +65,17 @@ class Volume2D(_Volume):
 
 
 class Volume3D(_Volume):
-    """Where a volume lies. Both triples are (x, y, z)."""
+    """Where a volume lies. Both triples are (x, y, z).
+
+    They set the unit of length. The size is (D, H, W).
+
+    Examples:
+        >>> from torch_agtv.compat import torch_radon
+        >>> volume = torch_radon.Volume3D(voxel_size=(0.5, 0.5, 0.5))
+        >>> volume.set_size(8, 32, 48)
+        >>> volume.shape()
+        (8, 32, 48)
+    """
 
     def __init__(
         self,

@@ -25,11 +25,21 @@ _LESSON_RATE = 1e-3  # of a corrector, on many crops that have truths
 class FitHistory(NamedTuple):
     """What `fit` went through; `plots.fit_history` draws it.
 
+    Each list has one entry for each step.
+
     Attributes:
         loss: Before each step: the relative squared error of its batch in dB, or your own loss.
             If only a corrector learns, it is relative to the error without one.
         weights: After each step, by the parameter's name: a factor on λ, γ or the kernel's width,
             or λ or γ itself. Of several values, the mean.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, fit, simulate
+        >>> radon, truth = Radon(ParallelBeam(32, 20)), simulate.torso(32)
+        >>> model = AGTVReconstructor(radon, learnable=True)
+        >>> history = fit(model, radon(truth), truth, steps=2, progress=False)
+        >>> len(history.loss), sorted(history.weights)
+        (2, ['weights.log_gamma', 'weights.log_lam'])
     """
 
     loss: list[float]
@@ -51,6 +61,9 @@ def fit(
 ) -> FitHistory:
     """Train, in place, every parameter of `model` that requires a gradient, by Adam.
 
+    `sinograms` are (N, ..., views, bins) and `truths` (N, ..., H, W), or those of volumes, in the
+    units of the model's call. One sample needs no N.
+
     If those are all a reconstructor's `corrector`'s, each sample is solved once, or once for each
     eighth of its views. A step then takes crops of them, and is many times as quick.
 
@@ -67,6 +80,15 @@ def fit(
         progress: Show a bar.
         given: Keywords of the model's call, such as `ray_weights` or `upper`. A tensor that has an
             entry for each sample is cut into batches with them.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, fit, simulate
+        >>> radon = Radon(ParallelBeam(32, 24))
+        >>> sinogram = simulate.gaussian_noise(radon(simulate.torso(32)), 0.03)
+        >>> model = AGTVReconstructor(radon, gamma=100.0, learnable=True)
+        >>> history = fit(model, sinogram, steps=3, progress=False)  # with no truth
+        >>> bool(model.gamma < 100)
+        True
     """
     steps, batch_size = checks.whole("steps", steps), checks.whole("batch_size", batch_size)
     from_crops = loss is None and only_the_corrector_learns(model)

@@ -15,6 +15,8 @@ from torch_agtv.solver.module import AGTVReconstructor
 
 
 class Tuning(NamedTuple):
+    """What `tune_strength` returns."""
+
     strength: float
     """The best of those tried."""
     errors: dict[float, float]
@@ -36,8 +38,18 @@ def tune_strength(
 ) -> Tuning:
     """Choose one `strength` for the batch, by `folds` reconstructions for each candidate.
 
+    `sinogram` and the keywords have the shapes and units of the model's call. Strengths are
+    factors.
+
     Each fold holds out an eighth of the views, evenly spread. `model` is not changed.
     `start` makes a fold's first images from its geometry and sinograms, in place of FBP.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, simulate, tune_strength
+        >>> radon = Radon(ParallelBeam(32, 24))
+        >>> sinogram = simulate.gaussian_noise(radon(simulate.torso(32)), 0.03)
+        >>> tune_strength(AGTVReconstructor(radon), sinogram, (1.0, 30.0), folds=1).strength
+        1.0
     """
     if model.gamma is not None:
         raise ValueError("strength scales the automatic gamma; build the model with gamma=None")

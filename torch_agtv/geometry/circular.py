@@ -202,7 +202,7 @@ def realigned(geometry: Geometry, turns: np.ndarray, bins: float, rows: float) -
 
 
 class ParallelBeam(Geometry):
-    """Parallel rays.
+    """Parallel rays through a slice: (..., H, W) to (..., views, bins).
 
     Args:
         image_size: An int or (H, W).
@@ -211,6 +211,12 @@ class ParallelBeam(Geometry):
         det_spacing: The width of a bin; by default one pixel.
         det_offset: The axis projects to bin `(det_count - 1) / 2 + det_offset`.
         pixel_size: The width of a pixel, in the unit of all lengths.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam
+        >>> geometry = ParallelBeam(64, 90, det_count=80, pixel_size=0.5)
+        >>> geometry.image_size, geometry.sinogram_size
+        ((64, 64), (90, 80))
     """
 
     period = math.pi
@@ -220,12 +226,21 @@ class ParallelBeam(Geometry):
 class FanBeam(Geometry):
     """Rays from a point source to a flat detector.
 
+    A slice, (..., H, W), has the views (..., views, bins). All lengths are in the unit of
+    `pixel_size`.
+
     It takes the options of `ParallelBeam`. A count of angles spreads over a full turn, and
     `det_spacing` is measured on the detector: by default a bin is one pixel wide at the axis.
 
     Args:
         source_distance: From the source to the axis.
         det_distance: From the axis to the detector.
+
+    Examples:
+        >>> from torch_agtv import FanBeam
+        >>> geometry = FanBeam(64, 90, source_distance=200.0, det_distance=100.0)
+        >>> geometry.magnification, geometry.det_spacing
+        (1.5, 1.5)
     """
 
     source_distance: float
@@ -334,12 +349,20 @@ class Stack(Geometry):
 class ParallelBeam3D(Stack):
     """Parallel rays through a volume that turns about its first axis; a detector row a slice.
 
+    A volume, (..., D, H, W), has the views (..., views, D, bins). Angles are radians, and all
+    lengths are in the unit of `pixel_size`.
+
     It takes the options of `ParallelBeam`, and `det_count` is the number of bins in a row.
 
     Args:
         image_size: (D, H, W), or an int for a cube.
         slice_spacing: From one slice to the next; by default `pixel_size`. The solver joins thick
             slices less.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam3D
+        >>> ParallelBeam3D((8, 64, 64), 90, det_count=80).sinogram_size
+        (90, 8, 80)
     """
 
     period, flat = math.pi, ParallelBeam
@@ -362,6 +385,9 @@ class FanStack(Stack, FanBeam):
 class ConeBeam(FanBeam):
     """Rays from a point source, which circles the volume's first axis, to a flat detector.
 
+    A volume, (..., D, H, W), has the views (..., views, rows, bins). Angles are radians, offsets
+    count pixels of the detector, and all lengths are in the unit of `pixel_size`.
+
     Its middle plane is a `FanBeam`, whose attributes describe the bins. The row index rises with
     the slice index.
 
@@ -371,6 +397,12 @@ class ConeBeam(FanBeam):
         det_spacing: Likewise; by default a pixel is one voxel wide at the axis.
         det_offset: (rows, bins), or that of the bins. The orbit's plane meets the detector at row
             `(rows - 1) / 2 + det_offset[0]`.
+
+    Examples:
+        >>> from torch_agtv import ConeBeam
+        >>> cone = ConeBeam(32, 60, source_distance=90.0, det_distance=60.0, det_count=(40, 48))
+        >>> cone.image_size, cone.sinogram_size
+        ((32, 32, 32), (60, 40, 48))
     """
 
     row_count: int

@@ -33,6 +33,8 @@ def helix(
 ) -> Tensor:
     """A cone whose source and detector rise along the volume's first axis as they turn.
 
+    The vectors are (views, 12). Angles are radians, and lengths are in the unit of `pixel_size`.
+
     Args:
         angles: They go on past 2π in later turns. A count spreads evenly over `turns`.
         pitch: How far the source rises, toward later slices, while the angle grows by 2π. It is a
@@ -43,6 +45,12 @@ def helix(
         det_offset: As for a `ConeBeam`: (rows, bins), or that of the bins.
         turns: One by default; only with a count of angles.
         start: The first view's height. By default the path is centred on the volume.
+
+    Examples:
+        >>> from torch_agtv import trajectories
+        >>> vectors = trajectories.helix(60, turns=2, pitch=10, source_distance=80, det_distance=40)
+        >>> vectors.shape, round(float(vectors[30, 2] - vectors[0, 2]), 3)  # the rise in a turn
+        (torch.Size([60, 12]), 10.0)
     """
     if turns is not None and not _is_count(angles):
         raise ValueError("turns spreads a count of angles; give a count, or leave turns out")
@@ -69,6 +77,8 @@ def laminography(
 ) -> Tensor:
     """A plate that turns about its normal, the volume's first axis, in a beam that is tilted.
 
+    The vectors are (views, 12). Angles are radians, and lengths are in the unit of `pixel_size`.
+
     Args:
         angles: A count spreads over a full turn.
         tilt: Of the beam out of the plate's plane, with the source toward later slices. Zero is
@@ -77,6 +87,13 @@ def laminography(
         det_distance: From there to the detector, which faces the beam.
         det_spacing: See `helix`.
         det_offset: See `helix`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import VectorRadon, trajectories
+        >>> vectors = trajectories.laminography(40, tilt=torch.pi / 6)
+        >>> VectorRadon((4, 16, 16), vectors, det_count=(16, 24), beam="parallel").sinogram_size
+        (40, 16, 24)
     """
     if not (tilt := _number("tilt", tilt)).abs() < math.pi / 2:
         raise ValueError(f"tilt is {tilt:g}; give radians, between -π/2 and π/2")
@@ -97,6 +114,8 @@ def tomosynthesis(
 ) -> Tensor:
     """A source that sweeps along x, over a detector that stays in place. Depth is along y.
 
+    The vectors are (views, 12). Angles are radians, and lengths are in the unit of `pixel_size`.
+
     Args:
         angles: Of the source, from the detector's normal. A count spreads from -arc/2 to arc/2.
         source_distance: From the source, at angle 0, to the volume's centre.
@@ -105,6 +124,12 @@ def tomosynthesis(
         det_offset: See `helix`.
         arc: The whole sweep; only with a count of angles.
         path: "arc", about the volume's centre; or "line", parallel to the detector.
+
+    Examples:
+        >>> from torch_agtv import VectorRadon, trajectories
+        >>> vectors = trajectories.tomosynthesis(15, arc=0.8, source_distance=80, det_distance=10)
+        >>> VectorRadon((16, 4, 16), vectors, det_count=24, beam="cone").sinogram_size
+        (15, 24, 24)
     """
     checks.one_of("path", path, ("arc", "line"))
     if (arc is None) == _is_count(angles):

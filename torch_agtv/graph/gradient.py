@@ -21,7 +21,16 @@ from torch_agtv.operators.shapes import as_image
 class GraphGradient(nn.Module):
     """`sqrt(w) * (x[j] - x[i])` on each edge (i, j); differentiable in `x` and in the weights.
 
+    It takes (..., *image_size) to (..., E), in the image's unit.
+
     Both directions are `torch.sparse` products with the graph's incidence matrix.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import Graph, GraphGradient
+        >>> graph = Graph(torch.tensor([[0, 1], [1, 3]]), torch.tensor([1.0, 4.0]), (2, 2))
+        >>> GraphGradient(graph)(torch.tensor([[0.0, 1.0], [5.0, 4.0]]))
+        tensor([1., 6.])
     """
 
     edges: Tensor

@@ -12,12 +12,21 @@ from torch_agtv.geometry import Size, as_shape
 
 @dataclass(frozen=True, eq=False, init=False)
 class Graph:
-    """Pixels are numbered as by `image.flatten()`, and each undirected edge is listed once.
+    """A weighted, undirected graph on an image's pixels, of which there are N.
+
+    Pixels are numbered as by `image.flatten()`, and each edge is listed once.
 
     Args:
         edges: Integers of shape (2, E).
-        weights: Non-negative, of shape (E,). Gradients reach them.
+        weights: Non-negative and without unit, of shape (E,). Gradients reach them.
         image_size: An int, (H, W) or (D, H, W).
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import Graph
+        >>> graph = Graph(torch.tensor([[0, 1], [1, 3]]), torch.tensor([1.0, 4.0]), (2, 2))
+        >>> graph.laplacian().to_dense()[1]
+        tensor([-1.,  5.,  0., -4.])
     """
 
     edges: Tensor
@@ -68,7 +77,14 @@ def grid_graph(
 ) -> Graph:
     """Unit edges between neighbours along each axis: its graph TV is anisotropic TV.
 
+    `image_size` is an int, (H, W) or (D, H, W).
+
     Edges between slices weigh 1 / `slice_spacing`², with the spacing in pixels.
+
+    Examples:
+        >>> from torch_agtv import grid_graph
+        >>> grid_graph((2, 3)).edges.shape  # four along the rows, and three across them
+        torch.Size([2, 7])
     """
     size, across = as_shape(image_size), checks.positive("slice_spacing", slice_spacing) ** -2
     pixels, edges, weights = torch.arange(math.prod(size), device=device).view(size), [], []

@@ -39,6 +39,8 @@ def knn_graph(
     Weights are exp(-d²/σ²), with σ the mean distance d to a neighbour, averaged with their
     transpose. They are differentiable in `image`; the choice of neighbours is not.
 
+    The weights have no unit.
+
     Args:
         image: (H, W), or with `dims=3` a volume (D, H, W), whose patches are cubes.
         search: "auto" is exact up to 80² pixels and approximate, about N log N, above. It takes
@@ -47,6 +49,12 @@ def knn_graph(
         locality: The distance that a step of one pixel adds, as a share of the image's range.
         window: Look no further than this many pixels along each axis.
         slice_spacing: The length of a step between slices, in pixels.
+
+    Examples:
+        >>> from torch_agtv import knn_graph, simulate
+        >>> graph = knn_graph(simulate.torso(16), k=4)
+        >>> graph.image_size, len(graph.edges)
+        ((16, 16), 2)
     """
     checks.one_of("dims", dims, (2, 3))
     image = checks.real_tensor("image", image, dims)

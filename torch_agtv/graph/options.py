@@ -14,6 +14,8 @@ from torch_agtv.graph.search import METHODS
 class GraphOptions:
     """How the graph is built and penalised. The four factors multiply the selected values.
 
+    Sizes count pixels, and the factors have no unit.
+
     Attributes:
         penalty: "adaptive" is the default method. "paper" is Eq. 1 as written: l1 over the edges
             of `knn_graph`, which only `width` and `locality` scale. "l1" is that penalty on a
@@ -30,6 +32,13 @@ class GraphOptions:
         locality: Scales the weight of a pixel's place in the search.
         local: Scales the edges to adjacent pixels.
         residual: Scales the share of the residual in the image that the graph is built from.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, GraphOptions, ParallelBeam, Radon, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> model = AGTVReconstructor(radon, graph=GraphOptions(k=6))
+        >>> model.solve(radon(simulate.torso(32))).neighbours.shape
+        torch.Size([6, 32, 32])
     """
 
     penalty: str = "adaptive"

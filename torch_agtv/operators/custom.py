@@ -57,6 +57,8 @@ class _Callables(LinearMap):
 class Operator(BaseOperator):
     """A linear map of your own, for `AGTVReconstructor`. It is checked as it is built.
 
+    Data may have any unit, and images then have that unit over the map's.
+
     Args:
         forward: (..., *image_size) to (..., *sinogram_size), which may be any size. It may leave
             torch, and return an array. If it is a module, its parameters become this one's.
@@ -65,6 +67,14 @@ class Operator(BaseOperator):
         geometry: The scan that the map resembles, up to a factor. It lets the solver choose its
             weights and converge quickly. Without one, give the solver `lam` and `gamma`.
         fbp: An approximate inverse. By default the geometry's FBP, or else a smooth fit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import AGTVReconstructor, Operator, simulate
+        >>> mask = torch.rand(32, 32) < 0.5
+        >>> holes = Operator(lambda x: mask * x, image_size=32)
+        >>> AGTVReconstructor(holes, lam=0, gamma=0.02)(holes(simulate.torso(32))).shape
+        torch.Size([32, 32])
     """
 
     def __init__(

@@ -25,9 +25,18 @@ from torch_agtv.operators.sampling import (
 class BaseOperator(nn.Module):
     """The operator protocol, which is all that `AGTVReconstructor` knows of a scan.
 
+    Images are (..., *image_size), and data (..., *sinogram_size) in the image's unit times a
+    length.
+
     A subclass gives `forward`, `adjoint` and `fbp`, and the `geometry` that it resembles. Without
     one, it sets `image_size` and `sinogram_size`, and may answer `sampling` and `preconditioner`
     itself. The operators that the other methods return go on calling this one, hooks included.
+
+    Examples:
+        >>> from torch_agtv import BaseOperator, ParallelBeam, Radon
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> isinstance(radon, BaseOperator), radon.view_subset(range(5)).sinogram_size[0]
+        (True, 5)
     """
 
     geometry: Any = None

@@ -24,10 +24,23 @@ Projection = maps.Projection  # where pickles of format 1 look for it
 class Radon(MapModule, BaseOperator):
     """Line integrals by Joseph's method, with the exact transpose as their gradient.
 
+    It takes images, (..., H, W) or (..., D, H, W), to sinograms, (..., views, bins) or (..., views,
+    rows, bins). These are in the image's unit times that of the geometry's lengths.
+
     Args:
         geometry: A `ParallelBeam`, a `FanBeam`, a `ParallelBeam3D` or a `ConeBeam`; or a list with
             one for each entry of the last batch dimension, all of one kind and the same sizes.
         backend: "auto" picks by the tensor's device; or "numba", "torch", "triton", "torch_radon".
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import ParallelBeam, Radon
+        >>> radon = Radon(ParallelBeam(32, 20, det_count=48, pixel_size=0.5))
+        >>> sinogram = radon(torch.ones(4, 32, 32))
+        >>> sinogram.shape, float(sinogram[0, 0, 24])  # 32 pixels of width 0.5
+        (torch.Size([4, 20, 48]), 16.0)
+        >>> radon.fbp(sinogram).shape
+        torch.Size([4, 32, 32])
     """
 
     def __init__(

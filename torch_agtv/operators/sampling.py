@@ -31,6 +31,8 @@ class Sampling(NamedTuple):
     Where samples differ, all but `slice_spacing`, `side` and `steady_rows` are arrays that start
     with the batch's dimensions.
 
+    Angles are radians.
+
     Attributes:
         rays_per_pixel: How many rays pass through a pixel near the axis.
         bins_per_pixel: How many of them each view's row has.
@@ -46,6 +48,13 @@ class Sampling(NamedTuple):
         upright: Whether the scan turns about the first axis, so that a missing wedge lies in the
             slices, and a missing cone stands across them.
         steady_rows: Whether each row sees much the same matter from view to view, as on a circle.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import ParallelBeam, Radon
+        >>> quarter_turn = torch.arange(45) * torch.pi / 90
+        >>> round(float(Radon(ParallelBeam(32, quarter_turn)).sampling().missing), 1)
+        0.5
     """
 
     rays_per_pixel: Any = 60.0

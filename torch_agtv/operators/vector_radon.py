@@ -24,6 +24,8 @@ from torch_agtv.torch_internals import on_host
 class VectorRadon(MapModule, BaseOperator):
     """Line integrals by Joseph's method, where each view has its own source and detector.
 
+    Shapes and units are those of `Radon`.
+
     Gradients reach the vectors through `forward` and `adjoint`. `docs/trajectories.md` has more.
 
     Args:
@@ -38,6 +40,16 @@ class VectorRadon(MapModule, BaseOperator):
         curved: The detector is a cylinder about the source, whose axis is the step to the next row.
             The step to the next bin is its tangent at the centre, and as long as a bin's arc.
         backend: "auto" picks by the tensor's device; or "numba", "torch" or "triton".
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import VectorRadon, trajectories
+        >>> vectors = trajectories.helix(30, pitch=4, source_distance=40, det_distance=20)
+        >>> radon = VectorRadon(16, vectors.requires_grad_(), det_count=(8, 32), beam="cone")
+        >>> views = radon(torch.rand(16, 16, 16))
+        >>> views.sum().backward()
+        >>> views.shape, vectors.grad.shape
+        (torch.Size([30, 8, 32]), torch.Size([30, 12]))
     """
 
     vectors: Tensor

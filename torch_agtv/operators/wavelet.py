@@ -67,7 +67,8 @@ class WaveletMap(LinearMap):
 class WaveletTransform(MapModule):
     """The periodised wavelet transform, exactly orthonormal at every image size.
 
-    Coefficients have the image's shape, laid out as by `pywt.coeffs_to_array`.
+    Coefficients have the image's shape, laid out as by `pywt.coeffs_to_array`. They are in the
+    image's unit.
 
     Args:
         wavelet: The PyWavelets name of an orthogonal wavelet.
@@ -75,6 +76,13 @@ class WaveletTransform(MapModule):
         backend: "auto", "numba", "torch", "triton" or "pytorch_wavelets"; all give the same values.
         dims: 3 for volumes. The slices' size sets the levels, and a band with fewer slices than
             the filter has taps is split within its slices only.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import WaveletTransform
+        >>> wavelet, image = WaveletTransform("db4", levels=2), torch.rand(32, 32)
+        >>> torch.allclose(wavelet.adjoint(wavelet(image)), image, atol=1e-5)
+        True
     """
 
     def __init__(

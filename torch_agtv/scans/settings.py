@@ -50,7 +50,9 @@ def _taking_aliases(kind: Any) -> Any:
 @_taking_aliases
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Bins and rows are counted on the detector as stored, before binning.
+    """All that decides a volume's values. Bins and rows are counted as stored, before binning.
+
+    Each is a flag of `agtv reconstruct`. Lengths are in the unit of `pixel_size`, or else in bins.
 
     Attributes:
         center: The bin of the rotation axis, counted from 0; estimated from the data if None.
@@ -118,6 +120,11 @@ class Settings:
         dtype: "float32", or "uint16" with one scale for the volume, which the record gives.
         channels: Solve the scan's channels together. One stack is cut into this many frames, or if
             True into half turns, which for a fan or a cone are whole ones.
+
+    Examples:
+        >>> from torch_agtv import scans
+        >>> scans.Settings(binning=2, rows=(100, 120), calibrate="rings,shifts").calibrate
+        ('shifts', 'rings')
     """
 
     center: float | None = None

@@ -21,14 +21,34 @@ def _total(values: np.ndarray) -> np.ndarray:
 
 
 def gaussian_noise(sinogram: Tensor, level: float, *, seed: int = 0) -> Tensor:
-    """Add white noise with ‖noise‖ = `level` ‖sinogram‖, for each sample."""
+    """Add white noise with ‖noise‖ = `level` ‖sinogram‖, for each sample.
+
+    The sinogram is (..., views, bins), and keeps its shape and its unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics, simulate
+        >>> clean = torch.ones(20, 32)
+        >>> round(float(metrics.relative_error(simulate.gaussian_noise(clean, 0.05), clean)), 3)
+        0.05
+    """
     clean, level = _clean(sinogram), checks.positive("level", level, or_zero=True)
     noise = np.random.default_rng(seed).standard_normal(clean.shape)
     return _like(clean + level * noise * np.sqrt(_total(clean**2) / _total(noise**2)), sinogram)
 
 
 def poisson_noise(sinogram: Tensor, level: float, *, seed: int = 0) -> Tensor:
-    """Draw counts in proportion to the sinogram, as many as make ‖noise‖ ≈ `level` ‖sinogram‖."""
+    """Draw counts in proportion to the sinogram, as many as make ‖noise‖ ≈ `level` ‖sinogram‖.
+
+    The sinogram is (..., views, bins), and keeps its shape and its unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import metrics, simulate
+        >>> clean = torch.ones(200, 32)
+        >>> round(float(metrics.relative_error(simulate.poisson_noise(clean, 0.1), clean)), 2)
+        0.1
+    """
     clean, level = _clean(sinogram), checks.positive("level", level, or_zero=True)
     if clean.min(initial=0) < -1e-5 * clean.max(initial=0):
         raise ValueError("Poisson noise needs a non-negative sinogram; use gaussian_noise")
@@ -40,7 +60,16 @@ def poisson_noise(sinogram: Tensor, level: float, *, seed: int = 0) -> Tensor:
 
 
 def photon_noise(sinogram: Tensor, photons: float, *, seed: int = 0) -> Tensor:
-    """Send `photons` along each ray, count those that arrive, and take the logarithm again."""
+    """Send `photons` along each ray, count those that arrive, and take the logarithm again.
+
+    The sinogram is (..., views, bins) of attenuation integrals, which have no unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import simulate
+        >>> round(float(simulate.photon_noise(torch.zeros(200, 32), 10_000).std()), 3)
+        0.01
+    """
     expected = checks.positive("photons", photons) * np.exp(-_clean(sinogram))
     counts = np.random.default_rng(seed).poisson(expected)
     return _like(-np.log(np.maximum(counts, 1) / photons), sinogram)

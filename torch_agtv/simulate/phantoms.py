@@ -56,17 +56,43 @@ def draw(ellipses: Iterable[Sequence[float]], size: Size) -> Tensor:
 
 
 def shepp_logan(size: Size) -> Tensor:
-    """The modified Shepp-Logan head."""
+    """The modified Shepp-Logan head.
+
+    It is (H, W), or square for an int, with values from 0 to 1.
+
+    Examples:
+        >>> from torch_agtv import simulate
+        >>> image = simulate.shepp_logan(64)
+        >>> image.shape, float(image.max())
+        (torch.Size([64, 64]), 1.0)
+    """
     return draw(_SHEPP_LOGAN, size)
 
 
 def torso(size: Size) -> Tensor:
-    """A chest with lungs, heart, spine, ribs and two nodules."""
+    """A chest with lungs, heart, spine, ribs and two nodules.
+
+    It is (H, W), or square for an int, with values from 0 to 1.
+
+    Examples:
+        >>> from torch_agtv import simulate
+        >>> simulate.torso((48, 64)).shape
+        torch.Size([48, 64])
+    """
     return draw(_TORSO, size)
 
 
 def random_ellipses(size: Size, count: int = 12, *, seed: int = 0) -> Tensor:
-    """Overlapping ellipses, most of which add and some of which subtract."""
+    """Overlapping ellipses, most of which add and some of which subtract.
+
+    It is (H, W), or square for an int, with values from 0 to 1.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import simulate
+        >>> torch.stack([simulate.random_ellipses(32, seed=each) for each in range(4)]).shape
+        torch.Size([4, 32, 32])
+    """
     rng = np.random.default_rng(seed)
     ellipses = []
     for i in range(checks.whole("count", count)):

@@ -10,7 +10,15 @@ from torch_agtv.operators.radon import Radon
 def project_finely(geometry: Geometry, fine: Tensor) -> tuple[Tensor, Tensor]:
     """The sinogram of `fine`, and `fine` averaged down to the geometry's image size.
 
-    `fine` is a whole number of times as large; each bin averages as many rays.
+    `fine` is a whole number of times as large; each bin averages as many rays. They are (...,
+    *sinogram_size) and (..., *image_size), in the units of `Radon`.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, simulate
+        >>> geometry = ParallelBeam(32, 20, det_count=48)
+        >>> sinogram, truth = simulate.project_finely(geometry, simulate.torso(64))
+        >>> sinogram.shape, truth.shape
+        (torch.Size([20, 48]), torch.Size([32, 32]))
     """
     fine = checks.real_tensor("fine", fine)
     size, factor = geometry.image_size, fine.shape[-1] // geometry.image_size[-1]

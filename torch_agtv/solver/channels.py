@@ -105,10 +105,21 @@ def _apart(system: System, like: Tensor, count: int) -> Tensor:
 class Relation(NamedTuple):
     """How the channels of each object are related; from `AGTVReconstructor.relation`.
 
+    None of its values has a unit.
+
     Attributes:
         mixtures: (objects, components, channels), of the channels in units of their noise.
         descriptors: What parameter selection knows of each component: (objects, components).
         joined: (objects,): False where the channels are unrelated, and so are solved alone.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, simulate
+        >>> radon, body = Radon(ParallelBeam(32, 20)), simulate.torso(32)
+        >>> sinograms = simulate.gaussian_noise(radon(torch.stack([body, body**1.3])), 0.02)
+        >>> relation = AGTVReconstructor(radon, channels=True).relation(sinograms)
+        >>> relation.mixtures.shape, relation.joined
+        (torch.Size([1, 2, 2]), tensor([True]))
     """
 
     mixtures: Tensor

@@ -28,11 +28,21 @@ _OPTIONS = ("learnable", "strength", "graph", "iterations", "graph_net", "recomp
 class AGTVDenoiser(nn.Module):
     """Removes white Gaussian noise by adaptive graph total variation. Values may have any sign.
 
+    The result has the image's shape and unit, and `sigma` is in that unit too.
+
     Args:
         dims: 2 for images, (..., H, W); 3 for volumes, (..., D, H, W). Each entry of the leading
             dimensions, such as a colour channel, is denoised alone.
         options: `learnable`, `strength`, `graph`, `iterations`, `graph_net`, `recompute` and
             `gradient`, as for `AGTVReconstructor`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import AGTVDenoiser, metrics, simulate
+        >>> truth = simulate.torso(32)
+        >>> noisy = truth + 0.1 * torch.randn(32, 32)
+        >>> bool(metrics.psnr(AGTVDenoiser()(noisy), truth) > metrics.psnr(noisy, truth))
+        True
     """
 
     def __init__(self, dims: int = 2, **options: Any) -> None:

@@ -70,6 +70,9 @@ def paper_settings() -> dict[str, Any]:
 class AGTVReconstructor(torch_internals.AdaptsToState):
     """Minimises ‖Ax - b‖² + λ‖Φ*x‖₁ + γ‖∇_G x‖₁, rebuilding the graph G as x improves.
 
+    The call takes sinograms, (..., views, bins) or (..., views, rows, bins), of line integrals. It
+    gives images, (..., H, W) or (..., D, H, W), per the geometry's unit of length.
+
     `docs/method.md` says how the default differs from the paper, which `paper` follows.
 
     Args:
@@ -94,6 +97,15 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         channels: The last batch dimension holds one object's energies, elements or frames, which
             are solved together; see `docs/channels.md`.
         corrector: A `Corrector`, which then changes the solver's image as far as the data allow.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> sinogram = simulate.gaussian_noise(radon(simulate.torso(32)), 0.02)
+        >>> model = AGTVReconstructor(radon, learnable=True)
+        >>> image = model(sinogram)
+        >>> image.shape, image.requires_grad
+        (torch.Size([32, 32]), True)
     """
 
     def __init__(

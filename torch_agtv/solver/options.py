@@ -13,6 +13,8 @@ __all__ = ["GraphOptions", "IterationOptions", "LearnOptions"]  # old pickles fi
 class IterationOptions:
     """Which inner iteration runs, and for how long.
 
+    All its values are counts or ratios.
+
     Attributes:
         method: "preconditioned", or "paper" for Algorithm 1.
         outer: How many graphs; chosen for each sample if None.
@@ -22,6 +24,15 @@ class IterationOptions:
         step: Scales how far a pixel may move in a preconditioned iteration. Below 1 suits an image
             that is far below its noise.
         graph_step: Scales the steps of the graph's duals in that iteration.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, IterationOptions
+        >>> from torch_agtv import ParallelBeam, Radon, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> model = AGTVReconstructor(radon, iterations=IterationOptions(outer=2, inner=5))
+        >>> result = model.solve(radon(simulate.torso(32)))
+        >>> [int(each.iterations) for each in result.history]
+        [5, 5]
     """
 
     method: str = "preconditioned"
@@ -51,9 +62,22 @@ class IterationOptions:
 class LearnOptions:
     """What `learnable` makes a parameter, beyond one λ and one γ.
 
+    Each parameter is the logarithm of a factor: a scalar, or one for each outer iteration.
+
     Attributes:
         per_outer: One of each for every outer iteration; needs `IterationOptions(outer=...)`.
         width: The kernel's width too.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, IterationOptions, LearnOptions
+        >>> from torch_agtv import ParallelBeam, Radon
+        >>> model = AGTVReconstructor(
+        ...     Radon(ParallelBeam(32, 20)),
+        ...     learnable=LearnOptions(per_outer=True, width=True),
+        ...     iterations=IterationOptions(outer=4),
+        ... )
+        >>> [tuple(each.shape) for each in model.parameters()]
+        [(4,), (4,), (4,)]
     """
 
     per_outer: bool = False

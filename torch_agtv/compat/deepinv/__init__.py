@@ -30,9 +30,18 @@ _IMAGES = ("support", "initial", "guide", "reference")
 class AGTV(deepinv.models.Reconstructor):
     """`AGTVReconstructor` for whichever physics each call brings.
 
+    It takes the physics's measurements, and gives (B, C, H, W) in the unit of its input.
+
     That is our `Tomography` or deepinv's, also masked or stacked; or, given `lam` and `gamma`, any
     other linear physics. The arguments are those of `AGTVReconstructor`, or with `pretrained` of
     its shipped model.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, simulate
+        >>> from torch_agtv.compat.deepinv import AGTV, Tomography
+        >>> physics = Tomography(Radon(ParallelBeam(32, 20)))
+        >>> AGTV()(physics(simulate.torso(32)[None, None]), physics).shape
+        torch.Size([1, 1, 32, 32])
     """
 
     def __init__(self, *arguments: Any, pretrained: bool = False, **options: Any) -> None:
@@ -56,7 +65,16 @@ class AGTV(deepinv.models.Reconstructor):
 
 
 class AGTVDenoiser(denoiser.AGTVDenoiser, deepinv.models.Denoiser):
-    """`torch_agtv.AGTVDenoiser`, for plug-and-play methods and diffusion samplers."""
+    """`torch_agtv.AGTVDenoiser`, for plug-and-play methods and diffusion samplers.
+
+    It takes (B, C, H, W) or (B, C, D, H, W), and `sigma` is in their unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv.compat.deepinv import AGTVDenoiser
+        >>> AGTVDenoiser()(torch.rand(1, 1, 32, 32), 0.1).shape
+        torch.Size([1, 1, 32, 32])
+    """
 
     def forward(self, image: Tensor, sigma: Any = None, **ignored: Any) -> Tensor:
         """(B, C, H, W) or (B, C, D, H, W). deepinv's further keywords are ignored."""

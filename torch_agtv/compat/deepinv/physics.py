@@ -21,9 +21,19 @@ from torch_agtv.operators.radon import Radon
 class Tomography(deepinv.physics.LinearPhysics):
     """A `Radon` or an `Operator` as physics: (B, C, H, W) to (B, C, views, bins).
 
+    Without `normalize`, the units are those of `Radon`.
+
     Args:
         normalize: Divide by the operator's norm, as deepinv's default step sizes expect.
         options: For `LinearPhysics`, such as `noise_model`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import ParallelBeam, Radon
+        >>> from torch_agtv.compat.deepinv import Tomography
+        >>> physics = Tomography(Radon(ParallelBeam(32, 20, det_count=48)), normalize=True)
+        >>> physics(torch.ones(2, 1, 32, 32)).shape
+        torch.Size([2, 1, 20, 48])
     """
 
     def __init__(self, radon: Any, *, normalize: bool = False, **options: Any) -> None:

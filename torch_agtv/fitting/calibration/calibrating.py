@@ -15,7 +15,18 @@ from torch_agtv.solver.module import AGTVReconstructor
 
 
 class Calibration(NamedTuple):
-    """`model.on(radon)(sinogram)` gives the `image`."""
+    """What `calibrate` returns. `model.on(radon)(sinogram)` gives its `image`.
+
+    The image and the sinogram have the shapes and units of the model's own call.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, calibrate, simulate
+        >>> radon = Radon(ParallelBeam(32, 24))
+        >>> sinogram = simulate.gaussian_noise(radon(simulate.torso(32)), 0.02)
+        >>> found = calibrate(AGTVReconstructor(radon), sinogram, ["flicker"])
+        >>> found.terms, found.gain  # a sound scan is left alone
+        ({}, 0.0)
+    """
 
     image: Tensor
     sinogram: Tensor
@@ -33,6 +44,8 @@ def calibrate(
 ) -> Calibration:
     """Fit the scanner's flaws along with the image, and reconstruct without them.
 
+    `sinogram` holds line integrals, (..., views, bins) or (..., views, rows, bins).
+
     A term is kept only if it lowers the error on held-out views. Each sample of a batch is fitted
     alone, and `model` is not changed. `docs/calibration.md` has the method and its limits.
 
@@ -40,6 +53,15 @@ def calibrate(
         terms: The candidates, as names or subclasses of `terms.Term`; by default all that the scan
             can have.
         given: Keywords of the model's call. The fit heeds `ray_weights`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, calibrate, simulate
+        >>> radon = Radon(ParallelBeam(32, 24))
+        >>> sinogram = radon(simulate.torso(32)) + torch.randn(24, 1)  # the source flickers
+        >>> found = calibrate(AGTVReconstructor(radon), sinogram, ["flicker"])
+        >>> list(found.terms), found.image.shape
+        (['flicker'], torch.Size([32, 32]))
     """
     if not isinstance(model, AGTVReconstructor):
         raise TypeError(f"model is a {type(model).__name__}; pass an AGTVReconstructor")

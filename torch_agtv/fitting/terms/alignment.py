@@ -13,7 +13,17 @@ def _is_cone(scan: Scanned) -> bool:
 
 
 class Center(GeometryTerm):
-    """The centre of rotation: how many bins further on the axis lands."""
+    """The centre of rotation: how many bins further on the axis lands.
+
+    For a volume, its values are (1, 1, 1, 1).
+
+    Examples:
+        >>> from torch_agtv import ConeBeam, terms
+        >>> cone = ConeBeam(16, 20, source_distance=50.0, det_distance=30.0, det_count=(12, 32))
+        >>> term = terms.Center(cone.sinogram_size)
+        >>> term.values.shape, term(cone.vectors()).shape
+        (torch.Size([1, 1, 1, 1]), torch.Size([20, 12]))
+    """
 
     name, in_pixels, stage = "center", True, 0
 
@@ -25,7 +35,17 @@ class Center(GeometryTerm):
 
 
 class AxisTilt(GeometryTerm):
-    """The detector's roll in degrees, positive if the axis's bin rises with the row."""
+    """The detector's roll in degrees, positive if the axis's bin rises with the row.
+
+    For a volume, its values are (1, 1, 1, 1).
+
+    Examples:
+        >>> from torch_agtv import ConeBeam, terms
+        >>> cone = ConeBeam(16, 20, source_distance=50.0, det_distance=30.0, det_count=(12, 32))
+        >>> term = terms.AxisTilt(cone.sinogram_size)
+        >>> term.values.shape, term(cone.vectors()).shape
+        (torch.Size([1, 1, 1, 1]), torch.Size([20, 12]))
+    """
 
     name, stage = "axis_tilt", 0
 
@@ -43,7 +63,17 @@ class AxisTilt(GeometryTerm):
 
 
 class DetectorPose(GeometryTerm):
-    """The degrees by which a cone's detector is turned about its columns, and about its rows."""
+    """The degrees by which a cone's detector is turned about its columns, and about its rows.
+
+    For a volume, its values are (2, 1, 1, 1).
+
+    Examples:
+        >>> from torch_agtv import ConeBeam, terms
+        >>> cone = ConeBeam(16, 20, source_distance=50.0, det_distance=30.0, det_count=(12, 32))
+        >>> term = terms.DetectorPose(cone.sinogram_size)
+        >>> term.values.shape, term(cone.vectors()).shape
+        (torch.Size([2, 1, 1, 1]), torch.Size([20, 12]))
+    """
 
     name = "detector_pose"
 
@@ -68,7 +98,16 @@ class DetectorPose(GeometryTerm):
 class OrbitRow(GeometryTerm):
     """How many rows further on a cone's orbit meets the detector.
 
+    For a volume, its values are (1, 1, 1, 1).
+
     The source rises, and the detector sinks so far that the volume's centre keeps its row.
+
+    Examples:
+        >>> from torch_agtv import ConeBeam, terms
+        >>> cone = ConeBeam(16, 20, source_distance=50.0, det_distance=30.0, det_count=(12, 32))
+        >>> term = terms.OrbitRow(cone.sinogram_size)
+        >>> term.values.shape, term(cone.vectors()).shape
+        (torch.Size([1, 1, 1, 1]), torch.Size([20, 12]))
     """
 
     name, in_pixels = "orbit_row", True

@@ -10,7 +10,17 @@ from torch_agtv.fitting.terms.term import GeometryTerm, Scanned, View, turned
 
 
 class Angles(GeometryTerm):
-    """The degrees by which each view's angle about the `axis`, (x, y, z), was larger than said."""
+    """The degrees by which each view's angle about the `axis`, (x, y, z), was larger than said.
+
+    For a volume, its values are (1, views, 1, 1).
+
+    Examples:
+        >>> from torch_agtv import ConeBeam, terms
+        >>> cone = ConeBeam(16, 20, source_distance=50.0, det_distance=30.0, det_count=(12, 32))
+        >>> term = terms.Angles(cone.sinogram_size)
+        >>> term.values.shape, term(cone.vectors()).shape
+        (torch.Size([1, 20, 1, 1]), torch.Size([20, 12]))
+    """
 
     name = "angles"
 

@@ -12,7 +12,15 @@ class Background(SinogramTerm):
     """Scatter or a wrong white level: a quadratic across the detector, the same in all views.
 
     Its values weigh 1, u and u² - 1/3, and then v, uv and v² - 1/3. Both u along the bins and v
-    along the rows run from -1 to 1.
+    along the rows run from -1 to 1. For a slice, they are (3, 1, 1), in the sinogram's unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import terms
+        >>> background = terms.Background((20, 4)).requires_grad_(False)
+        >>> background.values[0] = 0.25
+        >>> background(torch.ones(20, 4))[0]
+        tensor([0.7500, 0.7500, 0.7500, 0.7500])
     """
 
     name = "background"

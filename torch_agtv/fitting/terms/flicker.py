@@ -8,7 +8,18 @@ _OF_THE_OBJECT = 16  # slow waves, by which matter outside the field passes thro
 
 
 class Flicker(SinogramTerm):
-    """What each view has in all its rays, as when the source's intensity varies."""
+    """What each view has in all its rays, as when the source's intensity varies.
+
+    For a slice, its values are (1, views, 1), in the sinogram's unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import terms
+        >>> flicker = terms.Flicker((3, 48)).requires_grad_(False)
+        >>> flicker.values[:, 1] = 0.25
+        >>> flicker(torch.ones(3, 48))[:, 0]
+        tensor([1.0000, 0.7500, 1.0000])
+    """
 
     name, stage = "flicker", 0
 

@@ -6,7 +6,18 @@ from torch_agtv.fitting.terms.term import SinogramTerm
 
 
 class Outliers(SinogramTerm):
-    """What each ray has too much, as from a zinger. Nearly all values are zero."""
+    """What each ray has too much, as from a zinger. Nearly all values are zero.
+
+    They are (1, *sinogram_size), in the sinogram's unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import terms
+        >>> outliers = terms.Outliers((2, 3)).requires_grad_(False)
+        >>> outliers.values[0, 0, 1] = 8
+        >>> outliers(torch.tensor([[1.0, 9.0, 1.0], [1.0, 1.0, 1.0]]))[0]
+        tensor([1., 1., 1.])
+    """
 
     name = "outliers"
 

@@ -18,7 +18,17 @@ def _slope(t: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 class Response(SinogramTerm):
     """Beam hardening, or any other bend: a cubic from zero to `peak`, and straight beyond.
 
+    For a slice, its values a, b and c are (3, 1, 1), and have no unit. `peak` has the sinogram's.
+
     With t = p / peak, a value p loses peak * t * (a + b (1 - t) + c (1 - t) (1 - 2 t)).
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import terms
+        >>> response = terms.Response((1, 3), peak=2.0).requires_grad_(False)
+        >>> response.values[1] = 0.5
+        >>> response(torch.tensor([[0.0, 1.0, 2.0]]))
+        tensor([[0.0000, 0.7500, 2.0000]])
     """
 
     name, is_additive = "response", False

@@ -19,7 +19,18 @@ _BEYOND_OPPOSED = 1.5  # times the largest pair of opposite signs, which only ch
 
 
 class Rings(SinogramTerm):
-    """What each pixel of the detector adds in all views, which draws a ring in the image."""
+    """What each pixel of the detector adds in all views, which draws a ring in the image.
+
+    For a slice, its values are (1, 1, bins), in the sinogram's unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import terms
+        >>> rings = terms.Rings((20, 4)).requires_grad_(False)
+        >>> rings.values[..., 1] = 0.25
+        >>> rings(torch.ones(20, 4))[0]
+        tensor([1.0000, 0.7500, 1.0000, 1.0000])
+    """
 
     name = "rings"
 

@@ -10,7 +10,17 @@ _SLOW_WAVES = 6  # a drift or a slip is in these, and mimics a centre far better
 
 
 class Shifts(GeometryTerm):
-    """Jitter, drift or a slip: how many bins, and then rows, further on each view has landed."""
+    """Jitter, drift or a slip: how many bins, and then rows, further on each view has landed.
+
+    For a volume, its values are (2, views, 1, 1).
+
+    Examples:
+        >>> from torch_agtv import ConeBeam, terms
+        >>> cone = ConeBeam(16, 20, source_distance=50.0, det_distance=30.0, det_count=(12, 32))
+        >>> term = terms.Shifts(cone.sinogram_size)
+        >>> term.values.shape, term(cone.vectors()).shape
+        (torch.Size([2, 20, 1, 1]), torch.Size([20, 12]))
+    """
 
     name, in_pixels, stage = "shifts", True, 0
 

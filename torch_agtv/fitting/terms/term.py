@@ -40,6 +40,12 @@ class Term(nn.Module):
 
     Args:
         sinogram_size: (views, bins) or (views, rows, bins).
+
+    Examples:
+        >>> from torch_agtv import terms
+        >>> rings = terms.Rings((20, 48))
+        >>> isinstance(rings, terms.Term), rings.values.shape, rings.values.requires_grad
+        (True, torch.Size([1, 1, 48]), True)
     """
 
     name: ClassVar[str]
@@ -135,7 +141,20 @@ class Term(nn.Module):
 
 
 class SinogramTerm(Term):
-    """Takes measured sinograms, and gives them without its flaw."""
+    """Takes measured sinograms, and gives them without its flaw.
+
+    Both are (..., *sinogram_size), in one unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import terms
+        >>> class Gain(terms.SinogramTerm):
+        ...     name, is_additive = "gain", False
+        ...     def flaw(self, sinogram, values):
+        ...         return values[0] * sinogram
+        >>> Gain((20, 48))(torch.ones(20, 48)).shape
+        torch.Size([20, 48])
+    """
 
     is_additive: ClassVar[bool] = True
     """Whether its flaw is the same whatever was measured."""
@@ -156,7 +175,17 @@ class SinogramTerm(Term):
 
 
 class GeometryTerm(Term):
-    """Takes the nominal vectors of `VectorRadon`, and gives those that the scanner really had."""
+    """Takes the nominal vectors of `VectorRadon`, and gives those that the scanner really had.
+
+    Both are (views, 12), or (views, 6) for a slice, in the geometry's unit of length.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, terms
+        >>> geometry = ParallelBeam(32, 20)
+        >>> term = terms.Shifts(geometry.sinogram_size)
+        >>> isinstance(term, terms.GeometryTerm), term(geometry.vectors()).shape
+        (True, torch.Size([20, 6]))
+    """
 
     def forward(self, vectors: Tensor) -> Tensor:
         views, axes = self.sinogram_size[0], len(self.sinogram_size)
@@ -206,7 +235,17 @@ def has_rows(sinogram_size: tuple[int, ...]) -> bool:
 
 
 def applied(terms: Iterable[Term], kind: type[Term], values: Tensor) -> Tensor:
-    """Vectors or sinograms, through those of the terms that are of that kind."""
+    """Vectors or sinograms, through those of the terms that are of that kind.
+
+    `values` keep their shape and their unit.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import terms
+        >>> flaws = [terms.Shifts((20, 48)), terms.Rings((20, 48)), terms.Flicker((20, 48))]
+        >>> terms.applied(flaws, terms.SinogramTerm, torch.ones(20, 48)).shape
+        torch.Size([20, 48])
+    """
     for term in terms:
         values = term(values) if isinstance(term, kind) else values
     return values

@@ -38,6 +38,9 @@ def open_scan(
 ) -> Scan:
     """Read a scan's description; the projections stay on disk until they are needed.
 
+    Whatever their stored order, they are then (views, rows, bins), and the scan's angles are
+    radians.
+
     Args:
         source: A file, a folder of numbered images, a scanner's description, or an array. A
             4-D one, or a list of files, holds channels.
@@ -57,6 +60,13 @@ def open_scan(
         mirror: Reverse the rows, which gives the volume of the other handedness.
         guide: A clean series of the same views, such as HAADF beside element maps, given as
             `flats` are. It is aligned for all channels, and solved with them, but not kept.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import scans
+        >>> scan = scans.open_scan(torch.rand(20, 4, 32), angle_range=(0, 171))
+        >>> scan.stack.shape, scan.signal
+        ((20, 4, 32), 'integrals')
     """
     if isinstance(tilt_axis, str):
         checks.one_of("tilt_axis", tilt_axis, TILT_AXES)

@@ -28,13 +28,15 @@ from torch_agtv.warnings import muted
 
 @dataclass(frozen=True)
 class Alignment:
-    """Attributes:
-    transforms: (views, 2, 3), IMOD's (A | D) for every view of the stack.
-    axis: The tilt axis's angle in degrees, with IMOD's sign.
-    scores: Each view's correlation with what the others predict; NaN if it was left out, and so
-        has no shift.
-    axis_error: The axis's standard error; infinite if the views do not fix it.
-    pretilt: A lamella's, in degrees, to add to the tilts; None if the sample is no slab.
+    """What `align` returns.
+
+    Attributes:
+        transforms: (views, 2, 3), IMOD's (A | D) for every view of the stack.
+        axis: The tilt axis's angle in degrees, with IMOD's sign.
+        scores: Each view's correlation with what the others predict; NaN if it was left out, and so
+            has no shift.
+        axis_error: The axis's standard error; infinite if the views do not fix it.
+        pretilt: A lamella's, in degrees, to add to the tilts; None if the sample is no slab.
     """
 
     transforms: np.ndarray
@@ -54,12 +56,23 @@ def align(
 ) -> Alignment:
     """Find each view's shift and the tilt axis's angle, without markers.
 
+    The shifts are in stored pixels, as (views, 2, 3) transforms, and angles are degrees.
+
     Args:
         scan: From `open_scan`, whose `tilt_axis` is the first guess. All directions are tried,
             but only the guess tells an axis from its reverse.
         output: An .xf file to write; the tilts go into a .tlt file beside it.
         settings: Those that choose the views and make line integrals of them count.
         preview: A picture to save of the shifts and the scores.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import ParallelBeam3D, Radon, scans
+        >>> volume = (torch.rand(48, 12, 48) < 0.005).float()  # beads in a slab
+        >>> tilts = torch.linspace(-60, 60, 21)
+        >>> views = Radon(ParallelBeam3D(volume.shape, tilts.deg2rad(), det_count=48))(volume)
+        >>> scans.align(scans.open_scan(views, angles=tilts)).transforms.shape
+        (21, 2, 3)
     """
     check_scan(scan)
     settings = dataclasses.replace(settings, align=True)

@@ -22,10 +22,13 @@ _VOXELS, _FEWEST_SLICES = 1_200_000, 4  # to learn from; they are solved once fo
 
 
 class Fitted(NamedTuple):
-    """Attributes:
-    state: The model's state dict, as `Settings(model=)` and `from_state_dict` take it.
-    history: As `torch_agtv.fit` gives it.
-    changed: False if no step predicted the held-out views better, so that the model is as it was.
+    """What `fit` returns.
+
+    Attributes:
+        state: The model's state dict, as `Settings(model=)` and `from_state_dict` take it.
+        history: As `torch_agtv.fit` gives it.
+        changed: False if no step predicted the held-out views better, so that the model is as it
+            was.
     """
 
     state: dict[str, Any]
@@ -46,11 +49,21 @@ def fit(
 ) -> Fitted:
     """Tune the model's corrector on the middle of the wanted rows. It needs no truth.
 
+    The tuned model serves scans of any shape and unit.
+
     Args:
         scan: From `open_scan`.
         output: A .pt file to write, for `reconstruct` to take as its model.
         settings: As for `reconstruct`. The model is the pretrained one, unless they name a file.
         force: Replace an existing output.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, scans, simulate
+        >>> views = Radon(ParallelBeam(32, 24, det_count=32))(simulate.torso(32))
+        >>> scan = scans.open_scan(simulate.gaussian_noise(views, 0.03), angle_range=(0, 172.5))
+        >>> fitted = scans.fit(scan, "tuned.pt", steps=2)  # take hundreds of steps
+        >>> scans.reconstruct(scan, settings=scans.Settings(model="tuned.pt")).array.shape
+        (1, 32, 32)
     """
     check_scan(scan)
     checks.whole("steps", steps)

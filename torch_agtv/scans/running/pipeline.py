@@ -35,11 +35,13 @@ _CURVES = (".txt", ".png")
 
 @dataclass(frozen=True)
 class Volume:
-    """Attributes:
-    record: The settings, what was estimated from the data, the voxel size and the version.
-    array: (rows, H, W), or (z, y, x) in the layout "xy"; None if the volume went to a file.
-        Channels are a further, first axis.
-    halves: Their arrays likewise, if they were asked for. The record has their "fsc".
+    """What `reconstruct` returns.
+
+    Attributes:
+        record: The settings, what was estimated from the data, the voxel size and the version.
+        array: (rows, H, W), or (z, y, x) in the layout "xy"; None if the volume went to a file.
+            Channels are a further, first axis.
+        halves: Their arrays likewise, if they were asked for. The record has their "fsc".
     """
 
     record: dict[str, Any]
@@ -104,6 +106,9 @@ def reconstruct(
 ) -> Volume:
     """Reconstruct every row of a scan from `open_scan`, with one choice of weights.
 
+    The volume is (rows, height, width). Its values are per unit of the settings' `pixel_size`, or
+    else per bin.
+
     Args:
         output: An .mrc, .tif, .h5 or .npy file, or a .zarr folder, which appears only when whole.
             After an interruption the same call resumes. If None, the volume is returned in memory.
@@ -112,6 +117,14 @@ def reconstruct(
         scheduler: The address of a dask scheduler whose workers can read the input.
         workers: Start this many local dask workers instead.
         force: Replace an existing output, or an unfinished run with other settings.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, scans, simulate
+        >>> views = Radon(ParallelBeam(32, 20, det_count=32))(simulate.torso(32))
+        >>> scan = scans.open_scan(views, angle_range=(0, 171))
+        >>> volume = scans.reconstruct(scan)
+        >>> volume.array.shape, round(volume.record["center"], 1)
+        ((1, 32, 32), 15.5)
     """
     check_scan(scan)
     run = _Run(str(device), scheduler, workers, progress)
@@ -230,7 +243,18 @@ def _to_file(
 
 
 def dry_run(scan: Scan, output: PathLike | None = None, settings: Settings = Settings()) -> str:
-    """What `reconstruct` would find and do, a line for each fact. It gives the same warnings."""
+    """What `reconstruct` would find and do, a line for each fact. It gives the same warnings.
+
+    Bins and rows are counted as stored, and angles are degrees.
+
+    Examples:
+        >>> from torch_agtv import ParallelBeam, Radon, scans, simulate
+        >>> views = Radon(ParallelBeam(32, 20, det_count=32))(simulate.torso(32))
+        >>> print(scans.dry_run(scans.open_scan(views, angle_range=(0, 171))))
+        format array
+        shape  20 views, 1 rows, 32 bins
+        ...
+    """
     try:
         if output is not None:
             record.warn_if_mirrored(scan, Path(output))

@@ -47,8 +47,23 @@ class _Fields(NamedTuple):
 class Levels(_Fields):
     """What parameter selection rests on: from `AGTVReconstructor.levels`, or from `assumed`.
 
-    Each is a tensor with the batch's shape, or a scalar for all samples.
-    It unpacks to five. The two further attributes are None where they are not known.
+    Each is a tensor with the batch's shape, or a scalar for all samples. It unpacks to the first
+    five. `dense` and `gap` are None where they are not known.
+
+    Attributes:
+        contrast: What a typical pixel of the object adds to a ray, in the sinogram's unit.
+        noise: The standard deviation of a typical ray through the object, in that unit.
+        extent: The square root of the object's area, in pixels.
+        detail: About 4 for a disc, and more with structure.
+        drift: How much more the views' totals vary than the noise explains; 1 without flaws.
+
+    Examples:
+        >>> import torch
+        >>> from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> model, sinogram = AGTVReconstructor(radon), radon(simulate.torso(32))
+        >>> model(torch.stack([sinogram, sinogram / 2]), levels=model.levels(sinogram)).shape
+        torch.Size([2, 32, 32])
     """
 
     NAMES = (*_Fields._fields, "dense", "gap")

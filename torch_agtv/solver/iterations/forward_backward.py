@@ -17,7 +17,7 @@ class Steps(NamedTuple):
 
 
 def _terms(problem: Problem) -> Any:
-    """None of them is packed, for this iteration."""
+    """The graph's terms. A packed one has no plain gradient, and this iteration never gets one."""
     return problem.graph
 
 

@@ -22,6 +22,8 @@ _FIRST_GAINS = {"enter": 2.0, "first": 1.4, "second": 0.5, "across": 0.3, "leave
 class Corrector(nn.Module):
     """A U-Net that restores what the penalties took from the image; a reconstructor's last stage.
 
+    The reconstructor calls it on images or volumes of any size, whose shape and unit it keeps.
+
     It sees the image, the FBP of its residual, and what parameter selection knows of the scan. It
     works slice by slice, and mixes a volume's slices as far as they are alike. A new one changes
     nothing until it is trained: see `docs/pretrained.md`.
@@ -29,6 +31,15 @@ class Corrector(nn.Module):
     Args:
         widths: The channels at full resolution, at a half, and so on.
         blocks: The residual blocks at each of those on the way down. There is one on the way up.
+
+    Examples:
+        >>> from torch_agtv import AGTVReconstructor, Corrector, ParallelBeam, Radon, fit, simulate
+        >>> radon = Radon(ParallelBeam(32, 20))
+        >>> model = AGTVReconstructor(radon, corrector=Corrector(widths=(8, 16), blocks=1))
+        >>> truth = simulate.torso(32)
+        >>> history = fit(model, radon(truth), truth, steps=2, progress=False)
+        >>> len(history.loss)
+        2
     """
 
     def __init__(self, widths: Sequence[int] = (32, 48, 64), blocks: int = 2) -> None:
