@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Sets up an environment in the checkout, then runs the demo or the tests:
+# Sets up an environment in the checkout, then runs the demo or the tests, or builds the manual:
 #     bash scripts/run.sh demo
+#     bash scripts/run.sh docs
 #     bash scripts/run.sh test [pytest options]
 #     bash scripts/run.sh test-quick [pytest options]
 #     bash scripts/run.sh test-deepinv [pytest options]
@@ -12,11 +13,12 @@ cd "$(dirname "$0")/.."
 folder=.venv torch=('torch==2.13.0')
 case "${1:-}" in
   demo) target=(.) ;;
+  docs) target=('.[docs]') ;;
   test | test-quick) target=('.[dev]') ;;
   test-deepinv)
     folder=.venv-deepinv torch=('torch==2.14.1' 'torchvision==0.29.1')
     target=('.[deepinv]' pytest hypothesis) ;;
-  *) echo "usage: bash scripts/run.sh demo | test | test-quick | test-deepinv [pytest options]" >&2; exit 2 ;;
+  *) echo "usage: bash scripts/run.sh demo | docs | test | test-quick | test-deepinv [pytest options]" >&2; exit 2 ;;
 esac
 
 [ -x "$folder/bin/python" ] || "${PYTHON:-python3}" -m venv "$folder"
@@ -27,7 +29,8 @@ python -c 'import torch' 2>/dev/null || python -m pip install --quiet --no-compi
 python -m pip install --quiet --no-compile --editable "${target[@]}"
 
 case "$1" in
-  demo) exec agtv demo ;;
+  demo) agtv demo && exec agtv reconstruct agtv-demo.h5 -o agtv-demo-volume.tif --preview --force ;;
+  docs) NO_MKDOCS_2_WARNING=1 exec mkdocs build --strict ;;  # without the theme's own news
   test) exec python -m pytest --numprocesses 2 --dist worksteal "${@:2}" ;;
   test-quick) exec python -m pytest --numprocesses 2 --dist worksteal -m 'not slow' "${@:2}" ;;
   *) AGTV_NEEDS_DEEPINV=1 exec python -m pytest tests/compat/test_deepinv.py "${@:2}" ;;

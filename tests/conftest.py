@@ -49,5 +49,11 @@ def threads():
 def data():
     folder = Path(os.environ.get("AGTV_DATA", "data"))
     if not (folder / "tooth").is_dir():
-        pytest.skip("set AGTV_DATA to the folder of real scans; see docs/data.md")
+        pytest.skip("set AGTV_DATA to the folder of real scans; see docs/reference/data.md")
     return folder.resolve()
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

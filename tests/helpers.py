@@ -1,6 +1,8 @@
 """References that share no code with the package, and small cases."""
 
+import doctest
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -150,3 +152,14 @@ def python(*arguments, cwd=ROOT, **environment):
     )
     assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-3000:]
     return result.stdout + result.stderr
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def run_examples(documented):
+    """Those of its own docstring, of which there must be some."""
+    examples = doctest.DocTestParser().get_doctest(documented.__doc__, {}, "example", None, 0)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples)
+    assert tried and not failed

@@ -29,7 +29,7 @@ def run_parts(description, *functions):
     parts = {each.__name__: each for each in functions}
     parser = argparse.ArgumentParser(description=description.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
-    parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")
+    parser.add_argument("--data", type=Path, required=True, help="see docs/reference/data.md")
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)

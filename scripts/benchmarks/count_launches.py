@@ -3,7 +3,7 @@
 python -m scripts.benchmarks.count_launches [solves iterations]
 """
 
-import sys
+import argparse
 
 import torch
 
@@ -73,6 +73,13 @@ def iterations():
     table("One iteration", ["Scan", "Plain", "Waits", "Triton", "Waits"], rows)
 
 
+def main():
+    parts = {"solves": solves, "iterations": iterations}
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
+    for name in parser.parse_args().parts:
+        parts[name]()
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("solves", "iterations"):
-        {"solves": solves, "iterations": iterations}[part]()
+    main()

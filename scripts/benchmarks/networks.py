@@ -97,7 +97,7 @@ def kept(path, make):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")
+    parser.add_argument("--data", type=Path, required=True, help="see docs/reference/data.md")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--seconds", type=float, default=150, help="of one core, for each training")
     args = parser.parse_args()

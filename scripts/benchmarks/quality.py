@@ -201,7 +201,7 @@ def main():
     parts = {each.__name__: each for each in (*functions, masks, lesions)} | {"range": scope}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
-    parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")
+    parser.add_argument("--data", type=Path, required=True, help="see docs/reference/data.md")
     parser.add_argument("--out", type=Path, required=True, help="the folder for pictures")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)

@@ -252,7 +252,7 @@ def main():
     parser.add_argument("experiments", nargs="*", default=names, help=" ".join(names))
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--quick", action="store_true", help="small and short: a smoke test")
-    parser.add_argument("--data", type=Path, help="for the tilt series; see docs/data.md")
+    parser.add_argument("--data", type=Path, help="for the tilt series; see docs/reference/data.md")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     experiments = Experiments(args.quick, args.data)

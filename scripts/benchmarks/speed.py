@@ -368,7 +368,7 @@ def main():
     }
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
-    parser.add_argument("--data", type=Path, default="data", help="see docs/data.md")
+    parser.add_argument("--data", type=Path, default="data", help="see docs/reference/data.md")
     parser.add_argument("--device", default="cpu", help="for the first seven parts")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, device {args.device}")

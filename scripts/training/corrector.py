@@ -137,7 +137,7 @@ class Training:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("--data", required=True, help="see docs/data.md")
+    parser.add_argument("--data", required=True, help="see docs/reference/data.md")
     parser.add_argument("--work", required=True, type=Path, help="for the solves and the state")
     parser.add_argument("--out", required=True, type=Path)
     parser.add_argument("--scans", type=int, default=SCANS, help="of the first round")

@@ -24,7 +24,9 @@ def read_slices(data, held_out):
             )
             slices[path.stem] = torch.tensor(hounsfield.clip(-1000, 1500) / 1000 + 1).float()
     if not slices:
-        raise SystemExit(f"no DICOM slices in {Path(data, 'clinical_ct')}; see docs/data.md")
+        raise SystemExit(
+            f"no DICOM slices in {Path(data, 'clinical_ct')}; see docs/reference/data.md"
+        )
     return slices
 
 

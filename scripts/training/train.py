@@ -214,7 +214,7 @@ class Training:
 def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("what", choices=list(STEPS))
-    parser.add_argument("--data", required=True, help="see docs/data.md")
+    parser.add_argument("--data", required=True, help="see docs/reference/data.md")
     parser.add_argument("--out", required=True, type=Path)
     parser.add_argument("--steps", type=int, help=f"default: {STEPS}")
     parser.add_argument("--seed", type=int, default=0)

@@ -17,7 +17,7 @@ def read_volumes(data):
     """(volume, slice spacing in pixels) of those that are marked for training."""
     paths = [Path(data, "volumes/trabecular.tif"), *sorted(Path(data, "volumes").glob("limb_*"))]
     if not paths[0].exists():
-        raise SystemExit(f"{paths[0]} is missing; see docs/data.md")
+        raise SystemExit(f"{paths[0]} is missing; see docs/reference/data.md")
     volumes = [torch.tensor(tifffile.imread(path).astype(np.float32)).relu() for path in paths]
     return [(each, LIMB_SPACING if i else 1.0) for i, each in enumerate(volumes)]
 

@@ -1,12 +1,11 @@
 """Runs where deepinv imports; `bash scripts/run.sh test-deepinv` sets that up."""
 
 import os
-import re
 
 import pytest
 import torch
 
-from tests.helpers import ROOT, blob, distance
+from tests.helpers import ROOT, blob, blocks, distance, run_examples
 from torch_agtv import AGTVReconstructor, IterationOptions, ParallelBeam, Radon, metrics, simulate
 
 if not os.environ.get("AGTV_NEEDS_DEEPINV"):
@@ -189,6 +188,10 @@ def test_the_denoiser_serves_plug_and_play_and_diffusion():
 
 
 def test_the_manuals_examples_run():
-    page, names = (ROOT / "docs/operators.md").read_text("utf-8"), {}
-    exec("\n".join(re.findall("```python\n(.*?)```", page, re.S)), names)
+    exec("\n".join(blocks(ROOT / "docs/how-to/deepinv.md", "python")), names := {})
     assert distance(names["image"], names["x"]) < 0.1
+
+
+@pytest.mark.parametrize("public", [AGTV, AGTVDenoiser, Tomography])
+def test_a_public_name_has_an_example_that_runs(public):
+    run_examples(public)

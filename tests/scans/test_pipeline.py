@@ -307,6 +307,14 @@ def test_info_and_demo(folder, capsys):
     assert ours < 0.28 < 0.5 < fbp
 
 
+def test_the_demo_replaces_only_its_own_scan(folder, capsys):
+    assert main(["demo", "-o", "own.h5"]) == main(["demo", "-o", "own.png"]) == 0
+    assert not capsys.readouterr().err
+    (folder / "mine.h5").write_bytes(b"a user's file")
+    assert main(["demo", "-o", "mine.png"]) == 0 and "no scan" in capsys.readouterr().err
+    assert (folder / "mine.h5").read_bytes() == b"a user's file"
+
+
 @pytest.mark.slow
 def test_the_tooth_predicts_views_that_were_left_out(folder, data):
     assert (

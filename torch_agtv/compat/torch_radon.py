@@ -1,4 +1,4 @@
-"""The projector classes of both torch-radon APIs, for CPU and GPU. See `docs/torch-radon.md`."""
+"""The projector classes of both torch-radon APIs. See `docs/how-to/torch-radon.md`."""
 
 from typing import Any
 

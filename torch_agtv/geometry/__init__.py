@@ -1,4 +1,4 @@
-"""Immutable descriptions of a scan. `docs/conventions.md` states every convention."""
+"""Immutable descriptions of a scan. `docs/reference/conventions.md` states every convention."""
 
 from torch_agtv.geometry.arguments import Angles, Size, as_shape
 from torch_agtv.geometry.batches import AnyGeometry, Geometries, as_geometries, each_of, for_each

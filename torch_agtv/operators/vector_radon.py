@@ -26,7 +26,7 @@ class VectorRadon(MapModule, BaseOperator):
 
     Shapes and units are those of `Radon`.
 
-    Gradients reach the vectors through `forward` and `adjoint`. `docs/trajectories.md` has more.
+    Gradients reach the vectors through `forward` and `adjoint`. See `docs/how-to/trajectories.md`.
 
     Args:
         image_size: (D, H, W) or (H, W), or an int for every side.

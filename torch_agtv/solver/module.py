@@ -73,7 +73,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
     The call takes sinograms, (..., views, bins) or (..., views, rows, bins), of line integrals. It
     gives images, (..., H, W) or (..., D, H, W), per the geometry's unit of length.
 
-    `docs/method.md` says how the default differs from the paper, which `paper` follows.
+    `docs/explanation/method.md` says how the default differs from the paper, which `paper` follows.
 
     Args:
         radon: A `Radon`, an `Operator` or another `BaseOperator`; a module with their `adjoint`,
@@ -87,15 +87,15 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         wavelet: A wavelet's name, for up to three levels, or a module like `WaveletTransform`.
         graph: How the graph is built.
         iterations: Which iteration runs, and for how long.
-        graph_net: Makes the features and strengths of the edges; see `docs/training.md`.
+        graph_net: Makes the features and strengths of the edges; see `docs/how-to/training.md`.
         recompute: Redo iterations in backward in place of storing them: the same gradient, in a
             fraction of the memory.
         data_term: "l2"; "huber", for outlying rays; "poisson", for counts; or your own, as in
-            `docs/data-terms.md`.
+            `docs/how-to/data-terms.md`.
         gradient: "unrolled" follows every iteration; "implicit" takes memory that does not grow
-            with them; "exact" is for checks. See `docs/training.md`.
+            with them; "exact" is for checks. See `docs/how-to/training.md`.
         channels: The last batch dimension holds one object's energies, elements or frames, which
-            are solved together; see `docs/channels.md`.
+            are solved together; see `docs/how-to/channels.md`.
         corrector: A `Corrector`, which then changes the solver's image as far as the data allow.
 
     Examples:
@@ -200,7 +200,7 @@ class AGTVReconstructor(torch_internals.AdaptsToState):
         """The shipped model: one network makes its graph, and another corrects its image.
 
         Both are frozen: call `requires_grad_()` on the model, or on its `corrector`, to tune them.
-        `corrector=None` leaves the minimiser on the learned graph. See `docs/pretrained.md`.
+        `corrector=None` leaves the minimiser on the learned graph. See `docs/how-to/pretrained.md`.
         """
         with resources.files(saving.__package__).joinpath("pretrained.pt").open("rb") as file:
             state = torch.load(file, weights_only=True)

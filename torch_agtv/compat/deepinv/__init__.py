@@ -1,6 +1,6 @@
 """Our projector as deepinv's physics, and AGTV as its reconstructor and its denoiser.
 
-See `docs/operators.md`.
+See `docs/how-to/deepinv.md`.
 """
 
 from typing import Any

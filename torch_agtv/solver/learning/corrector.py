@@ -26,7 +26,7 @@ class Corrector(nn.Module):
 
     It sees the image, the FBP of its residual, and what parameter selection knows of the scan. It
     works slice by slice, and mixes a volume's slices as far as they are alike. A new one changes
-    nothing until it is trained: see `docs/pretrained.md`.
+    nothing until it is trained: see `docs/how-to/pretrained.md`.
 
     Args:
         widths: The channels at full resolution, at a half, and so on.

@@ -1,7 +1,7 @@
 """The two priors of a low dose: for a crowded specimen, and for particles in clear ice.
 
 Rays are in units of their noise, and lengths in voxels. The constants were set by held-out views on
-strips of one real cell, and on simulated particles; `docs/cryo.md` says how they fare elsewhere.
+strips of one real cell, and on simulated particles; `docs/benchmarks/cryo.md` has their scores.
 """
 
 import math
