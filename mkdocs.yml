@@ -61,7 +61,7 @@ plugins:
             show_symbol_type_heading: true
 
 nav:
-  - Home: index.md
+  - Home: [index.md, contributing.md]
   - Tutorials:
       - tutorials/first-scan.md
       - tutorials/1_reconstruct.md
@@ -93,7 +93,6 @@ nav:
           - how-to/deepinv.md
           - how-to/astra.md
           - how-to/torch-radon.md
-          - contributing.md
   - Explanation:
       - explanation/method.md
       - explanation/parameter-selection.md

@@ -79,12 +79,12 @@ def _volume(axes, vectors, size=(SIDE, SIDE, SIDE), view=0):
 
 
 def _figure(path, panels):
-    figure = Figure((4.6 * len(panels), 4.4), layout="constrained")
+    figure = Figure((3.7 * len(panels), 3.7), layout="constrained")
     for axes, (title, draw) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         draw(axes)
         axes.set_title(title)
         axes.set_axis_off()
-    figure.savefig(path, dpi=85)
+    figure.savefig(path, dpi=110)
 
 
 def geometries(data, out):

@@ -69,9 +69,20 @@ def _commands():
             continue
         own = [flag for group in command.groups.values() for flag in group]
         parts.append(_table(flag for flag in own if flag not in known))
-        if shared := ", ".join(f"`{flag.names[0]}`" for flag in own if flag in known):
-            parts.append(f"It also takes these of [`reconstruct`](#agtv-reconstruct): {shared}.")
+        shared = [flag.names[0] for flag in own if flag in known]
+        absent = [flag.names[0] for flag in known if flag.names not in (f.names for f in own)]
+        if len(shared) > len(absent):
+            exceptions = f", but for {_listed(absent)}" if absent else ""
+            parts.append(f"It takes the flags of [`reconstruct`](#agtv-reconstruct){exceptions}.")
+        elif shared:
+            parts.append(
+                f"It takes these of [`reconstruct`](#agtv-reconstruct): {_listed(shared)}."
+            )
     return "\n\n".join(parts)
+
+
+def _listed(names):
+    return ", ".join(f"`{name}`" for name in names)
 
 
 def _table(flags):
@@ -88,6 +99,8 @@ def _table(flags):
 
 def on_page_markdown(markdown, page, **_):
     own = page.file.src_uri
+    if own.startswith("reference/") and ":::" in markdown:  # a word's own page should come first
+        page.meta["search"] = {"boost": 0.3}
     source = next((path for path, each in OUTSIDE.items() if each == own), f"docs/{own}")
 
     def in_site(link):
@@ -104,6 +117,7 @@ def on_page_content(content, page, files, **_):
     def typeset(found):
         display = "block" if found[1] == "div" else "inline"
         mathml = convert(html.unescape(found[2]), display=display)
+        mathml = re.sub("<mi>(sin|cos|log)</mi>", r"<mo>\1</mo>", mathml)  # for the space about it
         return f'<{found[1]} class="arithmatex">{mathml}</{found[1]}>'
 
     def linked(found):
