@@ -38,8 +38,7 @@ def open_scan(
 ) -> Scan:
     """Read a scan's description; the projections stay on disk until they are needed.
 
-    Whatever their stored order, they are then (views, rows, bins), and the scan's angles are
-    radians.
+    Its `stack` is (views, rows, bins), whatever the stored order, and its `angles` are radians.
 
     Args:
         source: A file, a folder of numbered images, a scanner's description, or an array. A
