@@ -37,7 +37,7 @@ def knn_graph(
     """Join each pixel to the `k` whose patches are most like its own.
 
     Weights are exp(-d²/σ²), with σ the mean distance d to a neighbour, averaged with their
-    transpose. They have no unit, and are differentiable in `image`; the choice of neighbours is not.
+    transpose. They have no unit. They are differentiable in `image`; the neighbours are not.
 
     Args:
         image: (H, W), or with `dims=3` a volume (D, H, W), whose patches are cubes.
