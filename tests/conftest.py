@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,12 +12,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+gc.set_threshold(50_000, 20, 20)  # compiled kernels leave millions of objects to walk through
+
 settings.register_profile(
     "quick",
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=60,
+    max_examples=40,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

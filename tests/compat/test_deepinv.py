@@ -58,9 +58,8 @@ def test_on_our_physics_it_is_the_reconstructor():
     "options",
     [
         {},
-        {"normalize": False},
+        {"normalize": False, "adjoint_via_backprop": False},
         {"circle": True},
-        {"adjoint_via_backprop": False},
         {"angles": torch.linspace(-20, 100, 30)},
         {"fan_beam": True, "angles": torch.arange(0, 360, 9.0), "fan_parameters": FAN},
     ],

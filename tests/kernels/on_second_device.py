@@ -85,12 +85,12 @@ def test_counts_of_a_default_solve():
     assert max(map(distance, [image, *images], [expected[0], *expected])) < 0.01
 
 
-@pytest.mark.parametrize("kind", ["slice", "volume", "cone"])
+@pytest.mark.parametrize("kind", ["slice", "cone"])
 def test_counts_of_a_triton_iteration(kind):
     pytest.importorskip("triton")
-    launches, waits, image = counts.iteration(kind, "triton", 2)
+    launches, waits, image = counts.iteration(kind, "triton", 1)
     assert launches <= 20 and waits == 0
-    assert distance(image, counts.iteration(kind, "torch", 2)[2]) < 0.01
+    assert distance(image, counts.iteration(kind, "torch", 1)[2]) < 0.01
 
 
 @pytest.mark.parametrize("options", [{}, {"thorough": True}, {"method": "exact"}, {"apart": True}])

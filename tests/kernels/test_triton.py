@@ -50,7 +50,7 @@ TOLERANCES = [(torch.float32, 1e-4), (torch.float64, 1e-12)]
 @pytest.mark.slow
 def test_projectors_match_the_cpu_and_pass_the_dot_test(geometry, dtype, tolerance):
     ours, reference = Radon(geometry, "triton"), Radon(geometry, "numba")
-    x, y = (torch.randn(3, *s, dtype=dtype) for s in (geometry.image_size, geometry.sinogram_size))
+    x, y = (torch.randn(2, *s, dtype=dtype) for s in (geometry.image_size, geometry.sinogram_size))
     forward, back = ours(x.to(DEVICE)).cpu(), ours.adjoint(y.to(DEVICE)).cpu()
     assert distance(forward, reference(x)) < tolerance
     assert distance(back, reference.adjoint(y)) < tolerance

@@ -1,13 +1,11 @@
 """The command lines of the manual and of `--help`, and the parser behind them."""
 
-import argparse
 import dataclasses
 import inspect
+import json
 import re
-import runpy
 import shlex
 import subprocess
-import sys
 import tomllib
 
 import numpy as np
@@ -22,13 +20,13 @@ from torch_agtv.scans import scan, settings
 
 TUTORIAL = ROOT / "docs/tutorials/first-scan.md"
 SMALLER = {  # flags that are added to a command with that word, so that it takes seconds
-    "agtv-demo.h5": "--bin 6",
+    "agtv-demo.h5": "--bin 4",
     "fit": "--steps 2",
     "doctor": "--size 16",
     "data/tooth/tooth.h5": "--bin 8 --every 4",
     "data/walnut/walnut_cone.npz": "--bin 8 --every 8",
     "data/et_needle/HAADF_Aligned.hspy": "--bin 8 --every 4",
-    "data/cryo/00254.stack.mrc": "--exclude-views 1-16,25-41",
+    "data/cryo/00254.stack.mrc": "--exclude-views 1-18,24-41",
     "cell.mrc": "--bin 8 --model fbp",
     "again.mrc": "--bin 8 --model fbp",
 }
@@ -72,30 +70,36 @@ def test_the_first_tutorial_shows_what_it_says(workplace, capsys):
     assert clean.std() < 0.9 * ringed.std() < 0.25 * truth.std()
 
 
-@pytest.mark.parametrize("line", OTHERS, ids=" ".join)
-@pytest.mark.filterwarnings("ignore::RuntimeWarning:runpy")
-def test_a_command_that_installs_or_measures_is_well_formed(line, monkeypatch):
-    """These take minutes to hours, so they go only as far as their arguments."""
-    program, *arguments = line
-    if program == "python":
-        parse = argparse.ArgumentParser.parse_args
+@pytest.mark.slow
+def test_the_scripts_take_their_arguments():
+    """They run for minutes to hours, so they go only so far; and some take over their process."""
+    code = """
+import argparse, json, runpy, sys
+parse = argparse.ArgumentParser.parse_args
+def stop(parser):
+    assert all(part in parser.format_help() for part in getattr(parse(parser), "parts", []))
+    raise StopIteration
+argparse.ArgumentParser.parse_args = stop
+for sys.argv in json.loads(sys.argv[1]):
+    try:
+        runpy.run_module(sys.argv[0].removesuffix(".py").replace("/", "."), run_name="__main__")
+    except StopIteration:
+        print("parsed")
+"""
+    scripts = [line[1 + (line[1] == "-m") :] for line in OTHERS if line[0] == "python"]
+    assert python("-c", code, json.dumps(scripts)).split().count("parsed") == len(scripts) > 20
 
-        def stop(parser):
-            asked = getattr(parse(parser), "parts", [])
-            raise StopIteration(all(each in parser.format_help() for each in asked))
 
-        monkeypatch.setattr(argparse.ArgumentParser, "parse_args", stop)
-        monkeypatch.setattr(sys, "argv", own := arguments[arguments[0] == "-m" :])
-        with pytest.raises(StopIteration, match="True"):
-            module = own[0].removesuffix(".py").replace("/", ".")
-            runpy.run_module(module, run_name="__main__")
-    elif program == "pip":
+@pytest.mark.parametrize("line", [line for line in OTHERS if line[0] != "python"], ids=" ".join)
+def test_a_command_that_installs_or_tests_names_what_exists(line):
+    program, first, *rest = line
+    if program == "pip":
         project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-        assert arguments[1] in (".", *(f".[{each}]" for each in project["optional-dependencies"]))
+        assert rest[0] in (".", *(f".[{each}]" for each in project["optional-dependencies"]))
     elif program == "bash":
-        assert re.search(rf"^ .*\b{arguments[1]}[ )]", (ROOT / arguments[0]).read_text(), re.M)
+        assert re.search(rf"^  {rest[0]}\) ", (ROOT / first).read_text("utf-8"), re.M)
     else:
-        assert line[:2] == (".venv/bin/mkdocs", "serve") or (ROOT / arguments[0]).exists()
+        assert line == (".venv/bin/mkdocs", "serve") or (ROOT / first).exists()
 
 
 def test_the_slurm_job_is_well_formed():

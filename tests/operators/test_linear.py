@@ -135,7 +135,7 @@ def test_copies_outlive_the_original(operator, size, device):
     for twin in (copy.deepcopy(operator), pickle.loads(pickle.dumps(operator.share_memory()))):
         result = twin(x.requires_grad_())
         del twin
-        gc.collect()
+        gc.collect(1)  # the young objects; all would take a second
         assert distance(result, expected) < 1e-12
         assert (
             distance(torch.autograd.grad(result, x, expected)[0], operator.adjoint(expected))

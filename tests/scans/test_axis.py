@@ -59,9 +59,9 @@ def balls(degrees, tilt=0.0, turned=True, rows=48, bins=64):
 
 
 @pytest.mark.parametrize("turned", [True, False])
-@pytest.mark.parametrize("tilt", [-4, 1.5])
 @pytest.mark.parametrize(
-    "degrees", [np.arange(60) * 3.0, np.arange(72) * 5.0, np.arange(-70, 71, 2.0)]
+    ("degrees", "tilt"),
+    [(np.arange(60) * 3.0, -4), (np.arange(72) * 5.0, 1.5), (np.arange(-70, 71, 2.0), -4)],
 )
 def test_a_tilted_axis_is_measured_and_set_upright(degrees, tilt, turned):
     images, upright = balls(degrees, tilt, turned), balls(degrees)

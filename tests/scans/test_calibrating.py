@@ -69,7 +69,7 @@ def test_slabs_agree_resume_without_a_second_fit_and_run_on_workers(tmp_path, mo
     np.save(path := tmp_path / "scan.npy", noisy(views + flaws.stripes(views)).numpy())
     scan, settings = open_scan(path, angles=HALF), Settings(calibrate=True, center=31.5)
     stopped = mock.patch("torch_agtv.scans.running.pipeline._record", side_effect=KeyboardInterrupt)
-    with stopped, pytest.raises(KeyboardInterrupt):
+    with stopped as recording, pytest.raises(KeyboardInterrupt):
         quietly(reconstruct, scan, output := tmp_path / "v.npy", settings)
     last = sorted(tmp_path.glob("v.npy.partial/slab-*"))[1]
     expected = np.load(last)["images"]
@@ -82,7 +82,7 @@ def test_slabs_agree_resume_without_a_second_fit_and_run_on_workers(tmp_path, mo
     assert json.loads(output.with_suffix(".npy.json").read_text())["calibration"]["stripes"]
     assert "center" not in volume.record["calibration"]["terms"]
 
-    rows = quietly(planned, scan, settings)[0].preparation
+    rows = recording.call_args.args[0].preparation
     assert np.allclose(rows.sinograms(20, 24)[0], rows.all_rows()[20:24], atol=5e-3)
 
 

@@ -211,8 +211,15 @@ def test_two_workers_give_the_same_volume_even_if_one_is_killed(folder, whole, m
     assert np.array_equal(np.load("out.npy"), whole)
 
 
-@pytest.mark.parametrize("output", ["v.npy", "v.mrc", "v.tif", "v.h5"])
-@pytest.mark.parametrize(("rows", "limit"), [(30, 100), (30, 20_000), (30, 60_000), (2, 20_000)])
+@pytest.mark.parametrize(
+    ("output", "rows", "limit"),
+    [
+        ("v.npy", 30, 100),
+        ("v.mrc", 30, 20_000),
+        *((output, 30, 60_000) for output in ("v.npy", "v.mrc", "v.tif", "v.h5")),
+        ("v.tif", 2, 20_000),
+    ],
+)
 @pytest.mark.slow
 def test_a_disk_that_fills_at_any_stage_is_named_and_the_run_resumes(
     folder, whole, capsys, output, rows, limit

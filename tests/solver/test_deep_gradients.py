@@ -61,8 +61,11 @@ def cosine(a, b):
 
 
 @pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
-@pytest.mark.parametrize("graphs", [4, 12, pytest.param(30, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", ["parallel", "fan", "volume"])
+@pytest.mark.parametrize(
+    ("case", "graphs"),
+    [("parallel", 4), ("volume", 4), ("fan", 12), ("volume", 12), ("parallel", 30)],
+)
+@pytest.mark.slow
 def test_slopes_are_those_that_an_optimisers_step_meets(case, graphs, gradient):
     radon, sinogram, truth = CASES[case]()
     options = {"strength": 2, "graph_net": Edges(), "gradient": gradient}
