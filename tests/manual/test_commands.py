@@ -26,7 +26,7 @@ SMALLER = {  # flags that are added to a command with that word, so that it take
     "data/tooth/tooth.h5": "--bin 8 --every 4",
     "data/walnut/walnut_cone.npz": "--bin 8 --every 8",
     "data/et_needle/HAADF_Aligned.hspy": "--bin 8 --every 4",
-    "data/cryo/00254.stack.mrc": "--exclude-views 1-18,24-41",
+    "data/cryo/00254.stack.mrc": "--exclude-views 1-16,25-41",
     "cell.mrc": "--bin 8 --model fbp",
     "again.mrc": "--bin 8 --model fbp",
 }
