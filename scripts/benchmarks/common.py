@@ -33,9 +33,9 @@ def run_parts(description, *functions):
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    torch.manual_seed(0)
     with torch.no_grad():
         for part in args.parts:
+            torch.manual_seed(0)  # so that a part gives the same figures alone
             parts[part](args.data, args.out)
 
 

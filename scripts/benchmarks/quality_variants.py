@@ -17,6 +17,7 @@ from torch_agtv import (
     simulate,
 )
 from torch_agtv.graph import engines
+from torch_agtv.graph.packing import Packing
 
 HEADER = ["Change", "Mean dB", "Worst dB", "Largest move"]
 
@@ -34,8 +35,11 @@ def _volumes(data):
 
 
 def _as_on_a_gpu(function, *arguments):
-    """With the search of a GPU, on CPU tensors."""
-    with mock.patch.object(engines, "stays_on_device", return_value=True):
+    """With the search of a GPU, which packs no graph, on CPU tensors."""
+    with (
+        mock.patch.object(engines, "stays_on_device", return_value=True),
+        mock.patch.object(Packing, "of", return_value=None),
+    ):
         return function(*arguments)
 
 

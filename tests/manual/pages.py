@@ -49,10 +49,16 @@ def _mrc(name, views, degrees):
     np.savetxt(Path(name).with_suffix(".tlt"), degrees)
 
 
-def tilts():
+def tilts(name="tilts.mrc"):
     beads = tilt_series.particles(40, (20, 20, 4))
     views = tilt_series.views_of(beads, (48, 48))
-    _mrc("tilts.mrc", tilt_series.bright_field(views, 4.0), tilt_series.TILTS)
+    _mrc(name, tilt_series.bright_field(views, 4.0), tilt_series.TILTS)
+
+
+def cell():
+    """The real one takes a minute to align."""
+    Path("data/cryo").mkdir()
+    tilts("data/cryo/00254.stack.mrc")
 
 
 def nikon():
@@ -86,3 +92,4 @@ def channels():
 
 
 MAKERS = {"tilts.mrc": tilts, "nikon_folder": nikon, "helix.h5": paths, "energies.h5": channels}
+MAKERS["data/cryo/00254.stack.mrc"] = cell

@@ -26,9 +26,6 @@ SMALLER = {  # flags that are added to a command with that word, so that it take
     "data/tooth/tooth.h5": "--bin 8 --every 4",
     "data/walnut/walnut_cone.npz": "--bin 8 --every 8",
     "data/et_needle/HAADF_Aligned.hspy": "--bin 8 --every 4",
-    "data/cryo/00254.stack.mrc": "--exclude-views 1-16,25-41",
-    "cell.mrc": "--bin 8 --model fbp",
-    "again.mrc": "--bin 8 --model fbp",
 }
 
 
@@ -48,7 +45,9 @@ OTHERS = sorted({tuple(line) for page in PAGES for line in lines_of(page) if lin
 def test_a_pages_commands_run(page, workplace, request):
     words = {word for command in COMMANDS[page] for word in command}
     if any(word.startswith("data/") for word in words):
-        (workplace / "data").symlink_to(request.getfixturevalue("data"))
+        (workplace / "data").mkdir()
+        for name in ("tooth", "walnut", "et_needle"):
+            (workplace / "data" / name).symlink_to(request.getfixturevalue("data") / name)
     for name in words & MAKERS.keys():
         MAKERS[name]()
     for command in [["demo"]] * ("agtv-demo.h5" in words) + COMMANDS[page]:
