@@ -226,12 +226,15 @@ class Command(NamedTuple):
     examples: Sequence[str]
     groups: dict[str, list[Flag]]
 
+    @property
+    def flags(self) -> list[Flag]:
+        return [flag for group in self.groups.values() for flag in group]
+
     def arranged(self) -> dict[str, list[Flag]]:
         """The groups of flags, with the common ones taken out and put first."""
-        flags = [flag for group in self.groups.values() for flag in group]
-        common = [flag for name in _COMMON for flag in flags if name in flag.names]
         if len(self.groups) == 1:
             return self.groups
+        common = [flag for name in _COMMON for flag in self.flags if name in flag.names]
         rest = {title: [f for f in own if f not in common] for title, own in self.groups.items()}
         return {"common flags": common} | rest
 

@@ -56,7 +56,7 @@ def _commands():
     """The page on the commands, from their parser."""
     flags = runpy.run_path(str(ROOT / "torch_agtv/flags.py"))
     whole, parts = flags["COMMANDS"]["reconstruct"], []
-    known = [flag for group in whole.groups.values() for flag in group]
+    known = whole.flags
     for name, command in flags["COMMANDS"].items():
         examples = "\n".join(command.examples)
         parts += [f"## agtv {name}", command.summary, f"`agtv {name} {command.usage}`"]
@@ -67,7 +67,7 @@ def _commands():
             for title, group in command.arranged().items():
                 parts += [f"### {title.capitalize()}", _table(group)]
             continue
-        own = [flag for group in command.groups.values() for flag in group]
+        own = command.flags
         parts.append(_table(flag for flag in own if flag not in known))
         shared = [flag.names[0] for flag in own if flag in known]
         absent = [flag.names[0] for flag in known if flag.names not in (f.names for f in own)]

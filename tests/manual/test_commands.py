@@ -119,7 +119,7 @@ agtv_launcher.main()
 
 
 def test_the_flags_have_the_packages_choices_and_reach_every_setting():
-    every = [flag for group in flags.COMMANDS["reconstruct"].groups.values() for flag in group]
+    every = flags.COMMANDS["reconstruct"].flags
     assert {f.names[0]: f.options["choices"] for f in every if "choices" in f.options} == {
         "--signal": scan.SIGNALS,
         "--unit": tuple(scan.ANGSTROMS),

@@ -129,13 +129,15 @@ def test_function_transforms(operator, size, device):
 
 
 @pytest.mark.slow
-def test_copies_outlive_the_original(operator, size, device):
+def test_copies_outlive_the_original(operator, size, device, request):
+    gc.freeze()  # or each collection would walk through all that earlier tests have left
+    request.addfinalizer(gc.unfreeze)
     x = noise(*size, device=device)
     expected = operator(x)
     for twin in (copy.deepcopy(operator), pickle.loads(pickle.dumps(operator.share_memory()))):
         result = twin(x.requires_grad_())
         del twin
-        gc.collect(1)  # the young objects; all would take a second
+        gc.collect()
         assert distance(result, expected) < 1e-12
         assert (
             distance(torch.autograd.grad(result, x, expected)[0], operator.adjoint(expected))

@@ -151,6 +151,7 @@ def test_the_quick_bound_on_the_norm_is_near_the_full_one(scan):
     data = torch.zeros(1, *radon.sinogram_size)
     quick, full = (System(radon, data, lean=each).preconditioner().max() for each in (True, False))
     assert 0.85 * full < quick < 1.04 * full
+    assert quick != full or not isinstance(scan, ConeBeam)  # one slice of a stack has its norm
 
 
 @torch.no_grad()

@@ -41,7 +41,7 @@ class _Volume:
 class Volume2D(_Volume):
     """Where an image lies. Both pairs are (x, y): along a row, then down a column.
 
-    They set the unit of length. The size is (H, W).
+    Both are in the unit of the scan's lengths. Its shape is (H, W).
 
     Examples:
         >>> from torch_agtv.compat import torch_radon
@@ -67,7 +67,7 @@ class Volume2D(_Volume):
 class Volume3D(_Volume):
     """Where a volume lies. Both triples are (x, y, z).
 
-    They set the unit of length. The size is (D, H, W).
+    Both are in the unit of the scan's lengths. Its shape is (D, H, W).
 
     Examples:
         >>> from torch_agtv.compat import torch_radon

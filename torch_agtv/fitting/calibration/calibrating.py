@@ -47,7 +47,7 @@ def calibrate(
     `sinogram` holds line integrals, (..., views, bins) or (..., views, rows, bins).
 
     A term is kept only if it lowers the error on held-out views. Each sample of a batch is fitted
-    alone, and `model` is not changed. `docs/how-to/calibration.md` has the method and its limits.
+    alone, and `model` is not changed. `docs/how-to/calibration.md` has the terms and their limits.
 
     Args:
         terms: The candidates, as names or subclasses of `terms.Term`; by default all that the scan

@@ -33,15 +33,10 @@ _LEAST_VARIANCE = 0.1  # of the typical ray's, so that noise-free air does not o
 
 class _Fields(NamedTuple):
     contrast: Tensor
-    """A typical value inside the object, times the pixel size: what one pixel adds to a ray."""
     noise: Tensor
-    """The standard deviation of a typical ray through the object."""
     extent: Tensor
-    """The square root of the object's area, in pixels."""
     detail: Tensor
-    """The variation of a coarse copy over its l2 norm: about 4 for a disc, more with structure."""
     drift: Tensor
-    """How much more the views' totals vary than the noise explains: 1 for a flawless scanner."""
 
 
 class Levels(_Fields):
@@ -54,7 +49,7 @@ class Levels(_Fields):
         contrast: What a typical pixel of the object adds to a ray, in the sinogram's unit.
         noise: The standard deviation of a typical ray through the object, in that unit.
         extent: The square root of the object's area, in pixels.
-        detail: About 4 for a disc, and more with structure.
+        detail: A coarse copy's variation over its l2 norm: about 4 for a disc, more with structure.
         drift: How much more the views' totals vary than the noise explains; 1 without flaws.
 
     Examples:

@@ -108,22 +108,18 @@ def _group(geometry: Geometry, lanes: Any, back: bool, images: Any, sinograms: A
     sums, inner = workspace.empty((*geometry.sinogram_size, count)), canvas[_PAD:-_PAD]
 
     def cross(axis: _Axis, strides: tuple[int, ...], size: tuple[int, ...]) -> None:
-        count, work = (
-            -(-size[0] // _BAND) if back else len(axis.bounds) - 1,
-            axis.steps * len(lanes) / 2,
-        )
-        parts = (
-            count if back else min(count, torch.get_num_threads())
-        )  # each reads the whole canvas
+        pieces = -(-size[0] // _BAND) if back else len(axis.bounds) - 1
+        # In a projection, each part reads the whole canvas, so there is one for each thread.
+        parts = pieces if back else min(pieces, torch.get_num_threads())
 
         def task(part: int) -> None:
-            start, stop = count * part // parts, count * (part + 1) // parts
+            start, stop = pieces * part // parts, pieces * (part + 1) // parts
             lines = (start * _BAND, min(stop * _BAND, size[0])) if back else (0, size[0])
             bounds = axis.bounds if back else axis.bounds[start : stop + 1]
             tables = axis.paths, axis.lengths, bounds, bounds.copy()
             _cross(canvas, strides, lines, size[1], *tables, lanes, back, sums)
 
-        threads.run(task, max(parts, 0), work)
+        threads.run(task, max(parts, 0), axis.steps * len(lanes) / 2)
 
     weaving.copy(*(sinograms, 0, False, sums) if back else (images, _PAD, False, inner))
     canvas[:_PAD] = canvas[-_PAD:] = 0
