@@ -5,6 +5,7 @@ python -m scripts.benchmarks.calibration --data data
 
 import warnings
 
+import h5py
 import numpy as np
 import pydicom
 import scipy.io
@@ -160,9 +161,13 @@ def measured(data, out):
     file = np.load(data / "walnut/walnut_cone.npz")
     views = functional.avg_pool2d(torch.tensor(file["sinogram"][:240]).float(), 4)
     radon = Radon(scan_of(64, -file["angles"][:240].astype(float)))
-    row = _held_out("Walnut", radon, views, 6, slice(4, -4))
+    rows.append(_held_out("Walnut", radon, views, 6, slice(4, -4)))
+    with h5py.File(data / "et_needle/HAADF_Aligned.hspy") as file:
+        series = torch.tensor(file["Experiments/__unnamed__/data"][:].astype("f4")) - 29
+    radon = Radon(ParallelBeam(256, np.radians(range(-76, 77, 2)), det_count=256, det_offset=0.5))
+    rows += [_held_out(f"Needle, row {row}", radon, series[..., row], 4) for row in (120, 160)]
     header = ["Scan", "Views", "Terms kept", "Held-out error over the plain one"]
-    table("Measured scans", header, [*rows, row])
+    table("Measured scans", header, rows)
 
 
 def rings(data, out):

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from scripts.benchmarks.common import MODELS, best_tv, run_parts, table
 from scripts.benchmarks.quality_volumes import volume_psnr
-from scripts.benchmarks.timing import in_new_process, race
+from scripts.benchmarks.timing import race
 from torch_agtv import AGTVReconstructor, ConeBeam, IterationOptions, Radon, plots, simulate
 from torch_agtv.scans import Settings, open_scan, reconstruct
 
@@ -163,15 +163,5 @@ def scaling(data, out):
     table("9.8 times the voxels (56³ to 120³, 60 views)", ["The pair's time", "A solve's"], [row])
 
 
-def command(data, out):
-    words = ["reconstruct", f"{data}/walnut/walnut_cone.npz", "-o", f"{out}/walnut.tif", "--force"]
-    words += ["--beam", "cone", "--source-distance", "210.66", "--det-distance", "343.08"]
-    words += ["--pixel-size", "0.4", "--unit", "mm", "--radians", "--background", "auto", "--quiet"]
-    words += ["--preview", f"{out}/walnut_256.png"]
-    run = in_new_process(f"from torch_agtv.cli import main\nwork = lambda: main({words})", 1)
-    row = [f"{run.seconds[0]:.0f}", f"{run.peak / 1024:.1f}"]
-    table("The walnut at 256³, from all views", ["Seconds", "GB"], [row])
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, speed, walnut, slabs, scaling, command)
+    run_parts(__doc__, speed, walnut, slabs, scaling)

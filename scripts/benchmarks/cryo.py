@@ -23,7 +23,6 @@ from torch_agtv import (
     Radon,
     metrics,
 )
-from torch_agtv.cli import main as agtv
 from torch_agtv.scans import Settings, align, open_scan, reconstruct
 from torch_agtv.scans.aligning.alignment import in_place
 from torch_agtv.scans.images import rotation
@@ -239,18 +238,6 @@ def command(data, out):
     ratio = run.seconds[0] / (time.perf_counter() - began)
     row = [f"{run.seconds[0]:.0f}", f"{ratio:.2f}", f"{run.peak / 1024:.1f}"]
     table("The whole command", ["Seconds", "Over 100 iterations of TV", "GB"], [row])
-    agtv(
-        [
-            "align",
-            words[1],
-            "-o",
-            f"{out}/cell_alignment.xf",
-            *flags.split()[:2],
-            "--tilt-axis",
-            "-4",
-            "--force",
-        ]
-    )
 
 
 if __name__ == "__main__":

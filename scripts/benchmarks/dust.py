@@ -4,7 +4,6 @@ python -m scripts.benchmarks.dust [PART ...] --data DATA
 """
 
 import itertools
-import time
 
 import numpy as np
 import torch
@@ -48,6 +47,13 @@ def excess(volumes, other, degrees):
     ]
 
 
+def faintest(volumes, other, degrees):
+    """The least share of an element's counts that its map predicts."""
+    radon = radon_for(volumes.shape[1:], degrees, other.shape[-1])
+    predicted = radon(torch.as_tensor(volumes)).numpy()
+    return (predicted[..., SCORED].sum((1, 2, 3)) / other[..., SCORED].sum((1, 2, 3))).min()
+
+
 def by_tv(counts, degrees, weight, poisson):
     """Each element is in units of its noise."""
     noise = (counts := torch.as_tensor(counts)).mean((1, 2, 3), keepdim=True).sqrt()
@@ -73,7 +79,6 @@ def agtv(data, out):
     first, second, haadf, dust = halves(data)
     counts, degrees, rows, maps = first[:, ~HELD_OUT], dust["degrees"][~HELD_OUT], [], {}
     for name, term in METHODS:
-        start = time.perf_counter()
         if name == "alone":
             found = [ours(each, degrees, data_term=term) for each in counts]
             volumes, slab = np.stack([v.array for v in found]), found[0].record["slab_rows"]
@@ -82,12 +87,12 @@ def agtv(data, out):
             found = ours(counts, degrees, guide, data_term=term, channels=True)
             volumes, slab = found.array, found.record["slab_rows"]
         scores = (f"{each:.3f}" for each in excess(volumes, second, dust["degrees"]))
-        seconds = time.perf_counter() - start
-        rows.append([f"{term}, {name}", *scores, step_at(volumes, slab), f"{seconds:.0f}"])
+        kept = faintest(volumes, second, dust["degrees"])
+        rows.append([f"{term}, {name}", *scores, f"{kept:.0%}", step_at(volumes, slab)])
         for index in (2, 5, 7):
             image = torch.as_tensor(volumes[index].sum(1))
             maps[f"{dust['elements'][index]}, {term}, {name}"] = image / image.max()
-    header = ["Method", "Seen tilts", "Held out", "Step at the slabs' border", "Seconds"]
+    header = ["Method", "Seen tilts", "Held out", "Faintest element", "Step at the slabs' border"]
     table("The excess error in predicting the other half", header, rows)
     plots.show_images(maps, columns=3).savefig(out / "dust.png", dpi=90)
 

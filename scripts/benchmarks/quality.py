@@ -3,9 +3,7 @@
 python -m scripts.benchmarks.quality --data DATA --out DIR [volumes ct dense ...]
 """
 
-import argparse
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scipy.io
@@ -13,7 +11,7 @@ import torch
 from skimage.filters import threshold_otsu
 from torch.nn import functional
 
-from scripts.benchmarks.common import CT_SETUPS, MODELS, best_tv, table
+from scripts.benchmarks.common import CT_SETUPS, MODELS, best_tv, run_parts, table
 from scripts.benchmarks.quality_contrast import dense, ellipses
 from scripts.benchmarks.quality_lesions import lesions
 from scripts.benchmarks.quality_masks import masks
@@ -196,19 +194,6 @@ def discs(data, out):
     plots.show_images(pictures, columns=3).savefig(out / "discs.png", dpi=60)
 
 
-def main():
-    functions = volumes, needle, ct, phantoms, ellipses, dense, measured, discs, search, variants
-    parts = {each.__name__: each for each in (*functions, masks, lesions)} | {"range": scope}
-    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("parts", nargs="*", default=list(parts), help=" ".join(parts))
-    parser.add_argument("--data", type=Path, required=True, help="see docs/reference/data.md")
-    parser.add_argument("--out", type=Path, required=True, help="the folder for pictures")
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
-    with torch.no_grad():
-        for name in args.parts:
-            parts[name](args.data, args.out)
-
-
 if __name__ == "__main__":
-    main()
+    beside_tv = volumes, needle, ct, phantoms, ellipses, dense, lesions, scope, measured, discs
+    run_parts(__doc__, *beside_tv, masks, search, variants)

@@ -1,4 +1,4 @@
-"""The quality benchmark's comparisons of AGTV with itself: other searches for neighbours."""
+"""The quality benchmark's comparisons of AGTV with itself: other searches, graphs and networks."""
 
 from functools import partial
 from unittest import mock
@@ -34,19 +34,21 @@ def _volumes(data):
     return (volume_case(data, name, setup) for name in NAMES for setup in SETUPS)
 
 
-def _as_on_a_gpu(function, *arguments):
-    """With the search of a GPU, which packs no graph, on CPU tensors."""
-    with (
-        mock.patch.object(engines, "stays_on_device", return_value=True),
-        mock.patch.object(Packing, "of", return_value=None),
-    ):
+def _unpacked(function, *arguments):
+    with mock.patch.object(Packing, "of", return_value=None):
         return function(*arguments)
 
 
-def _row(name, cases, changed):
+def _as_on_a_gpu(function, *arguments):
+    """With the search of a GPU, which packs no graph, on CPU tensors."""
+    with mock.patch.object(engines, "stays_on_device", return_value=True):
+        return _unpacked(function, *arguments)
+
+
+def _row(name, cases, changed, shipped=AGTVReconstructor):
     gains, moves = [], []
     for radon, sinogram, truth in cases:
-        new, old = (build(radon)(sinogram).view_as(truth) for build in (changed, AGTVReconstructor))
+        new, old = (build(radon)(sinogram).view_as(truth) for build in (changed, shipped))
         gains.append(volume_psnr(new, truth) - volume_psnr(old, truth))
         moves.append(float((new - old).norm() / old.norm()))
     return [name, f"{np.mean(gains):+.3f}", f"{min(gains):+.3f}", f"{max(moves):.2%}"]
@@ -67,6 +69,17 @@ def search(data, out):
 
 
 def variants(data, out):
+    def unpacked(radon):
+        return partial(_unpacked, AGTVReconstructor(radon))
+
+    def corrected(radon):
+        return AGTVReconstructor(radon, corrector=pretrained(radon).corrector)
+
     far = partial(AGTVReconstructor, graph=GraphOptions(distant=1))
-    rows = [_row("Volumes, with distant=1", _volumes(data), far)]
+    pretrained = AGTVReconstructor.pretrained
+    rows = [
+        _row("Volumes, with distant=1", _volumes(data), far),
+        _row("Volumes, with no packed graph", _volumes(data), unpacked),
+        _row("CT slices, pretrained, on the default's graph", _slices(data), corrected, pretrained),
+    ]
     table("Over the model that is shipped", HEADER, rows)

@@ -16,7 +16,7 @@ import torch
 from scripts.benchmarks.common import table
 from scripts.benchmarks.quality_volumes import volume_case
 from scripts.benchmarks.speed_per_sample import per_sample
-from scripts.benchmarks.speed_volumes import slabs, volume
+from scripts.benchmarks.speed_volumes import setups, slabs, volume
 from scripts.benchmarks.timing import in_new_process, race
 from scripts.training.data import read_slices
 from torch_agtv import (
@@ -359,6 +359,7 @@ def main():
             training,
             per_sample,
             threads,
+            setups,
             scaling,
             slabs,
             recomputation,

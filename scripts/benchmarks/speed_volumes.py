@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from scripts.benchmarks.common import MODELS, table
-from scripts.benchmarks.quality_volumes import volume_case, volume_psnr
+from scripts.benchmarks.quality_volumes import NAMES, SETUPS, volume_case, volume_psnr
 from scripts.benchmarks.timing import in_new_process, race
-from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions
+from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, scans
 
 FAIR = "svmbir, sharpness 1, snr_db 22"
 FILES = """
@@ -38,6 +38,11 @@ def _svmbir(radon, sinogram, cache, sharpness, **more):
     return torch.tensor(found).mT
 
 
+def _through_scans(radon, sinogram):
+    scan = scans.open_scan(sinogram.numpy(), angles=radon.geometry.angles, radians=True)
+    return torch.tensor(scans.reconstruct(scan).array)
+
+
 def volume(args):
     times, scores = {}, {}
     tv = {"graph": GraphOptions(penalty="tv"), "iterations": IterationOptions(outer=1, inner=150)}
@@ -48,6 +53,7 @@ def volume(args):
             models["3-D TV, 150 iterations, untuned"] = AGTVReconstructor(radon, 0, **tv)
             there = sinogram.to(args.device)
             methods = {n: partial(model.to(args.device), there) for n, model in models.items()}
+            methods["default, through `scans`"] = partial(_through_scans, radon, sinogram)
             for sharpness in (-1, -2):
                 run = partial(_svmbir, radon, sinogram, cache, sharpness)
                 methods[f"svmbir, sharpness {sharpness}"] = run
@@ -60,6 +66,20 @@ def volume(args):
     rows = [[n, f"{t:.2f}", f"{peer / t:.2f}", *scores[n]] for n, t in times.items()]
     header = ["Method", "s", "Speed over svmbir", "cement, dB", "nerve, dB"]
     table("12 x 128², 90 views, 8% noise", header, rows)
+
+
+def setups(args):
+    rows = []
+    with tempfile.TemporaryDirectory() as cache, torch.no_grad():
+        for setup in SETUPS:
+            rows.append([setup])
+            for name in NAMES:
+                radon, sinogram, _ = volume_case(args.data, name, setup)
+                ours = partial(AGTVReconstructor(radon), sinogram)
+                theirs = partial(_svmbir, radon, sinogram, cache, 1, snr_db=22)
+                times = race({"ours": ours, FAIR: theirs}, rounds=2)
+                rows[-1].append(f"{times[FAIR] / times['ours']:.1f}")
+    table("The default's speed over svmbir's, 12 x 128²", ["Scan", *NAMES], rows)
 
 
 def slabs(args):

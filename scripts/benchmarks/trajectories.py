@@ -13,7 +13,9 @@ from scripts.benchmarks.common import MODELS, best_tv, run_parts, table
 from scripts.benchmarks.cone import RTK, WALNUT, blobs, scan_of
 from scripts.benchmarks.quality_volumes import volume_psnr
 from scripts.benchmarks.timing import in_new_process, race
+from scripts.training.cones import COLUMNS
 from torch_agtv import AGTVReconstructor, ParallelBeam, VectorRadon, plots, simulate, trajectories
+from torch_agtv.solver.automatic.constants import NAMES
 
 CIRCLE = scan_of(128, 120)
 DESCRIBED = {"det_count": 128, "beam": "cone", "pixel_size": CIRCLE.pixel_size}
@@ -177,6 +179,19 @@ def quality(data, out):
     plots.show_images(shown, columns=4).savefig(out / "trajectories.png", dpi=64)
 
 
+def ball(data, out):
+    bone = torch.tensor(tifffile.imread(data / "volumes/trabecular.tif").astype("f4"))
+    rows = []
+    for degrees in (30, 65):
+        vectors = trajectories.laminography(56, tilt=np.radians(degrees))
+        radon, views, truth = _scanned(bone, vectors, (52, 52), "parallel", (23, 23, 23))
+        shipped, plain = AGTVReconstructor(radon), AGTVReconstructor(radon)
+        plain.volume_rule[:, [name in COLUMNS for name in NAMES["volume_rule"][1]]] = 0
+        scores = (volume_psnr(model(views), truth) for model in (shipped, plain))
+        rows.append([f"{degrees}°", *(f"{each:.1f}" for each in scores)])
+    table("A ball of bone, dB", ["Tilt", "Default", "With no constants for a missing cone"], rows)
+
+
 def long_helix(data, out):
     rows, cone = [], "--source-distance 160 --det-distance 80 --pixel-size 1.5 --quiet --force"
     bone = torch.tensor(tifffile.imread(data / "volumes/trabecular.tif").astype("f4"))
@@ -203,4 +218,4 @@ def long_helix(data, out):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, speed, agreement, gradient, quality, long_helix)
+    run_parts(__doc__, speed, agreement, gradient, quality, ball, long_helix)

@@ -1,13 +1,15 @@
-"""Draws the manual's pictures of the method, the geometries, the artefacts and the first scan.
+"""Draws the manual's pictures of the method, the geometries, the artefacts and the scans.
 
 python -m scripts.manual.pictures [PART ...] --data DATA --out docs/images
 """
 
 import contextlib
 import itertools
+import shutil
 import tempfile
 
 import numpy as np
+import scipy.io
 from matplotlib.figure import Figure
 from matplotlib.patches import ConnectionPatch
 
@@ -15,9 +17,17 @@ from scripts.benchmarks.common import run_parts
 from scripts.manual.artefacts import artefacts, chest
 from scripts.manual.geometries import geometries
 from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, cli, knn_graph, simulate
+from torch_agtv.scans import Settings, open_scan, reconstruct
 
 SIZE, WINDOW = 256, {"cmap": "gray", "vmin": 0, "vmax": 1.7}
 CROP = np.s_[80:144, 72:136]
+CELL = "cryo/00254.stack.mrc --signal bright-field --tilt-axis -4"
+SCANS = {  # with the flags that the how-tos show
+    "tooth": "tooth/tooth.h5",
+    "needle": "et_needle/HAADF_Aligned.hspy --tilt-axis horizontal --background auto "
+    "--thickness 128 --rows 110:190 --strength auto",
+    "cell": f"{CELL} --align --bin 2 --layout xy",
+}
 
 
 def _scan(data):
@@ -112,5 +122,24 @@ def first_scan(data, out):
             cli.main(["reconstruct", "agtv-demo.h5", "-o", "volume.tif", *preview, *flags])
 
 
+def real_scans(data, out):
+    data, out = data.resolve(), out.resolve()
+
+    def run(command, words, *more):
+        path, *flags = words.split()
+        cli.main([command, str(data / path), *flags, *more])
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name, words in SCANS.items():
+            run("reconstruct", words, "-o", f"{name}.mrc", "--preview", f"{name}.png")
+        run("align", CELL, "-o", "cell_alignment.xf")
+        file = scipy.io.loadmat(data / "dendrite/RealDataDend.mat")
+        angles = {"angles": file["anglesRad"], "radians": True}
+        scan = open_scan(file["sinoRD"] / 1000, axes="bins,views", **angles)
+        reconstruct(scan, settings=Settings(binning=4, stripes=60), preview="dendrite.png")
+        for name in (*SCANS, "cell_alignment", "dendrite"):
+            shutil.copy(f"{name}.png", out)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, loop, neighbours, geometries, artefacts, first_scan)
+    run_parts(__doc__, loop, neighbours, geometries, artefacts, first_scan, real_scans)
