@@ -162,6 +162,16 @@ def test_the_papers_experiments_run(tmp_path):
     assert errors["our default"]["stated"]["error"] < errors["FBP"]["stated"]["error"]
 
 
+@pytest.mark.slow
+def test_the_benchmarks_networks_train():
+    from scripts.benchmarks import networks
+
+    scans = networks.scanned(networks.ellipses(range(2)))
+    for name in ("FBP + U-Net", "Learned Primal-Dual", "Our layer + U-Net"):
+        network, steps = networks.trained(networks.NETWORKS[name], 2, 1e-3, scans, seconds=0.1)
+        assert steps and all(each.grad is not None for each in network.parameters()), name
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
 @pytest.mark.slow
 def test_it_runs_outside_the_checkout(source, tmp_path):

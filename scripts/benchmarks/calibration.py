@@ -165,7 +165,8 @@ def measured(data, out):
     with h5py.File(data / "et_needle/HAADF_Aligned.hspy") as file:
         series = torch.tensor(file["Experiments/__unnamed__/data"][:].astype("f4")) - 29
     radon = Radon(ParallelBeam(256, np.radians(range(-76, 77, 2)), det_count=256, det_offset=0.5))
-    rows += [_held_out(f"Needle, row {row}", radon, series[..., row], 4) for row in (120, 160)]
+    for row in range(100, 200, 10):
+        rows.append(_held_out(f"Needle, row {row}", radon, series[..., row], 4))
     header = ["Scan", "Views", "Terms kept", "Held-out error over the plain one"]
     table("Measured scans", header, rows)
 

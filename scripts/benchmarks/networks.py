@@ -70,7 +70,8 @@ def trained(kind, width, rate, scans, seconds):
     network, rng = kind(radon, width), np.random.default_rng(0)
     with torch.no_grad():  # compiles the kernels
         kind(radon, width)(sinograms[:1])
-    descent, began, steps = Descent(network, USUAL_STEPS, rate), time.process_time(), 0
+    descent = Descent(network, USUAL_STEPS, (rate, rate))
+    began, steps = time.process_time(), 0
     count = getattr(network, "SCANS", len(sinograms))
     while (done := (time.process_time() - began) / seconds) < 1:
         some = rng.integers(count, size=BATCH).tolist()

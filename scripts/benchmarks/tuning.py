@@ -9,7 +9,7 @@ import warnings
 import torch
 
 from scripts.benchmarks.common import run_parts, table
-from scripts.benchmarks.cryo import strip
+from scripts.benchmarks.cryo import grain, strip
 from scripts.benchmarks.quality_contrast import busy_ellipses
 from scripts.benchmarks.quality_volumes import volume_case, volume_psnr
 from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, fit, metrics, scans, simulate
@@ -49,12 +49,14 @@ def volume(data, out):
 
 def cell(data, out):
     scan, score = strip(data, 132)[:2]
-    scans.fit(scan, out / "cell.pt", scans.Settings(thickness=150, center=162.5), force=True)
-    found = []
-    for model in ("default", "pretrained", out / "cell.pt"):
-        settings = scans.Settings(thickness=150, center=162.5, model=model)
-        found.append(f"{score(scans.reconstruct(scan, None, settings).array):.4f}")
-    table("The cell's score", ["The low-dose prior", "Pretrained", "Tuned"], [found])
+    known, began = {"thickness": 150, "center": 162.5}, time.perf_counter()
+    scans.fit(scan, out / "cell.pt", scans.Settings(**known), force=True)
+    minutes, rows = (time.perf_counter() - began) / 60, []
+    models = {"The low-dose prior": "default", "Pretrained": "pretrained", "Tuned": out / "cell.pt"}
+    for name, model in models.items():
+        found = scans.reconstruct(scan, None, scans.Settings(**known, model=model)).array
+        rows.append([name, f"{score(found):.3f}", f"{grain(found)[0]:.1f}"])
+    table(f"The cell, tuned in {minutes:.0f} minutes", ["Model", "Score", "Grain"], rows)
 
 
 if __name__ == "__main__":
