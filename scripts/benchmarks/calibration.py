@@ -5,7 +5,6 @@ python -m scripts.benchmarks.calibration --data data
 
 import warnings
 
-import h5py
 import numpy as np
 import pydicom
 import scipy.io
@@ -14,6 +13,7 @@ from torch.nn import functional
 
 from scripts.benchmarks.common import run_parts, table
 from scripts.benchmarks.cone import WALNUT, scan_of
+from scripts.benchmarks.measured_scans import NEEDLE_BACKGROUND, aligned_needle, dendrites
 from scripts.benchmarks.timing import in_new_process, race
 from torch_agtv import (
     AGTVReconstructor,
@@ -162,24 +162,17 @@ def measured(data, out):
     views = functional.avg_pool2d(torch.tensor(file["sinogram"][:240]).float(), 4)
     radon = Radon(scan_of(64, -file["angles"][:240].astype(float)))
     rows.append(_held_out("Walnut", radon, views, 6, slice(4, -4)))
-    with h5py.File(data / "et_needle/HAADF_Aligned.hspy") as file:
-        series = torch.tensor(file["Experiments/__unnamed__/data"][:].astype("f4")) - 29
+    series = torch.tensor(aligned_needle(data) - NEEDLE_BACKGROUND)
     radon = Radon(ParallelBeam(256, np.radians(range(-76, 77, 2)), det_count=256, det_offset=0.5))
     for row in range(100, 200, 10):
-        rows.append(_held_out(f"Needle, row {row}", radon, series[..., row], 4))
+        rows.append(_held_out(f"Needle, row {row}", radon, series[:, row], 4))
     header = ["Scan", "Views", "Terms kept", "Held-out error over the plain one"]
     table("Measured scans", header, rows)
 
 
 def rings(data, out):
-    file = scipy.io.loadmat(data / "dendrite/RealDataDend.mat")
-    angles = {"angles": file["anglesRad"], "radians": True}
     scans = {
-        "Dendrites": (
-            open_scan(file["sinoRD"] / 1000, axes="bins,views", **angles),
-            2,
-            slice(None),
-        ),
+        "Dendrites": (dendrites(data), 2, slice(None)),
         "Tooth": (open_scan(data / "tooth/tooth.h5"), 1, slice(170, 510)),
     }
     figure = plots.Figure((10, 10), layout="constrained")

@@ -6,7 +6,6 @@ python -m scripts.benchmarks.cryo --data data
 import time
 import warnings
 
-import h5py
 import mrcfile
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from scripts.benchmarks.common import climb, run_parts, table
+from scripts.benchmarks.measured_scans import aligned_needle
 from scripts.benchmarks.timing import in_new_process
 from torch_agtv import (
     AGTVReconstructor,
@@ -203,11 +203,9 @@ def ribosomes(data, out):
 def needle(data, out):
     scan = open_scan(data / "et_needle/HAADF.mrc", tilt_axis=-90)
     raw, found = scan.stack.read(0, 256), align(scan)
-    with h5py.File(data / "et_needle/HAADF_Aligned.hspy") as file:
-        published = file["Experiments/__unnamed__/data"][:].astype(np.float32).swapaxes(1, 2)
     seen, degrees, rows = np.arange(77) % 4 == 0, np.degrees(scan.angles), []
     for name, views, center in (
-        ("Published", published, 128),
+        ("Published", aligned_needle(data), 128),
         (f"Ours, with the axis at {found.axis:.2f}°", moved(raw, found.transforms), 127.5),
         ("Ours, resampled linearly", moved(raw, found.transforms, order=1), 127.5),
     ):

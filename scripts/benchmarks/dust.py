@@ -36,10 +36,13 @@ def radon_for(size, degrees, bins):
     return Radon(ParallelBeam3D(size, np.radians(degrees), det_count=bins))
 
 
+def projected(volumes, degrees, bins):
+    return radon_for(volumes.shape[1:], degrees, bins)(torch.as_tensor(volumes)).numpy()
+
+
 def excess(volumes, other, degrees):
     """The squared error beyond the counts' own variance, in units of that: seen, and held out."""
-    radon = radon_for(volumes.shape[1:], degrees, other.shape[-1])
-    predicted = radon(torch.as_tensor(volumes)).numpy()
+    predicted = projected(volumes, degrees, other.shape[-1])
     squares, counts = np.square(predicted - other)[..., SCORED], other[..., SCORED]
     return [
         float(np.mean(squares[:, some].mean((1, 2, 3)) / counts[:, some].mean((1, 2, 3)) - 1))
@@ -49,8 +52,7 @@ def excess(volumes, other, degrees):
 
 def faintest(volumes, other, degrees):
     """The least share of an element's counts that its map predicts."""
-    radon = radon_for(volumes.shape[1:], degrees, other.shape[-1])
-    predicted = radon(torch.as_tensor(volumes)).numpy()
+    predicted = projected(volumes, degrees, other.shape[-1])
     return (predicted[..., SCORED].sum((1, 2, 3)) / other[..., SCORED].sum((1, 2, 3))).min()
 
 

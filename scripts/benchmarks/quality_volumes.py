@@ -8,6 +8,7 @@ import torch
 from torch.nn import functional
 
 from scripts.benchmarks.common import MODELS, best_tv, table
+from scripts.benchmarks.measured_scans import NEEDLE_BACKGROUND, aligned_needle
 from torch_agtv import ParallelBeam3D, Radon, metrics, plots, simulate
 from torch_agtv.scans import Settings, open_scan, reconstruct
 
@@ -68,10 +69,7 @@ def volumes(data, out):
 
 
 def needle(data, out):
-    import h5py
-
-    with h5py.File(data / "et_needle/HAADF_Aligned.hspy") as file:
-        series = file["Experiments/__unnamed__/data"][:].astype(np.float32).swapaxes(1, 2) - 29
+    series = aligned_needle(data) - NEEDLE_BACKGROUND
     degrees, seen, rows = np.arange(-76, 77, 2), np.arange(77) % 4 == 0, []
     fit, predict = (
         Radon(ParallelBeam3D((24, 256, 256), np.radians(degrees[m]), det_count=256, det_offset=0.5))

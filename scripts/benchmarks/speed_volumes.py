@@ -12,6 +12,7 @@ from scripts.benchmarks.timing import in_new_process, race
 from torch_agtv import AGTVReconstructor, GraphOptions, IterationOptions, scans
 
 FAIR = "svmbir, sharpness 1, snr_db 22"
+FAIR_SETTINGS = {"sharpness": 1, "snr_db": 22}
 FILES = """
 import numpy, torch
 from torch_agtv import ParallelBeam, Radon, scans, simulate
@@ -57,7 +58,7 @@ def volume(args):
             for sharpness in (-1, -2):
                 run = partial(_svmbir, radon, sinogram, cache, sharpness)
                 methods[f"svmbir, sharpness {sharpness}"] = run
-            methods[FAIR] = partial(_svmbir, radon, sinogram, cache, 1, snr_db=22)
+            methods[FAIR] = partial(_svmbir, radon, sinogram, cache, **FAIR_SETTINGS)
             for method, run in methods.items():
                 scores.setdefault(method, []).append(f"{volume_psnr(run().cpu(), truth):.1f}")
             for method, seconds in race(methods, rounds=2).items():
@@ -76,7 +77,7 @@ def setups(args):
             for name in NAMES:
                 radon, sinogram, _ = volume_case(args.data, name, setup)
                 ours = partial(AGTVReconstructor(radon), sinogram)
-                theirs = partial(_svmbir, radon, sinogram, cache, 1, snr_db=22)
+                theirs = partial(_svmbir, radon, sinogram, cache, **FAIR_SETTINGS)
                 times = race({"ours": ours, FAIR: theirs}, rounds=2)
                 rows[-1].append(f"{times[FAIR] / times['ours']:.1f}")
     table("The default's speed over svmbir's, 12 x 128²", ["Scan", *NAMES], rows)

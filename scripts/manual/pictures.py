@@ -9,15 +9,15 @@ import shutil
 import tempfile
 
 import numpy as np
-import scipy.io
 from matplotlib.figure import Figure
 from matplotlib.patches import ConnectionPatch
 
 from scripts.benchmarks.common import run_parts
+from scripts.benchmarks.measured_scans import dendrites
 from scripts.manual.artefacts import artefacts, chest
 from scripts.manual.geometries import geometries
 from torch_agtv import AGTVReconstructor, ParallelBeam, Radon, cli, knn_graph, simulate
-from torch_agtv.scans import Settings, open_scan, reconstruct
+from torch_agtv.scans import Settings, reconstruct
 
 SIZE, WINDOW = 256, {"cmap": "gray", "vmin": 0, "vmax": 1.7}
 CROP = np.s_[80:144, 72:136]
@@ -133,10 +133,8 @@ def real_scans(data, out):
         for name, words in SCANS.items():
             run("reconstruct", words, "-o", f"{name}.mrc", "--preview", f"{name}.png")
         run("align", CELL, "-o", "cell_alignment.xf")
-        file = scipy.io.loadmat(data / "dendrite/RealDataDend.mat")
-        angles = {"angles": file["anglesRad"], "radians": True}
-        scan = open_scan(file["sinoRD"] / 1000, axes="bins,views", **angles)
-        reconstruct(scan, settings=Settings(binning=4, stripes=60), preview="dendrite.png")
+        settings = Settings(binning=4, stripes=60)
+        reconstruct(dendrites(data), settings=settings, preview="dendrite.png")
         for name in (*SCANS, "cell_alignment", "dendrite"):
             shutil.copy(f"{name}.png", out)
 
